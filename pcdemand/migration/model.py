@@ -1,0 +1,150 @@
+"""The migration model of Lima (2024, section 5.1), written in the public interface.
+
+Each origin is a market, and staying is the outside option. A household in income bin ``b`` gets, from moving,
+
+    -(cost_b + spread_b v) - alpha / income * log(rent_d / rent_o) + X beta_i + xi + shock
+
+where ``v``, the random part of ``beta_i`` and the shocks are triangular on [-1, 1]. Staying has a shock too.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pcdemand import Markets, MicroMoment, Model
+from pcdemand.migration.data.brackets import BINS
+from pcdemand.migration.data.country import Country
+
+LINEAR = (
+    "distance",
+    "distance_squared",
+    "interstate",
+    "size",
+    "origin_size",
+    "employment",
+    "earnings",
+    "college",
+    "white_rise",
+    "white_fall",
+)
+RANDOM = ("distance", "college")  # the covariates with random coefficients
+BASE_BIN = 3  # its mean moving cost is minus the intercept
+DISTANCE, POPULATION = 200.0, 1e6  # kilometres and people, in the move whose cost is quoted
+DOLLARS = 1e4  # the unit of income in the rent term
+ALPHA = "pi[rent,burden]"
+MISMATCH = 0.1  # of a micro moment's value: an allowance for its source and the flows' not covering the same people
+
+
+class Preferences(NamedTuple):
+    """One vector of the model's parameters, in economic terms."""
+
+    alpha: float  #: in dollars
+    costs: np.ndarray  #: the mean moving cost, by income bin
+    spreads: np.ndarray  #: its half-width, by income bin
+    beta: pd.Series  #: by name in ``LINEAR``
+    sigma: pd.Series  #: half-widths, by name in ``RANDOM``
+
+    @classmethod
+    def of(cls, params: Mapping[str, float] | pd.Series) -> "Preferences":
+        """From parameters by name, such as ``fit.params``."""
+        shifts = np.array([0.0 if b == BASE_BIN else params[f"pi[1,bin{b}]"] for b in BINS])
+        return cls(
+            DOLLARS * params[ALPHA],
+            -(params["beta[1]"] + shifts),
+            np.array([params[f"sigma[1|bin{b}]"] for b in BINS]),
+            pd.Series({name: params[f"beta[{name}]"] for name in LINEAR}),
+            pd.Series({name: params[f"sigma[{name}]"] for name in RANDOM}),
+        )
+
+    @property
+    def params(self) -> pd.Series:
+        """The inverse of ``of``."""
+        base = self.costs[BINS.index(BASE_BIN)]
+        values = {"beta[1]": -base, **{f"beta[{name}]": value for name, value in self.beta.items()}}
+        values |= {f"sigma[{name}]": value for name, value in self.sigma.items()}
+        values |= {f"pi[1,bin{b}]": base - cost for b, cost in zip(BINS, self.costs, strict=True) if b != BASE_BIN}
+        values |= {f"sigma[1|bin{b}]": spread for b, spread in zip(BINS, self.spreads, strict=True)}
+        return pd.Series(values | {ALPHA: self.alpha / DOLLARS})
+
+
+def describe_moves(zones: pd.DataFrame, pairs: pd.DataFrame) -> pd.DataFrame:
+    """The terms of utility for each of the pairs: ``LINEAR``, and ``rent``, the log of the ratio of rents."""
+    here, there = (zones.loc[pairs[side]].set_axis(pairs.index) for side in ("origin", "destination"))
+    distance, white = np.log(pairs["distance"] / DISTANCE), there["white_share"] - here["white_share"]
+    return pd.DataFrame(
+        {
+            "rent": np.log(there["rent"] / here["rent"]),
+            "distance": distance,
+            "distance_squared": distance**2,
+            "interstate": 1.0 * (there["state"] != here["state"]),
+            "size": np.log(there["population"] / POPULATION),
+            "origin_size": np.log(here["population"] / POPULATION),
+            "employment": there["employment_rate"] - here["employment_rate"],
+            "earnings": np.log(there["median_income"] / here["median_income"]),
+            "college": there["college_share"] - here["college_share"],
+            "white_rise": white.clip(lower=0),
+            "white_fall": (-white).clip(lower=0),
+        }
+    )
+
+
+def build_markets(country: Country) -> Markets:
+    """Every pair of zones as a product, and each origin's income bins as its agents."""
+    pairs, incomes = country.pairs, country.incomes
+    products = describe_moves(country.zones, pairs).assign(
+        market_ids=pairs["origin"],
+        product_ids=pairs["destination"],
+        shares=pairs["share"],
+        share_limit=pairs["share_limit"],
+        market_size=pairs["market_size"],
+        state=pairs["destination"].map(
+            _state_numbers(country).loc[country.zones["state"]].set_axis(country.zones.index)
+        ),
+    )
+    agents = pd.DataFrame({"market_ids": incomes["zone"], "weights": incomes["share"], "income": incomes["income"]})
+    agents["burden"] = -DOLLARS / agents["income"]
+    return Markets(products, agents.assign(**{f"bin{b}": 1.0 * (incomes["bin"] == b) for b in BINS}))
+
+
+def build_model(country: Country) -> Model:
+    """The model, with the country's two sets of micro moments."""
+    return Model(
+        linear=" + ".join(["1", *LINEAR]),
+        random=" + ".join(["1", "rent", *RANDOM]),
+        tastes="triangular",
+        shock="triangular",
+        demographics={"1": " + ".join(f"bin{b}" for b in BINS if b != BASE_BIN), "rent": "burden"},
+        spreads={"1": " + ".join(f"bin{b}" for b in BINS)},
+        endogenous=["rent"],
+        fixed={"sigma[1]": 0, "sigma[rent]": 0},
+        micro_moments=[*_mover_incomes(country), *_mover_shares(country)],
+    )
+
+
+def _state_numbers(country: Country) -> pd.Series:
+    states = np.unique(country.zones["state"])
+    return pd.Series(np.arange(len(states)), states)
+
+
+def _mover_incomes(country: Country) -> list[MicroMoment]:
+    cells, numbers = country.mover_incomes, _state_numbers(country)
+    errors = np.hypot(cells["income_error"], MISMATCH * cells["income"])
+    return [
+        MicroMoment("income", income, error, chosen=f"state == {numbers[state]}", markets=[origin])
+        for origin, state, income, error in zip(cells["origin"], cells["state"], cells["income"], errors, strict=True)
+    ]
+
+
+def _mover_shares(country: Country) -> list[MicroMoment]:
+    """For the states with a listed move to another state in the sample."""
+    states, moves = country.zones["state"], country.pairs[country.pairs["returns"] > 0]
+    sources = moves["origin"].map(states)
+    cells = country.mover_rates
+    cells = cells[cells["state"].isin(sources[sources != moves["destination"].map(states)])]
+    errors = np.hypot(cells["mover_share_error"], MISMATCH * cells["mover_share"])
+    return [
+        MicroMoment(f"bin{b}", share, error, chosen="interstate", markets=states.index[states == state].tolist())
+        for state, b, share, error in zip(cells["state"], cells["bin"], cells["mover_share"], errors, strict=True)
+    ]
