@@ -28,7 +28,9 @@ def set_up(model: Model, markets: Markets, estimator: Estimator | None) -> tuple
     """The checked problem, and the estimator given or else the default."""
     problem = Problem.of(model, markets, sampling_zeros=isinstance(estimator, PPML | GandhiLuShi))
     if estimator is None:
-        estimator = GMM() if model.shock == "logit" and not problem.censored.any() else SMC()
+        estimator = GMM() if model.shock == "logit" and not (problem.censored.any() or model.spreads) else SMC()
+    if model.spreads and not isinstance(estimator, SMC):
+        raise InputError(f"{type(estimator).__name__} cannot fit a model with spreads. Use pcd.SMC(), or remove them.")
     return problem, estimator
 
 

@@ -52,6 +52,7 @@ def _sampler_needs(problem: Problem, settings: SMC) -> Needs:
         draws = settings.draws or default_draws(problem.shares, products.offsets, problem.model.shock)
         consumers = max(consumers, int(draws))
     chosen = 1 + int(np.bincount(products.market, ~problem.censored).max())
+    n_rows = min(n_rows, 2 * int((~problem.censored).sum()))  # further zeros may be set aside
     per_particle = n_rows + problem.n_markets + len(problem.micro.slot_market)
     return {
         # The cloud, a proposal, its start and a resampled copy.

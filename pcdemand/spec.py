@@ -77,12 +77,13 @@ def _vet(model: Model, markets: Markets, estimator: Estimator | None) -> None:
         if formula is not None:
             vet_formula(formula, products, argument)
     if markets._agents is None:
-        for argument in filter(lambda name: getattr(model, name), ("demographics", "micro_moments")):
+        for argument in filter(lambda name: getattr(model, name), ("demographics", "spreads", "micro_moments")):
             raise InputError(f'The model has {argument}, but there are no agents. Add agents = "FILE" to [data].')
         return
     agents = markets._agents.table
-    for term, formula in model.demographics.items():
-        vet_formula(formula, agents, f"demographics[{term!r}]")
+    for argument in ("demographics", "spreads"):
+        for term, formula in getattr(model, argument).items():
+            vet_formula(formula, agents, f"{argument}[{term!r}]")
     for average in (average for moment in model.micro_moments for average in moment._averages.values()):
         tables = {"demographic": agents, "given": agents, "chosen": products, "characteristic": products}
         for argument, table in tables.items():

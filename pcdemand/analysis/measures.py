@@ -33,11 +33,13 @@ def rescale(fitted: Fitted, thetas: Floats, units: Floats) -> Floats:
     """Rows of all the parameters in these units of utility, with each ``sigma`` that of a taste of unit variance."""
     utility, values = fitted.problem.utility, fitted.problem.parameters.complete(thetas)
     for k, entry in enumerate(utility.parameters.entries):
-        if entry.block == "sigma":
-            values[:, k] *= DISTRIBUTIONS[utility.tastes[entry.position[1]]].deviation
+        if entry.block in ("sigma", "spread"):
+            values[:, k] *= DISTRIBUTIONS[utility.tastes[entry.position[entry.block == "sigma"]]].deviation
         if entry.block == "mu":
             values[:, k] -= np.log(units)
-        elif entry.block == "beta" or (entry.block in ("sigma", "pi") and not utility.lognormal[entry.position[0]]):
+        elif entry.block == "beta" or (
+            entry.block in ("sigma", "spread", "pi") and not utility.lognormal[entry.position[0]]
+        ):
             values[:, k] /= units
     return values
 

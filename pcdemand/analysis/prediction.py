@@ -18,9 +18,9 @@ from pcdemand.model.utility import read_agents, read_demographics
 def predict(fitted: Fitted, products: Grouped, agents: Grouped | None) -> pd.Series:
     problem, coefficients = fitted.problem, fitted.coefficients
     model, random = problem.model, problem.utility.random
-    if model.demographics and agents is None:
+    if (model.demographics or model.spreads) and agents is None:
         raise InputError("The model has demographics, but the new markets have no agents. Pass them too.")
-    for formula in model.demographics.values():
+    for formula in (*model.demographics.values(), *model.spreads.values()):
         if re.search(r"\b(center|scale|standardize|poly|bs|cr|cs|cc)\s*\(", formula):
             raise InputError(f"{formula!r} would mean something else for other agents. Compute that column beforehand.")
     demographics = read_demographics(model, random, agents or products)[0]

@@ -1,11 +1,12 @@
 """``Markets``: products and agents, checked and arranged market by market."""
 
 from collections.abc import Mapping
+from copy import copy
 
 import numpy as np
 import pandas as pd
 
-from pcdemand.arrays import Floats, Integers
+from pcdemand.arrays import Flags, Floats, Integers
 from pcdemand.data.files import Source, read_frame
 from pcdemand.data.ids import is_total, positions
 from pcdemand.data.names import ID_COLUMNS, STANDARD_COLUMNS, is_standard
@@ -24,6 +25,13 @@ class Grouped:
 
     def __len__(self) -> int:
         return len(self.order)
+
+    def select(self, rows: Flags) -> "Grouped":
+        """Some of the arranged rows."""
+        part = copy(self)
+        part.order, part.market = self.order[rows], self.market[rows]
+        part.offsets = np.searchsorted(part.market, np.arange(len(self.offsets)))
+        return part
 
     def numbers(self, name: str) -> Floats:
         """A numeric column, arranged."""

@@ -96,6 +96,9 @@ def _shifter_spread(problem: Problem, entry: Parameter) -> float:
     """The spread over consumers of what a parameter multiplies."""
     if entry.block == "sigma":
         return DISTRIBUTIONS[problem.utility.tastes[entry.position[1]]].deviation
+    if entry.block == "spread":
+        largest = np.abs(problem.utility.agents.demographics[:, entry.position[1]]).max()
+        return float(DISTRIBUTIONS[problem.utility.tastes[entry.position[0]]].deviation * largest)
     return _spread(problem.utility.agents.demographics[:, entry.position[1]]) if entry.block == "pi" else 1.0
 
 

@@ -42,11 +42,19 @@ class Criterion:
 
     def value(self, moments: tuple[Floats, Floats], slots: Floats) -> Floats:
         """The criterion of each particle."""
+        return self.violations(moments) + self.misfit(slots)
+
+    def misfit(self, slots: Floats) -> Floats:
+        """The part of it that comes from the micro moments."""
+        return (self.micro_gaps(slots) ** 2).sum(axis=1) / (1 if self.form == "paper" else 2)
+
+    def violations(self, moments: tuple[Floats, Floats]) -> Floats:
+        """The part of it that comes from the instrument functions."""
         studentised, deviations = moments
-        violations, micro = np.maximum(studentised, 0), (self.micro_gaps(slots) ** 2).sum(axis=1)
+        excess = np.maximum(studentised, 0)
         if self.form == "paper":  # M times equation 10, whose sums are divided by M
-            return (violations * deviations).sum(axis=(1, 2)) + micro
-        return 0.5 * (np.einsum("psq,psq->p", violations, violations) + micro)
+            return (excess * deviations).sum(axis=(1, 2))
+        return 0.5 * np.einsum("psq,psq->p", excess, excess)
 
     def micro_gaps(self, slots: Floats) -> Floats:
         """Each micro moment's distance from its observed value, studentised."""

@@ -12,6 +12,7 @@ from pcdemand.model.instruments import InstrumentFunctions
 from pcdemand.model.problem import Problem
 
 PILED = 0.04  # of the particles, within half their standard deviation of a bound
+SMOOTHED = 1e4  # where the shock is integrated, a consumer resolves shares this many times thinner
 STUCK = 0.02  # of proposed draws accepted
 SLACK = -3.0  # a studentised moment below this cannot bind by chance
 NULL_DRAWS = 4000
@@ -73,12 +74,13 @@ def censoring(problem: Problem, functions: InstrumentFunctions) -> Iterator[str]
 
 def simulation(target: Target, last: Stage) -> Iterator[str]:
     """Trouble with the simulated consumers."""
-    problem, counts = target.engine.problem, target.engine.draws.effective_counts
+    problem, finer = target.engine.problem, np.where(target.engine.panel.thin, SMOOTHED, 1)
+    counts = target.engine.draws.effective_counts * finer
     thin = thin_fraction(problem.shares, counts[problem.products.market] * (1 + 1e-9))
     if problem.model.shock != "logit" and thin > THIN:
-        enough = 1 / np.quantile(problem.shares[~problem.censored], THIN)
+        enough = 1 / np.quantile((problem.shares * finer[problem.products.market])[~problem.censored], THIN)
         yield (
-            f"{thin:.0%} of the positive shares are thinner than one simulated consumer, which biases their mean "
+            f"{thin:.0%} of the positive shares are too thin for so few simulated consumers, which biases their mean "
             f"utilities upwards. About {enough:,.0f} draws (or agents, if they have nodes) would resolve most of "
             "them; at least check that the estimates hold still as draws grow."
         )

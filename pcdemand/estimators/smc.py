@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from pcdemand.arrays import Floats
+from pcdemand.arrays import Flags, Floats
 from pcdemand.errors import InputError, check_choice, check_count
 from pcdemand.estimators import diagnostics
 from pcdemand.estimators.box import make_box
@@ -17,6 +17,8 @@ from pcdemand.estimators.chart import Chart
 from pcdemand.estimators.criteria import Criterion
 from pcdemand.estimators.estimate import Estimate, Sample
 from pcdemand.estimators.external import load_package, temper_externally
+from pcdemand.estimators.noise import micro_errors
+from pcdemand.estimators.screening import Whole, screen
 from pcdemand.estimators.target import Cloud, Target
 from pcdemand.estimators.tempering import Stage, temper
 from pcdemand.model.draws import default_draws, is_random
@@ -81,8 +83,8 @@ class SMC:
         object.__setattr__(self, "bounds", check_bounds(self.bounds))
 
 
-def make_target(settings: SMC, problem: Problem, rng: np.random.Generator) -> Target:
-    """Set up the draws, the criterion and the box."""
+def make_target(settings: SMC, problem: Problem, rng: np.random.Generator, woken: Flags | bool = False) -> Target:
+    """Set up the draws, the criterion and the box. ``woken`` functions are kept, however many zeros they cover."""
     agents = problem.utility.agents
     for argument in filter(lambda name: getattr(problem.model, name), ("absorb", "nests", "costs")):
         raise InputError(
@@ -99,10 +101,15 @@ def make_target(settings: SMC, problem: Problem, rng: np.random.Generator) -> Ta
         raise InputError(f"The sampler weights the micro moment {moment.name!r} by its std_error. Give one.")
     functions = make_instrument_functions(settings.instrument_functions, problem)
     n_draws = settings.draws or default_draws(problem.shares, problem.products.offsets, problem.model.shock)
-    engine = Engine(problem, int(n_draws), rng)
-    errors = problem.micro.errors(engine.draws.effective_counts)
-    criterion = Criterion(problem, functions, settings.moments, settings.criterion, errors)
-    return Target(engine, criterion, Chart(problem, make_box(engine, settings.bounds, rng)))
+    part, awake, asleep = screen(problem, functions, woken)
+    engine = Engine(part, int(n_draws), rng)
+    chart = Chart(part, make_box(engine, settings.bounds, rng))
+    errors = micro_errors(engine, chart, rng)
+    target = Target(engine, Criterion(part, awake, settings.moments, settings.criterion, errors), chart)
+    if asleep.any():
+        criterion = Criterion(problem, functions, settings.moments, settings.criterion, errors)
+        target.whole = Whole(Engine(problem, int(n_draws), rng), criterion, asleep)
+    return target
 
 
 def estimate(settings: SMC, problem: Problem) -> Estimate:

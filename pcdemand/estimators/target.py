@@ -15,6 +15,7 @@ from pcdemand.errors import InputError
 from pcdemand.estimators.box import Box
 from pcdemand.estimators.chart import CANDIDATES, Chart
 from pcdemand.estimators.criteria import Criterion
+from pcdemand.estimators.screening import Whole
 from pcdemand.estimators.weights import resample
 from pcdemand.pure.engine import Engine
 from pcdemand.pure.panel import Solution
@@ -58,6 +59,7 @@ class Target:
     engine: Engine
     criterion: Criterion
     chart: Chart
+    whole: Whole | None = None  #: if the engine and the criterion leave some zeros out
     inversions: int = 0  #: markets inverted so far
     failures: int = 0  #: of those, the ones that failed
 
@@ -91,11 +93,12 @@ class Target:
     def given(self, delta: Floats, slots: Floats) -> Callable[[Floats], Position]:
         """A quick function of the coordinates, for as long as their nonlinear part stays that of ``delta``."""
         moments, anchor, chart = self.criterion.given(delta), self.chart.anchor(delta), self.chart
+        micro = self.criterion.misfit(slots)
 
         def locate(coordinates: Floats) -> Position:
             theta = chart.theta(coordinates, anchor)
             beta = self.engine.problem.parameters.unpack(np.clip(theta, self.box.lower, self.box.upper)).beta
-            criterion = self.criterion.value(moments(beta), slots)
+            criterion = self.criterion.violations(moments(beta)) + micro
             value = np.where(self.box.contains(theta), criterion + chart.log_density(coordinates, anchor), np.inf)
             return Position(coordinates, theta, criterion, value, chart.log_reference(coordinates))
 

@@ -1,7 +1,7 @@
 """Simulated consumers: which agent each stands for, and the scrambled quasi-random points behind its draws.
 
-All markets share one set of 16-bit points: Sobol's for tastes, and a Latin hypercube for shocks. A market's seed
-gives a random mask for each dimension, and a draw is the quantile at ``point XOR mask``. That keeps the points' even
+All markets share one set of 16-bit points: Sobol's for tastes and the outside option's shock, and a Latin hypercube for
+the other shocks. A market's seed gives a random mask for each dimension, and a draw is the quantile at ``point XOR mask``. That keeps the points' even
 spread, makes each draw exactly uniform over 65,536 quantiles, and lets a seed stand for all of a market's draws.
 """
 
@@ -27,6 +27,7 @@ class Draws(NamedTuple):
     weights: Floats  #: by agent, of each copy; a market's consumers sum to one
     points: Integers  #: (random terms + options, consumers)
     quantiles: Floats  #: (distributions, LEVELS)
+    deviations: Floats  #: by distribution
     tastes: Integers  #: each random term's row of quantiles
     lognormal: Flags
     shock: int  #: its row of quantiles, or -1 if no shock is drawn
@@ -53,9 +54,14 @@ def thin_fraction(shares: Floats, counts: Floats | int) -> float:
 
 
 def default_draws(shares: Floats, offsets: Integers, shock: str) -> int:
-    """A power of two from 256 to 8,192, with 16 consumers an option. It doubles up to 2,048 to resolve thin shares."""
+    """A power of two from 256 to 8,192, with 16 consumers an option. It doubles up to 2,048 to resolve thin shares.
+
+    With a drawn shock, shares too thin for 1,024 are left to the engine's smoothing, which needs no more than that.
+    """
     n_options, n = 1 + np.add.reduceat((shares > 0).astype(int), offsets[:-1]).max(), 256
     while shock != "logit" and (n < min(16 * n_options, 8192) or (n < 2048 and thin_fraction(shares, n) > THIN)):
+        if n == 1024 and shock in DISTRIBUTIONS and thin_fraction(shares, n) > 0:
+            break
         n *= 2
     return n
 
@@ -73,14 +79,15 @@ def make_draws(utility: Utility, n_draws: int, n_options: int, rng: np.random.Ge
 
     n = int((sizes * copies).max())
     points = [np.empty((0, n))]
-    if len(utility.random):
-        points.append(qmc.Sobol(len(utility.random), rng=rng).random_base2((n - 1).bit_length())[:n].T)
+    if n_sobol := len(utility.random) + (utility.shock in DISTRIBUTIONS):
+        points.append(qmc.Sobol(n_sobol, rng=rng).random_base2((n - 1).bit_length())[:n].T)
     if utility.shock in DISTRIBUTIONS:
-        points.append(qmc.LatinHypercube(n_options, rng=rng).random(n).T)
+        points.append(qmc.LatinHypercube(n_options - 1, rng=rng).random(n).T)
     levels = np.ascontiguousarray(np.minimum(np.vstack(points) * LEVELS, LEVELS - 1), dtype=np.uint16)
 
     names = list(DISTRIBUTIONS)
     quantiles = np.array([DISTRIBUTIONS[name].quantile((np.arange(LEVELS) + 0.5) / LEVELS) for name in names])
     tastes = np.array([names.index(taste) for taste in utility.tastes], dtype=np.int64)
     shock = names.index(utility.shock) if utility.shock in names else -1
-    return Draws(offsets, copies, rows, weights, levels, quantiles, tastes, tastes == names.index("lognormal"), shock)
+    deviations, logs = np.array([DISTRIBUTIONS[name].deviation for name in names]), tastes == names.index("lognormal")
+    return Draws(offsets, copies, rows, weights, levels, quantiles, deviations, tastes, logs, shock)

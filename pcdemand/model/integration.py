@@ -74,8 +74,7 @@ SEQUENCES: dict[str, Callable[[Integers, Integers, int, np.random.Generator], Fl
 
 def drawn_terms(utility: Utility) -> Integers:
     """The random terms whose tastes need a rule: none if the agents have nodes, and none whose ``sigma`` is zero."""
-    sigma = utility.parameters.unpack(np.ones((1, len(utility.parameters.free)))).sigma[0]
-    return np.flatnonzero(sigma.any(axis=0) & (not utility.agents.nodes.shape[1]))
+    return np.flatnonzero(utility.parameters.has_taste & (not utility.agents.nodes.shape[1]))
 
 
 def integrate(utility: Utility, rule: str, size: int | None, rng: np.random.Generator) -> Consumers:

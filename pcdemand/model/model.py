@@ -32,6 +32,9 @@ class Model:
         Whether ``sigma`` is a full lower-triangular root and not just its diagonal.
     demographics
         For each random term, a formula for ``d`` in the agents' columns. It never has an intercept.
+    spreads
+        The same, for demographics that scale a taste: its ``nu`` is multiplied by ``sigma[term]`` plus the sum of
+        ``sigma[term|demographic] d``. It needs a shock, and ``SMC``.
     endogenous
         The terms, or the columns, that are correlated with ``xi``. By default, whatever involves ``prices``.
     absorb, absorb_costs
@@ -54,6 +57,7 @@ class Model:
     instruments: str | None = field(default=None, kw_only=True)
     correlated: bool = field(default=False, kw_only=True)
     demographics: Mapping[str, str] = field(default_factory=dict, kw_only=True)
+    spreads: Mapping[str, str] = field(default_factory=dict, kw_only=True)
     endogenous: str | Sequence[str] | None = field(default=None, kw_only=True)
     absorb: str | Sequence[str] = field(default=(), kw_only=True)
     nests: str | None = field(default=None, kw_only=True)
@@ -71,15 +75,18 @@ class Model:
         for argument in ("random", "instruments", "costs"):
             if getattr(self, argument) is not None:
                 parse(getattr(self, argument), argument)
-        for argument in ("demographics", "fixed", *(["tastes"] if isinstance(self.tastes, Mapping) else [])):
+        for argument in ("demographics", "spreads", "fixed", *(["tastes"] if isinstance(self.tastes, Mapping) else [])):
             given = {} if getattr(self, argument) is None else getattr(self, argument)
             if not hasattr(given, "keys"):
                 raise InputError(f"{argument} is {given!r}. Give a dictionary whose keys are names.")
             object.__setattr__(self, argument, dict(given))
         for taste in self.tastes.values() if isinstance(self.tastes, Mapping) else [self.tastes]:
             check_choice("tastes", taste, TASTES)
-        for term, formula in self.demographics.items():
-            parse(formula, f"demographics[{term!r}]")
+        for argument in ("demographics", "spreads"):
+            for term, formula in getattr(self, argument).items():
+                parse(formula, f"{argument}[{term!r}]")
+        if self.spreads and self.shock == "none":
+            raise InputError(f"spreads is {self.spreads!r}, which needs a shock. Choose one, or remove spreads.")
         for name, value in self.fixed.items():
             if not is_number(value):
                 raise InputError(f"fixed[{name!r}] is {value!r}. It must be a finite number.")

@@ -39,8 +39,8 @@ class Parameter(NamedTuple):
 
     @property
     def is_deviation(self) -> bool:
-        """Whether it is on the diagonal of ``sigma``, where a symmetric taste makes the sign arbitrary."""
-        return self.block == "sigma" and self.position[0] == self.position[1]
+        """Whether it scales a term's own taste, whose symmetry makes the sign arbitrary."""
+        return self.block == "spread" or (self.block == "sigma" and self.position[0] == self.position[1])
 
 
 class Coefficients(NamedTuple):
@@ -52,10 +52,13 @@ class Coefficients(NamedTuple):
     mu: Floats  #: by random term; zero unless it is lognormal
     rho: Floats  #: one for all nests, or one for each
     gamma: Floats  #: by cost term
+    spread: Floats  #: by random term and demographic
 
     def tastes(self, laws: Sequence[str], nodes: Floats, demographics: Floats) -> Floats:
         """The (consumers, random terms) coefficients, for one vector of parameters."""
         tastes = nodes @ self.sigma.T + (demographics @ self.pi.T + self.mu)
+        if self.spread.any():
+            tastes += nodes * (demographics @ self.spread.T)
         lognormal = [k for k, law in enumerate(laws) if law == "lognormal"]
         tastes[:, lognormal] = np.exp(tastes[:, lognormal])
         return tastes
@@ -80,18 +83,20 @@ class Parameters:
         interactions: Sequence[tuple[int, int]],
         rho: Sequence[str],
         costs: Sequence[str],
+        spreads: Sequence[tuple[int, int]] = (),
     ) -> "Parameters":
-        """All free. ``interactions`` pairs a random term with a demographic, and ``rho`` has whole names."""
+        """All free. ``interactions`` and ``spreads`` pair random terms with demographics. ``rho`` has whole names."""
         entries = [Parameter(f"beta[{term}]", "beta", (k,)) for k, term in enumerate(linear)]
         entries += [Parameter(f"mu[{term}]", "mu", (k,)) for k, term in enumerate(random) if tastes[k] == "lognormal"]
         for k, term in enumerate(random):
             entries += [Parameter(f"sigma[{term},{random[m]}]", "sigma", (k, m)) for m in range(k) if correlated]
             entries.append(Parameter(f"sigma[{term}]", "sigma", (k, k)))
+        entries += [Parameter(f"sigma[{random[k]}|{demographics[d]}]", "spread", (k, d)) for k, d in spreads]
         entries += [Parameter(f"pi[{random[k]},{demographics[d]}]", "pi", (k, d)) for k, d in interactions]
         entries += [Parameter(name, "rho", (k,)) for k, name in enumerate(rho)]
         entries += [Parameter(f"gamma[{term}]", "gamma", (k,)) for k, term in enumerate(costs)]
-        n = len(random)
-        shapes = (len(linear),), (n, n), (n, len(demographics)), (n,), (len(rho),), (len(costs),)
+        n, by_demographic = len(random), (len(random), len(demographics))
+        shapes = (len(linear),), (n, n), by_demographic, (n,), (len(rho),), (len(costs),), by_demographic
         return cls(tuple(entries), np.full(len(entries), np.nan), shapes)
 
     @property
@@ -110,6 +115,12 @@ class Parameters:
     def is_linear(self) -> Flags:
         """Which entries of ``theta`` stay out of the inversion."""
         return np.array([entry.block == "beta" for entry in self.free], dtype=bool)
+
+    @property
+    def has_taste(self) -> Flags:
+        """Which random terms' draws enter utility."""
+        trial = self.at(np.ones(len(self.free)))
+        return np.asarray(trial.sigma.any(axis=0) | trial.spread.any(axis=1))
 
     def fix(self, values: Mapping[str, float], argument: str) -> "Parameters":
         """These parameters, with some more held fixed."""

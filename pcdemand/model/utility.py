@@ -13,6 +13,8 @@ from pcdemand.model.formulas import Design, evaluate, find, from_columns, locate
 from pcdemand.model.model import Model
 from pcdemand.model.parameters import Parameters
 
+Pairs = list[tuple[int, int]]  #: of a random term and a demographic
+
 
 class Agents(NamedTuple):
     """Types of consumer, arranged by market. Without agent data each market has one."""
@@ -53,15 +55,15 @@ class Utility:
         if isinstance(model.tastes, Mapping):
             for term, taste in model.tastes.items():
                 tastes[locate(term, random.names, "tastes", "a random term")] = taste
-        if agents is None and model.demographics:
+        if agents is None and (model.demographics or model.spreads):
             raise InputError("The model has demographics, but there are no agents. Pass them to Markets.")
 
         linear = linear.without_intercept() if model.absorb else linear
         costs, (nests, rho) = evaluate(model.costs, products, "costs"), _read_nests(model, products)
         costs = costs.without_intercept() if model.absorb_costs else costs
-        demographics, interactions = read_demographics(model, random, agents or products)
+        demographics, shifts, spreads = read_demographics(model, random, agents or products)
         parameters = Parameters.of(
-            linear.names, random.names, tastes, model.correlated, demographics.names, interactions, rho, costs.names
+            linear.names, random.names, tastes, model.correlated, demographics.names, shifts, rho, costs.names, spreads
         ).fix(model.fixed, "fixed")
         for entry, value in zip(parameters.entries, parameters.values, strict=True):
             if entry.block == "rho" and value >= 1:
@@ -86,19 +88,22 @@ def _read_nests(model: Model, products: Grouped) -> tuple[Integers | None, list[
     return codes[products.order], [f"rho[{label}]" for label in labels] if model.rho_by_nest else ["rho"]
 
 
-def read_demographics(model: Model, random: Design, agents: Grouped) -> tuple[Design, list[tuple[int, int]]]:
-    demographics, interactions = from_columns([], agents), []
+def read_demographics(model: Model, random: Design, agents: Grouped) -> tuple[Design, Pairs, Pairs]:
+    """The demographics, and which of them shift each taste's mean, and its spread."""
+    demographics = from_columns([], agents)
     designs: dict[str, Design] = {}
-    for term, formula in model.demographics.items():
-        k = locate(term, random.names, "demographics", "a random term")
-        if formula not in designs:
-            designs[formula] = evaluate(formula, agents, f"demographics[{term!r}]").without_intercept()
-        design = designs[formula]
-        for name in design.select(not column.any() for column in design.matrix.T).names[:1]:
-            raise InputError(f"The demographic {name!r} is zero for every agent. Correct it, or remove it.")
-        demographics = demographics.join(design)
-        interactions += [(k, find(name, demographics.names) or 0) for name in design.names]
-    return demographics, sorted(set(interactions))
+    pairs: dict[str, Pairs] = {"demographics": [], "spreads": []}
+    for argument, found in pairs.items():
+        for term, formula in getattr(model, argument).items():
+            k = locate(term, random.names, argument, "a random term")
+            if formula not in designs:
+                designs[formula] = evaluate(formula, agents, f"{argument}[{term!r}]").without_intercept()
+            design = designs[formula]
+            for name in design.select(not column.any() for column in design.matrix.T).names[:1]:
+                raise InputError(f"The demographic {name!r} is zero for every agent. Correct it, or remove it.")
+            demographics = demographics.join(design)
+            found += [(k, find(name, demographics.names) or 0) for name in design.names]
+    return demographics, sorted(set(pairs["demographics"])), list(dict.fromkeys(pairs["spreads"]))
 
 
 def _read_nodes(agents: Grouped, random: Design, parameters: Parameters) -> Floats:
@@ -106,8 +111,7 @@ def _read_nodes(agents: Grouped, random: Design, parameters: Parameters) -> Floa
     names = agents.table.numbered("nodes")
     if not names:
         return np.empty((len(agents), 0))
-    sigma = parameters.unpack(np.ones((1, len(parameters.free)))).sigma[0]
-    takers = np.arange(len(random)) if len(names) >= len(random) else np.flatnonzero(sigma.any(axis=0))
+    takers = np.arange(len(random)) if len(names) >= len(random) else np.flatnonzero(parameters.has_taste)
     if len(names) < len(takers):
         raise InputError(
             f"The agents have {len(names)} nodes columns for {len(takers)} random terms "

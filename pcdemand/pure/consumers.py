@@ -3,7 +3,7 @@
 import numpy as np
 
 from pcdemand.arrays import Floats, Integers
-from pcdemand.model.draws import Draws
+from pcdemand.model.draws import LEVELS, Draws
 from pcdemand.model.parameters import Coefficients
 from pcdemand.model.utility import Agents
 from pcdemand.pure.compiled import inline, routine
@@ -41,35 +41,110 @@ def fill_weights(draws: Draws, m: int, weights: Floats) -> None:
 
 
 @routine
-def fill_tastes(
-    draws: Draws, agents: Agents, theta: Coefficients, p: int, m: int, seed: int, tastes: Floats, scratch: Floats
+def _draw_tilted(
+    draws: Draws, distribution: int, m: int, seed: int, dimension: int, odds: Floats, out: Floats, weights: Floats
 ) -> None:
-    """Write the random coefficients, (terms, consumers), for parameter vector ``p``. Spare lanes copy the last one."""
+    """Multiply the odds of each draw's rank by its agent's ``odds``, and its weight by what undoes that."""
+    points, quantiles, shift = draws.points[dimension], draws.quantiles[distribution], mask(seed, dimension)
+    copies, n = draws.copies[m], (draws.offsets[m + 1] - draws.offsets[m]) * draws.copies[m]
+    for agent in range(n // copies):
+        own = slice(agent * copies, (agent + 1) * copies)
+        ranks, own_points, own_weights, factor = out[own], points[own], weights[own], odds[agent]
+        for i in range(copies):
+            rank = ((own_points[i] ^ shift) + 0.5) / LEVELS
+            scale = 1.0 / (1.0 + (factor - 1.0) * rank)
+            ranks[i] = factor * rank * scale * LEVELS
+            own_weights[i] *= factor * scale * scale
+    for i in range(n):
+        out[i] = quantiles[np.uint64(min(np.int64(out[i]), LEVELS - 1))]
+    for i in range(n, len(out)):
+        out[i] = out[n - 1]
+
+
+@routine
+def draw_outside(
+    draws: Draws, m: int, seed: int, odds: Floats, weights: Floats, tiles: Floats, scratch: Floats
+) -> None:
+    """Replace the outside option's shocks with tilted ones."""
+    _draw_tilted(draws, draws.shock, m, seed, len(odds) - 1, odds[-1], scratch, weights)
+    for t in range(len(tiles)):
+        store(tiles, t * tiles.shape[1] * WIDTH, load(scratch, t * WIDTH))
+
+
+@inline
+def mean_taste(agents: Agents, theta: Coefficients, p: int, row: int, k: int) -> float:
+    """What an agent's taste is before anything is drawn, in logs if it is lognormal."""
+    taste = theta.mu[p, k]
+    for d in range(agents.demographics.shape[1]):
+        taste += theta.pi[p, k, d] * agents.demographics[row, d]
+    for other in range(agents.nodes.shape[1]):
+        taste += loading(agents, theta, p, row, k, other) * agents.nodes[row, other]
+    return taste
+
+
+@inline
+def loading(agents: Agents, theta: Coefficients, p: int, row: int, k: int, other: int) -> float:
+    """What multiplies the draw for term ``other`` in an agent's taste for term ``k``."""
+    value = theta.sigma[p, k, other]
+    for d in range(agents.demographics.shape[1] if k == other else 0):
+        value += theta.spread[p, k, d] * agents.demographics[row, d]
+    return value
+
+
+@routine
+def fill_tastes(
+    draws: Draws,
+    agents: Agents,
+    theta: Coefficients,
+    p: int,
+    m: int,
+    seed: int,
+    odds: Floats,
+    weights: Floats,
+    tastes: Floats,
+    scratch: Floats,
+) -> None:
+    """Write the random coefficients, (terms, consumers), for parameter vector ``p``. Spare lanes copy the last one.
+
+    Unless it is empty, ``odds`` tilts the draws, which changes the ``weights``. See ``tilting``.
+    """
     copies, first, end = draws.copies[m], draws.offsets[m], draws.offsets[m + 1]
     n_terms, n = len(tastes), (end - first) * copies
     for k in range(n_terms):
         for agent in range(first, end):
-            row, taste = draws.rows[agent], theta.mu[p, k]
-            for d in range(agents.demographics.shape[1]):
-                taste += theta.pi[p, k, d] * agents.demographics[row, d]
-            for other in range(agents.nodes.shape[1]):
-                taste += theta.sigma[p, k, other] * agents.nodes[row, other]
+            taste = mean_taste(agents, theta, p, draws.rows[agent], k)
             own = tastes[k, (agent - first) * copies : (agent - first + 1) * copies]
             for i in range(len(own)):
                 own[i] = taste
+    for other in range(agents.nodes.shape[1], n_terms):
+        if len(odds):
+            _draw_tilted(draws, draws.tastes[other], m, seed, other, odds[other], scratch, weights)
+        else:
+            _draw(draws, draws.tastes[other], seed, other, n, scratch)
+        for k in range(other, n_terms):
+            if k == other and _any(theta.spread[p, k]):
+                for agent in range(first, end):
+                    spread = loading(agents, theta, p, draws.rows[agent], k, k)
+                    for i in range((agent - first) * copies, (agent - first + 1) * copies):
+                        tastes[k, i] += spread * scratch[i]
+            elif theta.sigma[p, k, other] != 0.0:
+                factor, at = splat(theta.sigma[p, k, other]), k * len(scratch)
+                for i in range(0, len(scratch), WIDTH):
+                    store(tastes, at + i, multiply_add(factor, load(scratch, i), load(tastes, at + i)))
+    for k in range(n_terms):
         for i in range(n, len(scratch)):
             tastes[k, i] = tastes[k, n - 1]
-    for other in range(agents.nodes.shape[1], n_terms):
-        _draw(draws, draws.tastes[other], seed, other, n, scratch)
-        for k in range(other, n_terms):
-            if theta.sigma[p, k, other] != 0.0:
-                loading, at = splat(theta.sigma[p, k, other]), k * len(scratch)
-                for i in range(0, len(scratch), WIDTH):
-                    store(tastes, at + i, multiply_add(loading, load(scratch, i), load(tastes, at + i)))
-    for k in range(n_terms):
         if draws.lognormal[k]:
             for i in range(len(scratch)):
                 tastes[k, i] = np.exp(tastes[k, i])
+
+
+@inline
+def _any(values: Floats) -> bool:
+    found = False
+    for value in values:
+        found |= bool(value != 0.0)
+    return found
 
 
 @routine

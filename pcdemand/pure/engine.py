@@ -6,7 +6,10 @@ from pcdemand.arrays import Flags, Floats, Integers
 from pcdemand.model.draws import make_draws
 from pcdemand.model.problem import Problem
 from pcdemand.pure.panel import Panel, Solution, invert_markets
+from pcdemand.pure.tilting import aim
 from pcdemand.threads import run_batches
+
+FEW = 4.0  # consumers; a market with a drawn shock and a share of fewer is solved by `smooth`
 
 
 class Engine:
@@ -25,8 +28,11 @@ class Engine:
         order = np.lexsort((options, np.concatenate([np.zeros(n_markets, bool), problem.censored]), market))
         n_positive = 1 + np.bincount(products.market[~problem.censored], minlength=n_markets)
         terms = np.array(problem.utility.random.matrix, order="C")
+        counted = (problem.shares + problem.limits) * self.draws.effective_counts[products.market]
+        thin = (products.totals(1.0 * ((counted > 0) & (counted < FEW))) > 0) & (self.draws.shock >= 0)
+        logit = problem.model.shock == "logit"
         self.panel = Panel(
-            products.offsets, terms, options[order], shares[order], n_positive, problem.model.shock == "logit"
+            products.offsets, terms, options[order], shares[order], n_positive, logit, thin, *aim(problem)
         )
 
     def blank(self, n: int, start: Floats | None = None) -> Solution:

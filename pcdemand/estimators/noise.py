@@ -1,0 +1,25 @@
+"""The error by which the sampler weights each micro moment: from sampling, and from simulation."""
+
+import numpy as np
+
+from pcdemand.arrays import Floats
+from pcdemand.estimators.chart import Chart
+from pcdemand.pure.engine import Engine
+from pcdemand.pure.panel import Solution
+
+PAIRS = 32  # of sets of draws
+
+
+def micro_errors(engine: Engine, chart: Chart, rng: np.random.Generator) -> Floats:
+    """Counted choices have a formula for their noise. That of smoothed markets is measured, at starting particles."""
+    micro, thin = engine.problem.micro, engine.panel.thin
+    errors = micro.errors(np.where(thin, np.inf, engine.draws.effective_counts))
+    if not thin[micro.slot_market].any():
+        return errors
+    theta, first = chart.tastes(chart.draw_tastes(PAIRS, rng)), engine.blank(PAIRS)
+    engine.invert(theta, rng.integers(2**63, size=first.solved.shape), first)
+    second = Solution(*(array.copy() for array in first))
+    engine.invert(theta, rng.integers(2**63, size=first.solved.shape), second, thin)
+    squares = (micro.predict(first.slots) - micro.predict(second.slots)) ** 2 / 2
+    usable = (first.solved & second.solved).all(axis=1)[:, None] & np.isfinite(squares)
+    return np.sqrt(errors**2 + np.where(usable, squares, 0).sum(axis=0) / np.maximum(usable.sum(axis=0), 1))
