@@ -2,5 +2,7 @@
 
 from pcdemand.migration.data.country import Country, read_country
 from pcdemand.migration.data.flows import read_flows
+from pcdemand.migration.model import Preferences
+from pcdemand.migration.simulation import simulate_country
 
-__all__ = ["Country", "read_country", "read_flows"]
+__all__ = ["Country", "Preferences", "read_country", "read_flows", "simulate_country"]

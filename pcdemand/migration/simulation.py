@@ -1,0 +1,178 @@
+"""A simulated country, whose true preferences and utilities are known."""
+
+import importlib.util
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pcdemand import InputError
+from pcdemand.migration.choices import choose, explained_utilities, split_origins
+from pcdemand.migration.data import geography, targets
+from pcdemand.migration.data.brackets import BINS
+from pcdemand.migration.data.country import Country
+from pcdemand.migration.data.ledger import Ledger
+from pcdemand.migration.data.shrinkage import shrink
+from pcdemand.migration.model import LINEAR, RANDOM, Preferences
+
+THRESHOLD = 10  # returns, below which a flow is suppressed
+SIDE, DEGREE = 150.0, 111.2  # kilometres: of a zone's square, and of a degree at the equator, where the country lies
+STATE_SIDE = 3  # zones
+INCOMES = np.array([5_900.0, 17_400, 36_200, 61_600, 86_400, 132_000, 490_000])
+BIN_SHARES = np.array([0.11, 0.27, 0.28, 0.15, 0.08, 0.085, 0.025])
+PAIR_XI, DESTINATION_XI = 0.10, 0.03  # standard deviations
+
+
+class SimulatedCountry(NamedTuple):
+    """What ``simulate_country`` returns."""
+
+    country: Country
+    preferences: Preferences
+    #: Indexed like ``country.pairs``: ``utility`` (``X beta + xi``, with no moving cost or rent term), ``xi``, and the
+    #: ``share`` before rounding and suppression.
+    truth: pd.DataFrame
+
+
+def simulate_country(n_zones: int = 150, seed: int = 0) -> SimulatedCountry:
+    """Draw zones on a grid, and their flows from the migration model.
+
+    A flow is its expected number of returns, rounded, and is suppressed below 10. The targets of the micro moments
+    have sampling noise. ``shapes`` is None if geopandas is not installed.
+    """
+    for name, value, least in ("n_zones", n_zones, 8), ("seed", seed, 0):
+        if not isinstance(value, int | np.integer) or value < least:
+            raise InputError(f"{name} is {value!r}. It must be a whole number, {least} or more.")
+    rng, ledger, preferences = np.random.default_rng(seed), Ledger(), _true_preferences()
+    appeal = rng.normal(size=n_zones)
+    zones = _draw_zones(appeal, rng)
+    incomes = _draw_incomes(zones, rng)
+    zones["mean_agi"] = (incomes["share"] * incomes["income"]).groupby(incomes["zone"]).sum()
+    pairs = _pair_up(zones)
+
+    xi = PAIR_XI * rng.normal(size=len(pairs)) + DESTINATION_XI * appeal[zones.index.get_indexer(pairs["destination"])]
+    utilities = explained_utilities(zones, pairs, preferences) + xi
+    flows = np.empty((len(pairs), len(BINS)))  # expected returns, by pair and bin
+    for origin, size in zip(split_origins(zones, pairs, incomes, preferences), zones["market_size"], strict=True):
+        flows[origin.rows] = size * origin.weights * choose(origin, preferences, utilities[origin.rows]).T
+    truth = pd.DataFrame({"utility": utilities, "xi": xi, "share": flows.sum(axis=1) / pairs["market_size"]})
+
+    zones, pairs = _publish(zones, pairs, flows, rng)
+    ledger.step("Simulation", len(pairs), "pairs").close(len(pairs), f"{(pairs['returns'] == 0).sum():,} of them zeros")
+    country = Country(
+        zones=zones,
+        pairs=pairs,
+        incomes=incomes,
+        mover_incomes=targets.mover_incomes(pairs, zones, incomes, ledger),
+        mover_rates=targets.mover_rates(_count_leavers(zones, pairs, incomes, flows, rng), zones, incomes, ledger),
+        shapes=_squares(zones),
+        join=pd.Series({"zones": n_zones, "zone pairs with a flow": (pairs["returns"] > 0).sum()}).rename_axis(
+            "figure"
+        ),
+        ledger=ledger,
+    )
+    return SimulatedCountry(country, preferences, truth)
+
+
+def _true_preferences() -> Preferences:
+    beta = [-0.36, 0.08, -0.10, 0.13, -0.03, 0.4, 0.15, 0.3, -0.1, -0.25]
+    return Preferences(
+        alpha=3000.0,
+        costs=np.array([1.94, 1.80, 1.73, 1.66, 1.58, 1.54, 1.44]),
+        spreads=np.array([1.8, 1.5, 1.3, 1.1, 0.9, 0.8, 0.6]),
+        beta=pd.Series(beta, list(LINEAR)),
+        sigma=pd.Series([0.15, 1.0], list(RANDOM)),
+    )
+
+
+def _draw_zones(appeal: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
+    """Rents rise with ``appeal``, the destination's part of xi. Nothing else depends on it."""
+    count = len(appeal)
+    width = int(np.ceil(np.sqrt(1.5 * count)))
+    row, column = np.divmod(np.arange(count), width)
+    size, skill, wealth, work, white, dear, upward = rng.normal(size=(7, count))
+    population = np.rint(5.5e4 * np.exp(1.2 * size.clip(-2.5, 3.5))).astype("int64")
+    states = pd.factorize(row // STATE_SIDE * width + column // STATE_SIDE)[0]
+    zones = pd.DataFrame(
+        {
+            "name": [f"Zone {number}" for number in range(1, count + 1)],
+            "state": [f"S{number + 1:02d}" for number in states],
+            "population": population,
+            "latitude": (row + rng.uniform(0.2, 0.8, count)) * SIDE / DEGREE,
+            "longitude": (column + rng.uniform(0.2, 0.8, count)) * SIDE / DEGREE,
+            "market_size": np.rint(0.37 * population).astype("int64"),
+            "rent": 690 * np.exp(0.09 * size + 0.07 * skill + 0.08 * wealth + 0.1 * appeal + 0.12 * dear),
+            "employment_rate": special.expit(0.3 + 0.2 * work + 0.1 * wealth),
+            "median_income": 48_000 * np.exp(0.07 * size + 0.08 * skill + 0.16 * wealth),
+            "college_share": special.expit(-1.4 + 0.17 * size + 0.35 * skill),
+            "white_share": special.expit(1.3 - 0.2 * size + white),
+            "resident_rank": 47 - 2.5 * size + 2.5 * white + 4.5 * upward,
+        },
+        index=pd.RangeIndex(1, count + 1, name="zone"),
+    )
+    effects = 0.12 + 0.036 * (zones["resident_rank"] - 47) + 0.08 * rng.normal(size=count)
+    zones["raw_effect_error"] = 0.3 * (population / 1e5) ** -0.4
+    zones["raw_effect"] = effects + zones["raw_effect_error"] * rng.normal(size=count)
+    return zones.join(shrink(zones["raw_effect"], zones["raw_effect_error"], zones["resident_rank"]))
+
+
+def _draw_incomes(zones: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    tilt = 0.8 * np.log(zones["median_income"].to_numpy() / 48_000)
+    noise = 0.1 * rng.normal(size=(len(zones), len(BINS)))
+    shares = special.softmax(np.log(BIN_SHARES) + np.outer(tilt, np.log(INCOMES)) + noise, axis=1)
+    cells = pd.MultiIndex.from_product([zones.index, BINS], names=["zone", "bin"]).to_frame(index=False)
+    return cells.assign(share=shares.ravel(), income=np.tile(INCOMES, len(zones)))
+
+
+def _pair_up(zones: pd.DataFrame) -> pd.DataFrame:
+    here, there = np.nonzero(~np.eye(len(zones), dtype=bool))
+    centres = zones[["latitude", "longitude"]].to_numpy()
+    return pd.DataFrame(
+        {
+            "origin": zones.index[here],
+            "destination": zones.index[there],
+            "market_size": zones["market_size"].to_numpy()[here],
+            "distance": DEGREE * np.linalg.norm(centres[here] - centres[there], axis=1),
+        }
+    )
+
+
+def _publish(
+    zones: pd.DataFrame, pairs: pd.DataFrame, flows: np.ndarray, rng: np.random.Generator
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Add the counts and incomes that the IRS would print."""
+    expected, origins = flows.sum(axis=1), pairs["origin"]
+    listed = expected >= THRESHOLD
+    returns = np.where(listed, np.rint(expected), 0).astype("int64")
+    agi = np.full(len(pairs), np.nan)
+    agi[listed] = rng.multinomial(returns[listed], flows[listed] / expected[listed, None]) @ INCOMES / 1000
+    pairs = pairs.assign(returns=returns, agi=agi, share=returns / pairs["market_size"])
+    zones = zones.assign(
+        movers=pairs["returns"].groupby(origins).sum(),
+        unlisted=np.ceil(pd.Series(expected * ~listed).groupby(origins).sum()).astype("int64"),
+    )
+    zones["stayers"] = zones["market_size"] - zones["movers"] - zones["unlisted"]
+    pairs["share_limit"] = (origins.map(zones["unlisted"]).clip(upper=THRESHOLD) / pairs["market_size"]).mask(listed)
+    return zones, pairs
+
+
+def _count_leavers(
+    zones: pd.DataFrame, pairs: pd.DataFrame, incomes: pd.DataFrame, flows: np.ndarray, rng: np.random.Generator
+) -> pd.DataFrame:
+    """``returns`` and ``movers`` by state and bin. Only listed moves count, as in the model's micro moments."""
+    source, target = (pairs[side].map(zones["state"]) for side in ("origin", "destination"))
+    counted = ((source != target) & (pairs["returns"] > 0)).to_numpy()
+    leavers = pd.DataFrame(flows * counted[:, None]).groupby(source).sum().to_numpy().ravel()
+    residents = incomes["share"] * incomes["zone"].map(zones["market_size"])
+    returns = residents.groupby([incomes["zone"].map(zones["state"]).rename("state"), incomes["bin"]]).sum()
+    counts = returns.round().astype("int64").to_frame("returns")
+    return counts.assign(movers=rng.binomial(counts["returns"], leavers / returns))
+
+
+def _squares(zones: pd.DataFrame) -> Any:
+    if importlib.util.find_spec("geopandas") is None:
+        return None
+    geopandas, side = geography.load_geopandas(), SIDE / DEGREE
+    x, y = ((zones[name] // side + 0.5) * side for name in ("longitude", "latitude"))
+    squares = geopandas.GeoSeries.from_xy(x, y).buffer(side / 2, cap_style="square")
+    return geopandas.GeoDataFrame(geometry=squares, crs=geography.DEGREES)
