@@ -1,8 +1,9 @@
 """Simulated consumers: which agent each stands for, and the scrambled quasi-random points behind its draws.
 
 All markets share one set of 16-bit points: Sobol's for tastes and the outside option's shock, and a Latin hypercube for
-the other shocks. A market's seed gives a random mask for each dimension, and a draw is the quantile at ``point XOR mask``. That keeps the points' even
-spread, makes each draw exactly uniform over 65,536 quantiles, and lets a seed stand for all of a market's draws.
+the other shocks. A market's seed gives a random mask for each dimension, and a draw is the quantile at ``point XOR
+mask``. That keeps the points' even spread, makes each draw exactly uniform over 65,536 quantiles, and lets a seed stand
+for all of a market's draws.
 """
 
 from typing import NamedTuple

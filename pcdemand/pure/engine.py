@@ -1,11 +1,14 @@
 """The numba engine as the estimators see it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pcdemand.arrays import Flags, Floats, Integers
 from pcdemand.model.draws import make_draws
 from pcdemand.model.problem import Problem
 from pcdemand.pure.panel import Panel, Solution, invert_markets
+from pcdemand.pure.thin_panel import invert_thin_markets
 from pcdemand.pure.tilting import aim
 from pcdemand.threads import run_batches
 
@@ -30,6 +33,7 @@ class Engine:
         terms = np.array(problem.utility.random.matrix, order="C")
         counted = (problem.shares + problem.limits) * self.draws.effective_counts[products.market]
         thin = (products.totals(1.0 * ((counted > 0) & (counted < FEW))) > 0) & (self.draws.shock >= 0)
+        thin |= thin.mean() > 0.5  # then only one kernel need be compiled
         logit = problem.model.shock == "logit"
         self.panel = Panel(
             products.offsets, terms, options[order], shares[order], n_positive, logit, thin, *aim(problem)
@@ -44,7 +48,12 @@ class Engine:
     def invert(self, theta: Floats, seeds: Integers, solution: Solution, where: Flags | bool = True) -> None:
         """Solve in place, starting from ``solution.delta``, the (parameter vector, market) pairs in ``where``."""
         problem = self.problem
-        jobs = np.ascontiguousarray(np.argwhere(np.broadcast_to(where, seeds.shape)))
         shared = self.panel, self.draws, problem.utility.agents, problem.micro.terms, problem.parameters.unpack(theta)
         work = float(np.mean((self.draws.counts + 100) * np.diff(self.panel.offsets)))
-        run_batches(lambda batch: invert_markets(*shared, seeds, jobs[batch], solution), len(jobs), work)
+
+        def run(kernel: Callable[..., None], markets: Flags) -> None:
+            jobs = np.ascontiguousarray(np.argwhere(np.broadcast_to(where & markets, seeds.shape)))
+            run_batches(lambda batch: kernel(*shared, seeds, jobs[batch], solution), len(jobs), work)
+
+        run(invert_markets, ~self.panel.thin)
+        run(invert_thin_markets, self.panel.thin)

@@ -1,9 +1,12 @@
 """The inverse of demand in a market with a drawn shock and shares thinner than a consumer.
 
 Counting choices would hand such an option to whichever consumer is nearest to wanting it, which overstates its utility.
-Here each option's own shock is integrated exactly, against the draws of the others: ``s_j = sum_i w_i F(delta_j + v_ij -
-V_ij)``, with ``V_ij`` the best utility elsewhere. That is unbiased for any share, rises in ``delta_j`` and falls in the
-rest, and is solved by Newton's method.
+Here each option's own shock is integrated exactly, against the draws of the others:
+
+    s_j = sum_i w_i F(delta_j + v_ij - V_ij)
+
+with ``V_ij`` the best utility elsewhere. That is unbiased for any share, rises in ``delta_j`` and falls in the rest,
+and is solved by Newton's method.
 
 Such shares sum to one only on average. Where most people buy nothing, the outside option takes the remainder. Elsewhere
 every share is matched up to a common factor.
@@ -131,81 +134,83 @@ def _propagate(flux: Floats, scales: Floats, rivals: Integers, system: Floats, s
                 store(steps, side * width + j, multiply_add(pull, splat(x), load(steps, side * width + j)))
 
 
+@routine
+def _step_alone(
+    kind: int, means: Floats, weights: Floats, ranks: Floats, j: int, target: float, start: float, gaps: Floats
+) -> float:
+    """The ``delta`` that would give option ``j`` its target if the others kept theirs. ``gaps`` is scratch."""
+    for i in range(len(weights)):
+        gaps[i] = ranks[SECOND if ranks[WINNER, i] == j else TOP, i] - means[min(i, len(means) - 1), j]
+    return solve_alone(kind, gaps, weights, target, start)
+
+
+@routine
+def _growth(factor: float, slopes: Floats, losses: Floats, steps: Floats) -> float:
+    """The fraction by which the shares' common factor moves in this step, given both rows of ``steps``."""
+    direct = feedback = 0.0
+    for j in range(len(slopes)):
+        direct += (slopes[j] - losses[j]) * steps[0, j]
+        feedback += (slopes[j] - losses[j]) * steps[1, j]
+    return min(max(direct / (factor - feedback), -0.2), 0.2)
+
+
 @kernel
 def solve_smooth(
-    kind: int,
-    tiles: Floats,
-    means: Floats,
-    weights: Floats,
-    shares: Floats,
-    delta: Floats,
-    warm: bool,
-    bought: Floats,
-    flux: Floats,
+    kind: int, tiles: Floats, means: Floats, weights: Floats, shares: Floats, delta: Floats, bought: Floats
 ) -> float:
-    """Invert ``shares`` into ``delta``, the start if ``warm``. Returns their common factor, or NaN on failure.
+    """Invert ``shares`` into ``delta``, the start unless it has a NaN. Returns their common factor, or NaN on failure.
 
     ``tiles`` has utilities with shocks, and ``means`` without. ``bought`` has a row for each agent, and is left holding
-    demand. ``flux`` is (options, padded options) of scratch.
+    demand. The largest option's ``delta`` is held while the others move.
     """
     n, n_options, width = len(weights), len(shares), means.shape[1]
-    copies, anchored = len(means) // len(bought), shares[0] >= 0.5
-    reference = np.argmax(shares)
+    copies, anchored, reference = len(means) // len(bought), shares[0] >= 0.5, np.argmax(shares)
     ranks, gaps, rivals = aligned(4 * n).reshape(4, n), aligned(n), np.empty(n_options, np.int64)
-    vectors, system = np.zeros((8, width)), aligned(n_options * padded(n_options + 2))
-    steps, found, slopes, scales, alone, losses, move = (
-        vectors[:2],
-        vectors[2],
-        vectors[3],
-        vectors[4],
-        vectors[5],
-        vectors[6],
-        vectors[7],
-    )
-    if not warm:
-        delta[:n_options] = -1e6
-        delta[reference] = 0.0
-    delta[n_options:width] = 0.0
+    flux, system = aligned(n_options * width).reshape(n_options, width), aligned(n_options * padded(n_options + 2))
+    vectors, steps = np.zeros((5, width)), np.zeros((2, width))  # steps for the shares' errors, and for their factor
+    found, slopes, losses, scales, alone = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
+    warm = True
+    for j in range(n_options):
+        warm &= abs(delta[j]) < np.inf
+    for j in range(n_options if warm else 0, width):
+        delta[j] = 0.0 if j == reference else -1e6
     factor, radius, last = 1.0, RADIUS, np.inf
     for iteration in range(MAX_ITERATIONS):
         _rank(tiles, delta, ranks)
         _demand(kind, means, weights, copies, delta, ranks, bought, flux)
         _add_rows(bought, found)
         _add_rows(flux, slopes)
-        factor = 1.0 if anchored else found[:n_options].sum()
+        factor = 1.0 if anchored else _add_row(vectors, 0, n_options)
         n_rivals, error, trusted = 0, 0.0, 0.5 if iteration < PATIENCE else TOLERANCE / 4
         for j in range(n_options):
             target, losses[j] = factor * shares[j], _add_row(flux, j, n_options)
             if j == reference:
                 continue
             alone[j] = newton_step(found[j], slopes[j], target)
-            steps[1, j] = 0.0 if anchored or not found[j] < 4.0 * slopes[j] else found[j] / slopes[j]
             if not (target / FAR < found[j] < target * FAR and abs(alone[j]) < trusted):
-                for i in range(n):
-                    rival = ranks[SECOND if ranks[WINNER, i] == j else TOP, i]
-                    gaps[i] = rival - means[min(i, len(means) - 1), j]
-                alone[j] = solve_alone(kind, gaps, weights, target, delta[j] + alone[j]) - delta[j]
-            steps[0, j], scales[j] = alone[j], (1.0 - 1e-7) / slopes[j] if slopes[j] > 1e-100 else 0.0
+                alone[j] = _step_alone(kind, means, weights, ranks, j, target, delta[j] + alone[j], gaps) - delta[j]
+            steps[0, j], steps[1, j] = alone[j], found[j] / slopes[j] if found[j] < 4.0 * slopes[j] else 0.0
+            scales[j] = (1.0 - 1e-7) / slopes[j] if slopes[j] > 1e-100 else 0.0
             error += abs(found[j] - target)
             if losses[j] > 0.0:
                 rivals[n_rivals], n_rivals = j, n_rivals + 1
         _propagate(flux, scales, rivals[:n_rivals], system, steps[: 1 if anchored else 2])
-        # The common factor moves too: by this fraction of itself.
-        net = slopes if anchored else slopes - losses
-        growth = 0.0 if anchored else min(max((net * steps[0]).sum() / (factor - (net * steps[1]).sum()), -0.2), 0.2)
+        growth = 0.0 if anchored else _growth(factor, slopes[:n_options], losses, steps)
         size = echo = 0.0
         for j in range(n_options):
-            move[j] = steps[0, j] + growth * steps[1, j]
-            size, echo = max(size, abs(move[j])), max(echo, abs(move[j] - alone[j]))
+            steps[0, j] += growth * steps[1, j]
+            size, echo = max(size, abs(steps[0, j])), max(echo, abs(steps[0, j] - alone[j]))
         radius = min(2.0 * radius, RADIUS) if error < last else radius / 4.0
-        part, last = min(radius / echo, 1.0) if echo > 0.0 else 1.0, error
+        part, last = radius / echo if echo > radius else 1.0, error
         for j in range(n_options):
-            delta[j] += (alone[j] + part * (move[j] - alone[j])) * (1.0 if iteration < 2 * PATIENCE else 0.5)
+            delta[j] += (alone[j] + part * (steps[0, j] - alone[j])) * (1.0 if iteration < 2 * PATIENCE else 0.5)
         if size < TOLERANCE:
             break
     else:
         # Tastes that dwarf the shock leave shares in near-steps. What is unmatched must be far below their noise.
         if not last < 0.1 * np.sqrt((1.0 - shares[reference]) / n):
             return np.nan
-    delta[:n_options] -= delta[0]
+    for j in range(n_options - 1, -1, -1):
+        delta[j] -= delta[0]
+        factor = factor if abs(delta[j]) < np.inf else np.nan
     return factor
