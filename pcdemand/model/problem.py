@@ -34,6 +34,7 @@ class Problem:
     micro: MicroDesign
     normalisation: str  #: what sets the scale of utility, in words
     treatment: str  #: what was done to the zero shares beforehand, in words; empty if nothing
+    markets: Markets  #: as given
 
     @property
     def parameters(self) -> Parameters:
@@ -117,6 +118,7 @@ class Problem:
             micro,
             normalisation,
             markets._treatment,
+            markets,
         )
         if estimating:
             _check_identified(problem)
