@@ -4,6 +4,7 @@ Nothing uses ``fastmath``: the kernels rely on infinities and NaN, and vectorise
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -12,7 +13,14 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _compiler(**options: bool) -> Callable[[Function], Function]:
-    return cast(Callable[[Function], Function], numba.njit(error_model="numpy", cache=True, nogil=True, **options))
+    def compile_lazily(function: Function) -> Function:
+        jit = partial(numba.njit, function, error_model="numpy", nogil=True, **options)
+        try:
+            return cast(Function, jit(cache=True))
+        except RuntimeError:  # neither the install nor the home directory can be written to
+            return cast(Function, jit())
+
+    return compile_lazily
 
 
 #: An ordinary compiled function, which may allocate.
