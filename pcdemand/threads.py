@@ -4,12 +4,43 @@ Python threads are used in place of ``prange``: they balance uneven work, let Ct
 safe to start from several threads at once. Every job writes only its own output, so their number changes no result.
 """
 
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numba
+from threadpoolctl import ThreadpoolController
 
 BATCH_WORK = 3e6  # elementary operations that repay handing a batch to a thread
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread. More would compete with the engine's, and could make sums depend on their number.
+
+    The limit belongs to the process, so of several Python threads the first to enter sets it and the last lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._libraries: Any = None
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._libraries = self._libraries or ThreadpoolController().select(user_api="blas")
+                self._limit = self._libraries.limit(limits=1)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+serial_blas = _SerialBlas()
 
 
 def run_batches(task: Callable[[slice], object], n_jobs: int, work: float) -> None:
