@@ -1,9 +1,6 @@
 """``pcd.fit``."""
 
-import functools
 import warnings
-
-from threadpoolctl import ThreadpoolController
 
 from pcdemand.data.markets import Markets
 from pcdemand.errors import FitWarning, InputError
@@ -15,13 +12,9 @@ from pcdemand.model.model import Model
 from pcdemand.model.problem import Problem
 from pcdemand.output.fit import Fit
 from pcdemand.sizing import check_size
+from pcdemand.threads import serial_blas
 
 Estimator = SMC | GMM | PPML | GandhiLuShi
-
-
-@functools.cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
 
 
 def set_up(model: Model, markets: Markets, estimator: Estimator | None) -> tuple[Problem, Estimator]:
@@ -42,8 +35,7 @@ def fit(model: Model, markets: Markets, estimator: Estimator | None = None) -> F
     for name, value, kind, label in (*kinds, ("estimator", estimator, Estimator | None, estimators)):
         if not isinstance(value, kind):
             raise InputError(f"{name} is of type {type(value).__name__}. It must be a pcd.{label}.")
-    # BLAS threads would compete with the engine's, and could make sums depend on their number.
-    with _blas().limit(limits=1):
+    with serial_blas:
         problem, estimator = set_up(model, markets, estimator)
         check_size(problem, estimator)
         if isinstance(estimator, SMC):
