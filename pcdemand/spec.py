@@ -49,15 +49,15 @@ def read_spec(path: Path, data: Path | None = None) -> tuple[Model, Markets, Est
     model = _build(Model, tables["model"], f"[model] of {path}")
     method = tables["estimator"].pop("method", "smc")
     check_choice(f"method in [estimator] of {path}", method, METHODS)
+    for table, name in (("data", "products"), ("data", "agents"), ("estimator", "checkpoint")):
+        if isinstance(tables[table].get(name), str):
+            tables[table][name] = path.parent / os.path.expanduser(tables[table][name])
     estimator = _build(METHODS[method], tables["estimator"], f"[estimator] of {path}") if "estimator" in spec else None
-    for name in ("products", "agents"):
-        if isinstance(tables["data"].get(name), str):
-            tables["data"][name] = path.parent / os.path.expanduser(tables["data"][name])
     if data is not None:
         tables["data"]["products"] = data
     zeros = tables["data"].pop("zeros", None)
     markets = _build(Markets, tables["data"], f"[data] of {path}")
-    _vet(model, markets, estimator)
+    vet(model, markets, estimator)
     if zeros is not None:
         place = f"zeros in [data] of {path}"
         markets = _build(
@@ -66,14 +66,14 @@ def read_spec(path: Path, data: Path | None = None) -> tuple[Model, Markets, Est
     return model, markets, estimator
 
 
-def _vet(model: Model, markets: Markets, estimator: Estimator | None) -> None:
-    """Check all the text that a fit would evaluate, so that a spec from someone else runs no code of theirs."""
+def vet(model: Model, markets: Markets, *estimators: object) -> None:
+    """Check all the text that a fit would evaluate, so that a file from someone else runs no code of theirs."""
     products = markets._products.table
-    formulas = {name: getattr(model, name) for name in ("linear", "random", "instruments", "costs")}
-    functions = getattr(estimator, "instrument_functions", None)
-    if isinstance(functions, str) and functions not in ("boxes", "kernels"):
-        formulas["instrument_functions"] = functions
-    for argument, formula in formulas.items():
+    formulas = [(name, getattr(model, name)) for name in ("linear", "random", "instruments", "costs")]
+    for functions in (getattr(estimator, "instrument_functions", None) for estimator in estimators):
+        if isinstance(functions, str) and functions not in ("boxes", "kernels"):
+            formulas.append(("instrument_functions", functions))
+    for argument, formula in formulas:
         if formula is not None:
             vet_formula(formula, products, argument)
     if markets._agents is None:

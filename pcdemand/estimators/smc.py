@@ -14,16 +14,21 @@ from pcdemand.errors import InputError, check_choice, check_count
 from pcdemand.estimators import diagnostics
 from pcdemand.estimators.box import make_box
 from pcdemand.estimators.chart import Chart
+from pcdemand.estimators.checkpoint import Checkpoint
 from pcdemand.estimators.criteria import Criterion
 from pcdemand.estimators.estimate import Estimate, Sample
 from pcdemand.estimators.external import load_package, temper_externally
-from pcdemand.estimators.target import Cloud, Target
-from pcdemand.estimators.tempering import Stage, temper
+from pcdemand.estimators.remote import spread
+from pcdemand.estimators.target import Target
+from pcdemand.estimators.tempering import Stage, State, proceed
+from pcdemand.jobs import Client, check_client
 from pcdemand.model.draws import default_draws, is_random
 from pcdemand.model.instruments import make_instrument_functions
 from pcdemand.model.parameters import Bounds, check_bounds
 from pcdemand.model.problem import Problem
 from pcdemand.pure.engine import Engine
+from pcdemand.storage.atomic import FilePath, as_path
+from pcdemand.storage.records import INCIDENTAL
 
 MAX_STAGES = 500
 GROWTH = 1.7  # of the exponent in a typical stage, for the estimate of the time left
@@ -44,6 +49,10 @@ class SMC:
         ``{name: (lower, upper)}``. Whatever is left out, or ``None``, gets a default scaled to the data.
     seed
         One seed gives one result, whatever the number of threads.
+    checkpoint
+        A file that is rewritten after each stage. The same call resumes from it, with an unbroken run's result.
+    client
+        A ``dask.distributed.Client``, whose workers then invert the shares. The result is the same.
     moments
         ``"median"`` for the two median inequalities, or ``"mean"`` if no share is zero.
     criterion
@@ -62,12 +71,14 @@ class SMC:
     draws: int | None = None
     bounds: Bounds = field(default_factory=dict)
     seed: int = 0
+    checkpoint: FilePath | None = field(default=None, metadata=INCIDENTAL)
+    client: Client | None = field(default=None, metadata=INCIDENTAL)
     moments: str = field(default="median", kw_only=True)
     criterion: str = field(default="squared", kw_only=True)
     instrument_functions: str | pd.DataFrame | np.ndarray = field(default="boxes", kw_only=True)
     redraw: str = field(default="metropolis", kw_only=True)
     engine: str = field(default="native", kw_only=True)
-    progress: bool = field(default=True, kw_only=True)
+    progress: bool = field(default=True, kw_only=True, metadata=INCIDENTAL)
 
     def __post_init__(self) -> None:
         for argument, least in (("particles", 8), ("draws", 2)):
@@ -79,6 +90,11 @@ class SMC:
         check_choice("redraw", self.redraw, ("metropolis", "paper"))
         check_choice("engine", self.engine, ("native", "particles"))
         object.__setattr__(self, "bounds", check_bounds(self.bounds))
+        check_client(self.client)
+        if self.checkpoint is not None:
+            as_path(self.checkpoint, "checkpoint")
+            if self.engine != "native":
+                raise InputError(f"engine={self.engine!r} cannot resume. Remove checkpoint, or use engine='native'.")
 
 
 def make_target(settings: SMC, problem: Problem, rng: np.random.Generator) -> Target:
@@ -106,30 +122,62 @@ def make_target(settings: SMC, problem: Problem, rng: np.random.Generator) -> Ta
 
 
 def estimate(settings: SMC, problem: Problem) -> Estimate:
-    """Run the sampler."""
+    """Run the sampler, or what its checkpoint has left to run."""
     if settings.engine == "particles":
         load_package()
-    rng = np.random.default_rng(settings.seed)
+    checkpoint = Checkpoint(settings.checkpoint, settings, problem)
+    if (result := checkpoint.result()) is not None:
+        return result
+    rng, path = np.random.default_rng(settings.seed), list[Stage]()
     target = make_target(settings, problem, rng)
-    cloud = target.draw(settings.particles or max(128, 16 * len(problem.parameters.free)), rng)
-    stages = (temper if settings.engine == "native" else temper_externally)(
-        target, cloud, settings.redraw != "paper", rng
+    with spread(target.engine, settings.client) as target.engine:
+        particles = _follow(_sample(settings, target, checkpoint, path, rng), path, settings.progress)
+        result = _conclude(settings, target, particles, path, rng)
+    checkpoint.finish(result)
+    return result
+
+
+def _sample(
+    settings: SMC, target: Target, checkpoint: Checkpoint, path: list[Stage], rng: np.random.Generator
+) -> Iterator[Floats]:
+    """The particles at the start and after each stage, which is added to ``path``. No earlier cloud is kept alive."""
+    state = checkpoint.resume(target, path, rng)
+    if state is None:
+        n_free = len(target.engine.problem.parameters.free)
+        state = State(target.draw(settings.particles or max(128, 16 * n_free), rng))
+        checkpoint.keep(target, state, path, rng)
+    yield state.cloud.position.theta
+    stages = (proceed if settings.engine == "native" else _proceed_externally)(
+        target, state, settings.redraw != "paper", rng
     )
-    cloud, path = _follow(stages, settings.progress)
-    return _conclude(settings, target, cloud.position.theta, path, rng)
+    for state, stage in islice(stages, MAX_STAGES - len(path)):
+        path.append(stage)
+        checkpoint.keep(target, state, path, rng)
+        yield state.cloud.position.theta
 
 
-def _follow(stages: Iterator[tuple[Cloud, Stage]], progress: bool) -> tuple[Cloud, list[Stage]]:
-    path = []
+def _proceed_externally(
+    target: Target, state: State, tested: bool, rng: np.random.Generator
+) -> Iterator[tuple[State, Stage]]:
+    for cloud, stage in temper_externally(target, state.cloud, tested, rng):
+        yield State(cloud, stage.exponent), stage
+
+
+def _follow(steps: Iterator[Floats], path: list[Stage], progress: bool) -> Floats:
+    """The last of the particles, with a progress bar."""
+    particles = next(steps)
     layout = "Sampling: {percentage:3.0f}%|{bar}| {elapsed} spent, about {remaining} left{postfix}"
-    with tqdm(total=15, bar_format=layout, disable=not progress, leave=False, smoothing=0.2) as bar:
-        for cloud, stage in islice(stages, MAX_STAGES):  # noqa: B007
-            path.append(stage)
+    done = len(path)
+    with tqdm(
+        total=done + 15, initial=done, bar_format=layout, disable=not progress, leave=False, smoothing=0.2
+    ) as bar:
+        for particles in steps:  # noqa: B007
+            exponent = path[-1].exponent
             # The last stage takes twice as long.
-            bar.total = len(path) + (stage.exponent < 1) + math.ceil(-math.log(stage.exponent, GROWTH))
-            bar.set_postfix_str(f"stage {len(path)}, exponent {stage.exponent:.2g}", refresh=False)
+            bar.total = len(path) + (exponent < 1) + math.ceil(-math.log(exponent, GROWTH))
+            bar.set_postfix_str(f"stage {len(path)}, exponent {exponent:.2g}", refresh=False)
             bar.update()
-    return cloud, path
+    return particles
 
 
 def _conclude(

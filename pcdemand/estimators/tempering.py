@@ -59,9 +59,13 @@ def advance(target: Target, state: State, tested: bool, rng: np.random.Generator
     return State(cloud, exponent, taste_scale, linear_scale), stage
 
 
-def temper(target: Target, cloud: Cloud, tested: bool, rng: np.random.Generator) -> Iterator[tuple[Cloud, Stage]]:
-    """The stages from exponent 0 to 1."""
-    state = State(cloud)
+def proceed(target: Target, state: State, tested: bool, rng: np.random.Generator) -> Iterator[tuple[State, Stage]]:
+    """The stages that remain. Between two, the run is all in ``state``, ``rng`` and the target's counts."""
     while state.exponent < 1:
         state, stage = advance(target, state, tested, rng)
-        yield state.cloud, stage
+        yield state, stage
+
+
+def temper(target: Target, cloud: Cloud, tested: bool, rng: np.random.Generator) -> Iterator[tuple[Cloud, Stage]]:
+    """The stages from exponent 0 to 1."""
+    return ((state.cloud, stage) for state, stage in proceed(target, State(cloud), tested, rng))

@@ -5,13 +5,11 @@ import io
 import re
 from collections.abc import Iterable
 from html import escape
-from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from pcdemand.errors import InputError
+from pcdemand.storage.atomic import FilePath, writing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -113,11 +111,6 @@ def csv_text(table: pd.DataFrame) -> str:
     return safe.rename(columns=defuse).to_csv(index=False, lineterminator="\n")
 
 
-def write(path: str | PathLike[str], text: str, overwrite: bool) -> None:
-    try:
-        with Path(path).open("w" if overwrite else "x", encoding="utf-8") as file:
-            file.write(text)
-    except FileExistsError:
-        raise InputError(f"{path} exists and would be overwritten. Move it, or pass overwrite=True.") from None
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
+def write(path: FilePath, text: str, overwrite: bool) -> None:
+    with writing(path, overwrite) as file:
+        file.write(text.encode())
