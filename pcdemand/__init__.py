@@ -18,6 +18,7 @@ from pcdemand.model.model import Model
 from pcdemand.model.rivals import build_instruments
 from pcdemand.output.comparison import Comparison
 from pcdemand.output.fit import Fit
+from pcdemand.output.saving import load
 from pcdemand.pure.inversion import Inversion, StepSize, invert
 from pcdemand.simulation import Simulation, simulate
 
@@ -48,6 +49,7 @@ __all__ = [
     "datasets",
     "fit",
     "invert",
+    "load",
     "simulate",
     "treat_zeros",
 ]

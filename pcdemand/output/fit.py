@@ -218,6 +218,12 @@ class Fit(Answers):
 
         compare({self._estimate.method: self}).report(path, overwrite)
 
+    def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
+        """Write one file, data included, from which ``pcd.load`` gives this fit back."""
+        from pcdemand.output.saving import save
+
+        save(self, path, overwrite)
+
     def plot_particles(self) -> "Figure":
         """Each free parameter's particles, alone and in pairs."""
         from pcdemand.output import plots
