@@ -3,10 +3,13 @@
 import argparse
 import io
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -15,40 +18,63 @@ from pcdemand.checking import check
 from pcdemand.comparing import compare
 from pcdemand.data.markets import Markets
 from pcdemand.errors import FitWarning, InputError
-from pcdemand.fitting import fit
+from pcdemand.fitting import Estimator, fit, set_up
+from pcdemand.jobs import connect
+from pcdemand.model.model import Model
 from pcdemand.output import documents
 from pcdemand.output.comparison import Comparison
 from pcdemand.output.fit import Fit
 from pcdemand.spec import read_spec
+from pcdemand.storage.atomic import writing
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 1, 130
 
 
-def _write_products(result: Fit, markets: Markets, path: Path) -> None:
-    table = pd.concat([markets.products.filter(["market_ids", "product_ids"]), result.products], axis=1)
-    documents.write(path, documents.csv_text(table), False)
+def _products(result: Fit) -> str:
+    ids = result._problem.markets.products.filter(["market_ids", "product_ids"])
+    return documents.csv_text(pd.concat([ids, result.products], axis=1))
 
 
-Writer = Callable[[Fit, Markets, Path], object]
+def _csv(table: pd.DataFrame, index: bool = True) -> str:
+    return table.to_csv(index=index, lineterminator="\n")
+
+
+Writer = Callable[[Any, Path], object]
+
+
+def _text(render: Callable[[Any], str]) -> Writer:
+    return lambda result, path: documents.write(path, render(result), False)
+
+
+def _picture(draw: Callable[[Fit], Any]) -> Writer:
+    def write(result: Fit, path: Path) -> None:
+        with writing(path, False) as file:
+            draw(result).savefig(file, format="png", dpi=120)
+
+    return write
+
+
 OUTPUTS: dict[str, Writer] = {
-    "summary.txt": lambda result, _, path: path.write_text(result.summary() + "\n", encoding="utf-8"),
-    "estimates.csv": lambda result, _, path: result.tidy().to_csv(path),
-    "products.csv": _write_products,
+    "fit.pcd": Fit.save,
+    "summary.txt": _text(lambda result: result.summary() + "\n"),
+    "estimates.csv": _text(lambda result: _csv(result.tidy())),
+    "products.csv": _text(_products),
 }
 SAMPLER_OUTPUTS: dict[str, Writer] = {
-    "particles.csv": lambda result, _, path: result.particles.to_csv(path, index=False),
-    "inequalities.csv": lambda result, _, path: result.inequalities.to_csv(path),
-    "particles.png": lambda result, _, path: result.plot_particles().savefig(path, dpi=120),
-    "path.png": lambda result, _, path: result.plot_path().savefig(path, dpi=120),
-    "inequalities.png": lambda result, _, path: result.plot_inequalities().savefig(path, dpi=120),
+    "particles.csv": _text(lambda result: _csv(result.particles, index=False)),
+    "inequalities.csv": _text(lambda result: _csv(result.inequalities)),
+    "particles.png": _picture(Fit.plot_particles),
+    "path.png": _picture(Fit.plot_path),
+    "inequalities.png": _picture(Fit.plot_inequalities),
 }
-CHAIN_OUTPUTS: dict[str, Writer] = {"chains.csv": lambda result, _, path: result.chains.to_csv(path)}
-COMPARISONS: dict[str, Callable[[Comparison, Path], object]] = {
-    "comparison.txt": lambda result, path: documents.write(path, result.summary() + "\n", False),
-    "comparison.csv": lambda result, path: documents.write(path, result.to_csv(), False),
-    "comparison.tex": lambda result, path: documents.write(path, result.to_latex(), False),
+CHAIN_OUTPUTS: dict[str, Writer] = {"chains.csv": _text(lambda result: _csv(result.chains))}
+COMPARISONS: dict[str, Writer] = {
+    "comparison.txt": _text(lambda result: result.summary() + "\n"),
+    "comparison.csv": _text(Comparison.to_csv),
+    "comparison.tex": _text(Comparison.to_latex),
     "comparison.html": Comparison.report,
 }
+Spec = tuple[Model, Markets, Estimator | None]
 
 
 def _prepare(folder: Path, names: Iterable[str]) -> None:
@@ -58,10 +84,22 @@ def _prepare(folder: Path, names: Iterable[str]) -> None:
             raise InputError(f"{folder / name} exists and would be overwritten. Move it, or choose another --out.")
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        (folder / "summary.txt").touch()
-        (folder / "summary.txt").unlink()
+        tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another --out.") from None
+
+
+def _fit_all(specs: Sequence[Spec], scheduler: str | None) -> list[Fit]:
+    if scheduler is None:
+        return [fit(*spec) for spec in specs]
+    estimators: list[Any] = [estimator or set_up(model, markets, None)[1] for model, markets, estimator in specs]
+    if not any(hasattr(estimator, "client") for estimator in estimators):
+        raise InputError(f"{type(estimators[0]).__name__} runs on one machine. Leave out --scheduler.")
+    with connect(scheduler) as client:
+        return [
+            fit(model, markets, replace(estimator, client=client) if hasattr(estimator, "client") else estimator)
+            for (model, markets, _), estimator in zip(specs, estimators, strict=True)
+        ]
 
 
 def _check(arguments: argparse.Namespace) -> bool:
@@ -70,15 +108,15 @@ def _check(arguments: argparse.Namespace) -> bool:
 
 
 def _fit(arguments: argparse.Namespace) -> bool:
-    model, markets, estimator = read_spec(arguments.spec, arguments.data)
+    spec = read_spec(arguments.spec, arguments.data)
     if arguments.out:
         _prepare(arguments.out, OUTPUTS | SAMPLER_OUTPUTS | CHAIN_OUTPUTS)
-    result = fit(model, markets, estimator)
+    (result,) = _fit_all([spec], arguments.scheduler)
     print(result.summary())
     outputs = OUTPUTS | SAMPLER_OUTPUTS if hasattr(result, "particles") else OUTPUTS
     outputs = outputs | CHAIN_OUTPUTS if hasattr(result, "chains") else outputs
     for name, write in outputs.items() if arguments.out else ():
-        write(result, markets, arguments.out / name)
+        write(result, arguments.out / name)
     return result.converged
 
 
@@ -95,7 +133,7 @@ def _compare(arguments: argparse.Namespace) -> bool:
         held_out = Markets(products, agents, specs[labels[0]][1]._products.table.given_names)
     if arguments.out:
         _prepare(arguments.out, COMPARISONS)
-    fits = {label: fit(*spec) for label, spec in specs.items()}
+    fits = dict(zip(specs, _fit_all(list(specs.values()), arguments.scheduler), strict=True))
     try:
         comparison = compare(fits, variable=arguments.variable, held_out=held_out)
     except InputError:
@@ -121,7 +159,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     fitter = commands.add_parser("fit", help="fit the model in a spec file")
     fitter.add_argument("spec", type=Path, metavar="SPEC.toml", help="with tables [data], [model] and [estimator]")
     fitter.add_argument("--data", type=Path, metavar="FILE", help="products to use in place of the spec's")
-    fitter.add_argument("--out", type=Path, metavar="DIR", help="a folder for the tables and plots")
+    fitter.add_argument("--out", type=Path, metavar="DIR", help="a folder for the saved fit, tables and plots")
     fitter.set_defaults(run=_fit)
     comparer = commands.add_parser("compare", help="fit several specs and set them side by side")
     comparer.add_argument("specs", type=Path, nargs="+", metavar="SPEC.toml")
@@ -132,6 +170,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     comparer.add_argument("--out", type=Path, metavar="DIR", help="a folder for the tables and the report")
     comparer.set_defaults(run=_compare)
+    for command in (fitter, comparer):
+        command.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, whose workers run the sampler")
     arguments = parser.parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show must not lose the fit
         sys.stdout.reconfigure(errors="backslashreplace")
