@@ -9,23 +9,29 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from pcdemand.arrays import Flags, Floats
+from pcdemand.arrays import Flags
 from pcdemand.errors import InputError, check_choice, check_count
 from pcdemand.estimators import diagnostics
 from pcdemand.estimators.box import make_box
 from pcdemand.estimators.chart import Chart
+from pcdemand.estimators.checkpoint import Checkpoint
 from pcdemand.estimators.criteria import Criterion
 from pcdemand.estimators.estimate import Estimate, Sample
 from pcdemand.estimators.external import load_package, temper_externally
 from pcdemand.estimators.noise import micro_errors
+from pcdemand.estimators.remote import spread
 from pcdemand.estimators.screening import Whole, screen
 from pcdemand.estimators.target import Cloud, Target
-from pcdemand.estimators.tempering import Stage, temper
+from pcdemand.estimators.tempering import Stage, State, proceed
+from pcdemand.estimators.weights import KEPT, effective_size, resample
+from pcdemand.jobs import Client, check_client
 from pcdemand.model.draws import default_draws, is_random
 from pcdemand.model.instruments import make_instrument_functions
 from pcdemand.model.parameters import Bounds, check_bounds
 from pcdemand.model.problem import Problem
 from pcdemand.pure.engine import Engine
+from pcdemand.storage.atomic import FilePath, as_path
+from pcdemand.storage.records import INCIDENTAL
 
 MAX_STAGES = 500
 GROWTH = 1.7  # of the exponent in a typical stage, for the estimate of the time left
@@ -46,6 +52,10 @@ class SMC:
         ``{name: (lower, upper)}``. Whatever is left out, or ``None``, gets a default scaled to the data.
     seed
         One seed gives one result, whatever the number of threads.
+    checkpoint
+        A file that is rewritten after each stage. The same call resumes from it, with an unbroken run's result.
+    client
+        A ``dask.distributed.Client``, whose workers then invert the shares. The result is the same.
     moments
         ``"median"`` for the two median inequalities, or ``"mean"`` if no share is zero.
     criterion
@@ -64,12 +74,14 @@ class SMC:
     draws: int | None = None
     bounds: Bounds = field(default_factory=dict)
     seed: int = 0
+    checkpoint: FilePath | None = field(default=None, metadata=INCIDENTAL)
+    client: Client | None = field(default=None, metadata=INCIDENTAL)
     moments: str = field(default="median", kw_only=True)
     criterion: str = field(default="squared", kw_only=True)
     instrument_functions: str | pd.DataFrame | np.ndarray = field(default="boxes", kw_only=True)
     redraw: str = field(default="metropolis", kw_only=True)
     engine: str = field(default="native", kw_only=True)
-    progress: bool = field(default=True, kw_only=True)
+    progress: bool = field(default=True, kw_only=True, metadata=INCIDENTAL)
 
     def __post_init__(self) -> None:
         for argument, least in (("particles", 8), ("draws", 2)):
@@ -81,6 +93,11 @@ class SMC:
         check_choice("redraw", self.redraw, ("metropolis", "paper"))
         check_choice("engine", self.engine, ("native", "particles"))
         object.__setattr__(self, "bounds", check_bounds(self.bounds))
+        check_client(self.client)
+        if self.checkpoint is not None:
+            as_path(self.checkpoint, "checkpoint")
+            if self.engine != "native":
+                raise InputError(f"engine={self.engine!r} cannot resume. Remove checkpoint, or use engine='native'.")
 
 
 def make_target(settings: SMC, problem: Problem, rng: np.random.Generator, woken: Flags | bool = False) -> Target:
@@ -113,40 +130,86 @@ def make_target(settings: SMC, problem: Problem, rng: np.random.Generator, woken
 
 
 def estimate(settings: SMC, problem: Problem) -> Estimate:
-    """Run the sampler."""
+    """Run the sampler, or what its checkpoint has left to run."""
     if settings.engine == "particles":
         load_package()
-    rng = np.random.default_rng(settings.seed)
-    target = make_target(settings, problem, rng)
-    cloud = target.draw(settings.particles or max(128, 16 * len(problem.parameters.free)), rng)
-    stages = (temper if settings.engine == "native" else temper_externally)(
-        target, cloud, settings.redraw != "paper", rng
-    )
-    cloud, path = _follow(stages, settings.progress)
-    return _conclude(settings, target, cloud.position.theta, path, rng)
+    checkpoint = Checkpoint(settings.checkpoint, settings, problem)
+    if (result := checkpoint.result()) is not None:
+        return result
+    result = _run(settings, problem, checkpoint, False, np.random.default_rng(settings.seed))
+    checkpoint.finish(result)
+    return result
 
 
-def _follow(stages: Iterator[tuple[Cloud, Stage]], progress: bool) -> tuple[Cloud, list[Stage]]:
-    path = []
-    layout = "Sampling: {percentage:3.0f}%|{bar}| {elapsed} spent, about {remaining} left{postfix}"
-    with tqdm(total=15, bar_format=layout, disable=not progress, leave=False, smoothing=0.2) as bar:
-        for cloud, stage in islice(stages, MAX_STAGES):  # noqa: B007
-            path.append(stage)
-            # The last stage takes twice as long.
-            bar.total = len(path) + (stage.exponent < 1) + math.ceil(-math.log(stage.exponent, GROWTH))
-            bar.set_postfix_str(f"stage {len(path)}, exponent {stage.exponent:.2g}", refresh=False)
-            bar.update()
-    return cloud, path
-
-
-def _conclude(
-    settings: SMC, target: Target, particles: Floats, path: list[Stage], rng: np.random.Generator
+def _run(
+    settings: SMC, problem: Problem, checkpoint: Checkpoint, woken: Flags | bool, rng: np.random.Generator
 ) -> Estimate:
-    """Evaluate the particles' mean, with fresh draws, and say what is doubtful about it."""
-    problem, criterion, draws = target.engine.problem, target.criterion, target.engine.draws
+    """If the functions that slept turn out to matter to most particles, sample again with them."""
+    target, path = make_target(settings, problem, rng, woken), list[Stage]()
+    with spread(target.engine, settings.client) as target.engine:
+        cloud = _follow(_sample(settings, target, checkpoint, path, rng), path, settings.progress)
+        if target.whole is None:
+            return _conclude(settings, target, cloud, path, rng)
+        added, violated = target.whole.check(cloud.position.theta, rng)
+        weights = np.exp(added.min() - added) if np.isfinite(added).any() else np.ones(len(added))
+        if not violated.any() or (added.min() == 0 and effective_size(weights) >= KEPT * len(weights)):
+            cloud = cloud.take(resample(weights, len(weights), rng))
+            return _conclude(settings, target, cloud, path, rng)
+    woken = violated | ~target.whole.asleep
+    del target, cloud
+    return _run(settings, problem, Checkpoint(None, settings, problem), woken, rng)
+
+
+def _sample(
+    settings: SMC, target: Target, checkpoint: Checkpoint, path: list[Stage], rng: np.random.Generator
+) -> Iterator[Cloud]:
+    """The particles at the start and after each stage, which is added to ``path``."""
+    state = checkpoint.resume(target, path, rng)
+    if state is None:
+        n_free = len(target.engine.problem.parameters.free)
+        state = State(target.draw(settings.particles or max(128, 16 * n_free), rng))
+        checkpoint.keep(target, state, path, rng)
+    yield state.cloud
+    stages = (proceed if settings.engine == "native" else _proceed_externally)(
+        target, state, settings.redraw != "paper", rng
+    )
+    for state, stage in islice(stages, MAX_STAGES - len(path)):
+        path.append(stage)
+        checkpoint.keep(target, state, path, rng)
+        yield state.cloud
+
+
+def _proceed_externally(
+    target: Target, state: State, tested: bool, rng: np.random.Generator
+) -> Iterator[tuple[State, Stage]]:
+    for cloud, stage in temper_externally(target, state.cloud, tested, rng):
+        yield State(cloud, stage.exponent), stage
+
+
+def _follow(steps: Iterator[Cloud], path: list[Stage], progress: bool) -> Cloud:
+    """The last of the particles, with a progress bar."""
+    cloud = next(steps)
+    layout = "Sampling: {percentage:3.0f}%|{bar}| {elapsed} spent, about {remaining} left{postfix}"
+    done = len(path)
+    with tqdm(
+        total=done + 15, initial=done, bar_format=layout, disable=not progress, leave=False, smoothing=0.2
+    ) as bar:
+        for cloud in steps:  # noqa: B007
+            exponent = path[-1].exponent
+            # The last stage takes twice as long.
+            bar.total = len(path) + (exponent < 1) + math.ceil(-math.log(exponent, GROWTH))
+            bar.set_postfix_str(f"stage {len(path)}, exponent {exponent:.2g}", refresh=False)
+            bar.update()
+    return cloud
+
+
+def _conclude(settings: SMC, target: Target, cloud: Cloud, path: list[Stage], rng: np.random.Generator) -> Estimate:
+    """Evaluate the particles' mean on every row, with fresh draws, and say what is doubtful about it."""
+    whole, particles = target.whole or target, cloud.position.theta
+    engine, problem, criterion, draws = whole.engine, whole.engine.problem, whole.criterion, whole.engine.draws
     theta, n = particles.mean(axis=0), FINAL_DRAWS if is_random(problem.utility) else 1
-    solution = target.engine.blank(n)
-    target.engine.invert(np.tile(theta, (n, 1)), target.fresh_seeds(n, rng), solution)
+    solution = engine.blank(n)
+    engine.invert(np.tile(theta, (n, 1)), target.fresh_seeds(n, rng), solution)
     delta, slots = solution.delta.mean(axis=0, keepdims=True), solution.slots.mean(axis=0, keepdims=True)
     beta = problem.parameters.unpack(theta[None]).beta
     moments = criterion.given(delta)(beta)
