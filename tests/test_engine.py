@@ -33,6 +33,7 @@ CASES = {
     **{f"{shock} shock": ({"shock": shock}, {}) for shock in ("logit", "triangular", "uniform", "normal")},
     "correlated": ({"shock": "none", "correlated": True, "tastes": {"x2": "uniform"}}, {"sigma[x2,x1]": -0.8}),
     "lognormal": ({"shock": "triangular", "tastes": {"x2": "lognormal"}}, {"mu[x2]": -0.5}),
+    "spreads": ({"shock": "logit", "spreads": {"x1": "child"}}, {"sigma[x1|child]": 2.0}),
     "demographics": (
         {"shock": "none", "demographics": {"x1": "income + child", "x2": "child"}},
         {"pi[x1,income]": 0.7, "pi[x1,child]": -1, "pi[x2,child]": 0.5},
@@ -44,7 +45,7 @@ CASES = {
 def test_the_true_parameters_give_back_the_true_delta(case):
     options, extra = CASES[case]
     model = pcd.Model("1 + prices", "0 + x1 + x2", instruments="w", **options)
-    agents = make_agents(range(7), 13) if model.demographics else None
+    agents = make_agents(range(7), 13) if model.demographics or model.spreads else None
     simulation = pcd.simulate(model, BASE | extra, ragged_products(), agents, n_consumers=1_000_000)
     delta = solve(model, simulation.markets, simulation.truth, n=128)[0].mean(axis=0)
     shares, truth = simulation.products["shares"], simulation.products["delta"]

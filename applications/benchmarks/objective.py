@@ -30,7 +30,8 @@ def utilities(target: Target, theta: np.ndarray, m: int, seed: int) -> np.ndarra
     problem, draws, panel = target.engine.problem, target.engine.draws, target.engine.panel
     n, terms = draws.counts[m], panel.terms[panel.offsets[m] : panel.offsets[m + 1]]
     tastes, scratch, tiles = np.empty((terms.shape[1], n)), np.empty(n), np.empty((n // 8, len(terms) + 1, 8))
-    fill_tastes(draws, problem.utility.agents, problem.parameters.unpack(theta[None]), 0, m, seed, tastes, scratch)
+    values, untilted = problem.parameters.unpack(theta[None]), np.empty((0, 0))
+    fill_tastes(draws, problem.utility.agents, values, 0, m, seed, untilted, scratch, tastes, scratch)
     fill_utilities(draws, m, seed, tastes, terms, np.arange(len(terms) + 1), tiles, scratch)
     return tiles.transpose(0, 2, 1).reshape(n, -1).copy()
 

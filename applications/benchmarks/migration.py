@@ -1,0 +1,78 @@
+"""Time one evaluation of the national migration objective against the plain step-size iteration, on one thread.
+
+Ours is timed on every origin, in two ways: bounding every zero from a cold start, and as the sampler does it, from the
+last solution and with the sleeping zeros set aside. The plain iteration runs over all destinations for a random sample
+of origins, with the same number of consumers. It gets its utilities free of charge, and computes no moments.
+Usage: python applications/benchmarks/migration.py RAW FIT [origins], where FIT is the national run's fit.pcd.
+"""
+
+import sys
+import time
+from collections.abc import Callable
+
+import numba
+import numpy as np
+from objective import utilities
+from plain import plain_iteration
+from threadpoolctl import threadpool_limits
+
+import pcdemand as pcd
+from pcdemand.estimators.criteria import Criterion
+from pcdemand.estimators.smc import make_target
+from pcdemand.migration import build_markets, build_model, read_country
+from pcdemand.migration.estimation import DRAWS
+from pcdemand.model.problem import Problem
+from pcdemand.pure.engine import Engine
+
+REPEATS = 16
+
+
+def seconds(task: Callable[[], object]) -> float:
+    began = time.process_time()
+    task()
+    return time.process_time() - began
+
+
+def time_ours(engine: Engine, criterion: Criterion, theta: np.ndarray, warm: bool, rng: np.random.Generator) -> float:
+    """For each of the particles after the first, which compiles and gives the start."""
+    seeds, solution, times = rng.integers(2**63, size=(1, engine.problem.n_markets)), engine.blank(1), []
+
+    def evaluate(values: np.ndarray) -> None:
+        engine.invert(values, seeds, solution)
+        criterion.value(criterion.given(solution.delta)(engine.problem.parameters.unpack(values).beta), solution.slots)
+
+    for values in theta:
+        if not warm:
+            solution.delta[:] = np.nan
+        times.append(seconds(lambda values=values: evaluate(values[None])))
+    return float(np.mean(times[1:]))
+
+
+def main(raw: str, saved: str, n_origins: str = "40") -> None:
+    country, rng = read_country(raw, 2010), np.random.default_rng(0)
+    problem = Problem.of(build_model(country), build_markets(country))
+    target, theta = make_target(pcd.SMC(draws=DRAWS), problem, rng), pcd.load(saved).particles.to_numpy()
+    whole, theta = target.whole, theta[rng.permutation(len(theta))[: REPEATS + 1]]
+    numba.set_num_threads(1)
+    ours = {
+        "every zero bounded, cold": time_ours(whole.engine, whole.criterion, theta, False, rng),
+        "as in the sampler": time_ours(target.engine, target.criterion, theta, True, rng),
+    }
+
+    plain_iteration(np.eye(2), np.full(2, 0.5), np.full(2, 0.5), np.zeros(2), 1.0)  # compile
+    draws, offsets, times = whole.engine.draws, problem.products.offsets, []
+    for m in rng.choice(problem.n_markets, int(n_origins), replace=False):
+        inside = problem.shares[offsets[m] : offsets[m + 1]]
+        weights = np.repeat(draws.weights[draws.offsets[m] : draws.offsets[m + 1]], draws.copies[m])
+        arguments = utilities(whole, theta[0], m, m), weights, np.append(1 - inside.sum(), inside)
+        times.append(seconds(lambda given=arguments: plain_iteration(*given, np.zeros(len(given[2])), 1.0)))
+    plain, error = problem.n_markets * np.mean(times), problem.n_markets * np.std(times) / len(times) ** 0.5
+    print(f"{len(problem.shares):,} pairs, {len(target.engine.problem.shares):,} awake, {DRAWS} consumers an origin")
+    print(f"  plain iteration           {plain:8.3f} s (standard error {error:.2f})")
+    for name, value in ours.items():
+        print(f"  {name:26}{value:8.3f} s, {plain / value:,.0f} times as fast")
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1, user_api="blas"):
+        main(*sys.argv[1:])
