@@ -18,7 +18,7 @@ BATCH_WORK = 3e6  # elementary operations that repay handing a batch to a thread
 class _SerialBlas:
     """Holds BLAS to one thread. More would compete with the engine's, and could make sums depend on their number.
 
-    The limit belongs to the process, so of several Python threads the first to enter sets it and the last lifts it.
+    In most builds the limit belongs to the process, so of several Python threads only the last to leave lifts it.
     """
 
     def __init__(self) -> None:
@@ -28,16 +28,24 @@ class _SerialBlas:
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._users:
-                self._libraries = self._libraries or ThreadpoolController().select(user_api="blas")
-                self._limit = self._libraries.limit(limits=1)
+            self._libraries = self._libraries or ThreadpoolController().select(user_api="blas")
+            limit = self._libraries.limit(limits=1)
+            self._limit = self._limit if self._users else limit
             self._users += 1
+            self._let_go()
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
                 self._limit.restore_original_limits()
+                self._let_go()
+
+    def _let_go(self) -> None:
+        """Recent versions of threadpoolctl ignore every thread but the one that set a limit, until it lets go."""
+        for library in self._libraries.lib_controllers:
+            if hasattr(library, "clear_controlling_thread"):
+                library.clear_controlling_thread()
 
 
 serial_blas = _SerialBlas()
