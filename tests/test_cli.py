@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from helpers import SMALL_MODEL, logit_products, make_agents, quick_fit, small_simulation
 
+import pcdemand as pcd
 from pcdemand import cli
 
 SPEC = """
@@ -45,6 +46,7 @@ def test_a_spec_gives_the_fit_that_python_gives_and_overwrites_nothing(spec, tmp
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out/estimates.csv", index_col=0), expected.tidy())
     written = pd.read_csv(tmp_path / "out/products.csv")
     pd.testing.assert_frame_equal(written.drop(columns=["market_ids", "product_ids"]), expected.products)
+    assert pcd.load(tmp_path / "out/fit.pcd").summary() == expected.summary()
     assert cli.main(command) == 2 and "would be overwritten" in capsys.readouterr().err
 
 
@@ -56,6 +58,8 @@ def test_a_spec_gives_the_fit_that_python_gives_and_overwrites_nothing(spec, tmp
         ('shock = "none"', "", "has no 'shock'"),
         ('"smc"', '"ols"', "Choose from 'smc'"),
         ('"sigma[x1]"', "sigma[x1]", "not valid TOML"),
+        ("seed = 3", "client = 'tcp://127.0.0.1:8786'", "--scheduler ADDRESS"),
+        ("seed = 3", "checkpoint = 'products.csv'", "not a pcdemand checkpoint"),
         ("products.csv", "absent.csv", "There is no file"),
         ("[estimator]", "[[model.micro_moments]]\ndemographic = 'income'\n[estimator]", "has no 'value'"),
     ],
@@ -67,8 +71,10 @@ def test_a_bad_spec_gets_one_message(spec, capsys, old, new, message):
     assert message in printed.err and printed.err.count("\n") == 1 and not printed.out
 
 
-def test_importing_loads_neither_jax_nor_matplotlib():
-    code = "import sys, pcdemand; assert not {'matplotlib', 'particles', 'jax'} & set(sys.modules)"
+def test_importing_loads_no_optional_library():
+    code = (
+        "import sys, pcdemand; assert not {'matplotlib', 'particles', 'jax', 'dask', 'distributed'} & set(sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

@@ -1,0 +1,107 @@
+"""A real scheduler and two workers on loopback, against this process."""
+
+import dataclasses
+import os
+import signal
+
+import numpy as np
+import pytest
+from helpers import SMALL_MODEL, small_simulation
+from saved_fits import assert_same, sampler_case
+
+import pcdemand as pcd
+from applications.benchmarks.cluster import Costs, counting_bytes, loopback_cluster, project
+from pcdemand import cli, jobs
+from pcdemand.estimators.remote import spread
+from pcdemand.model.problem import Problem
+from pcdemand.pure.engine import Engine
+
+pytestmark = pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="stops a process by a signal")
+def test_a_cluster_gives_the_result_of_one_process(tmp_path, monkeypatch, capsys):
+    """One test, so that the processes start once however the tests are shared out."""
+    with loopback_cluster(2) as (client, (_, victim, _)):
+        check_jobs(client, monkeypatch)
+        check_inversions(client)
+        check_a_fit_that_loses_a_worker(client, victim, monkeypatch)
+        check_the_command_line(client.scheduler.address, tmp_path, capsys)
+        assert not any(client.run(lambda dask_worker: [n for n in dask_worker.plugins if "pcdemand" in n]).values())
+    with pytest.raises(pcd.InputError, match="connection to the scheduler is closed"):
+        jobs.map_jobs(pow, 2, [1], client)
+
+
+def check_jobs(client, monkeypatch):
+    assert jobs.map_jobs(pow, 2, range(40), client) == jobs.map_jobs(pow, 2, range(40)) == [2**k for k in range(40)]
+    with pytest.raises(ZeroDivisionError):
+        jobs.map_jobs(divmod, 1, [1, 0], client)
+    with monkeypatch.context() as patch, pytest.raises(pcd.InputError, match="has another pcdemand"):
+        patch.setattr(jobs, "_source_digest", lambda: "edited")
+        jobs.map_jobs(pow, 2, [1], client)
+
+
+def check_inversions(client):
+    """Cold and warm, for some pairs, with tastes that overflow; and what is sent for them."""
+    model = dataclasses.replace(SMALL_MODEL, tastes={"x1": "lognormal"})
+    problem, rng = Problem.of(model, small_simulation(60).markets), np.random.default_rng(0)
+    engine, theta = Engine(problem, 64, rng), rng.uniform(0.2, 1, (30, len(problem.parameters.free)))
+    seeds, where = rng.integers(2**63, size=(30, 60)), rng.random((30, 60)) < 0.7
+    here, there, moved = engine.blank(30), engine.blank(30), np.vstack([theta[1:], 900 * theta[:1]])
+    with spread(engine, client) as remote:
+        for arguments, starts in (
+            ((theta, seeds), 0),
+            ((moved, seeds), where @ np.bincount(problem.products.market, ~problem.censored)),
+        ):
+            engine.invert(*arguments, here, where)
+            with counting_bytes() as counts:
+                remote.invert(*arguments, there, where)
+            assert_same(there, here)
+            needed = theta.nbytes + where.size + 8 * (where.sum() + np.sum(starts))
+            assert needed < counts["sent"] < needed + 15_000
+    assert not here.solved[-1].any() and here.solved[:-1][where[:-1]].all()
+
+
+def check_a_fit_that_loses_a_worker(client, victim, monkeypatch):
+    """The worker is frozen before the tenth call and killed within it, so it dies holding jobs."""
+    model, markets, settings = sampler_case()
+    original, calls = jobs.Workers.map, []
+    gather = client.gather
+
+    def kill_and_gather(futures):
+        victim.kill()
+        return gather(futures)
+
+    def watched(*arguments):
+        calls.append(None)
+        if len(calls) == 10:
+            victim.send_signal(signal.SIGSTOP)
+            patch.setattr(client, "gather", kill_and_gather)
+        return original(*arguments)
+
+    expected = pcd.fit(model, markets, settings)
+    with monkeypatch.context() as patch:
+        patch.setattr(jobs.Workers, "map", watched)
+        assert_same(pcd.fit(model, markets, dataclasses.replace(settings, client=client)), expected)
+    assert len(calls) > 20 and len(client.nthreads()) == 1
+
+
+def check_the_command_line(address, folder, capsys):
+    small_simulation(12).products.query("shares > 0").to_csv(folder / "products.csv", index=False)
+    spec = "data.products = 'products.csv'\nmodel = {linear = 'x1', shock = 'uniform'}\n"
+    (folder / "spec.toml").write_text(spec + "estimator = {particles = 16, draws = 32}")
+    command = ["fit", str(folder / "spec.toml")]
+    expected = cli.main(command), capsys.readouterr().out
+    with counting_bytes() as counts:
+        assert (cli.main([*command, "--scheduler", address]), capsys.readouterr().out) == expected
+    assert "by SMC" in expected[1] and counts["received"] > 10_000
+    (folder / "spec.toml").write_text(spec.replace("uniform", "logit"))
+    assert cli.main([*command, "--scheduler", address]) == 2 and "GMM runs on one machine" in capsys.readouterr().err
+
+
+def test_the_projection_adds_up():
+    """A job costs a millisecond and a megabyte a hundredth of a second."""
+    small = Costs(100, 1, 0.1, 0.2, 0.05, 10, 40, 0.4e6, 0.6e6, 0)
+    large = Costs(1000, 10, 1, 0.5, 0.14, 10, 40, 4e6, 6e6, 0)
+    parts = project(small, large, 1010, 3, 1000, 10, bandwidth=1e8)
+    assert parts == pytest.approx({"inversions": 30, "on the client": 30, "scheduling": 6, "transfer": 6, "total": 72})
