@@ -48,6 +48,8 @@ def check_client(client: object) -> None:
 
 
 def connect(address: str) -> Client:
+    if not address.strip():
+        raise InputError(f"The scheduler's address is {address!r}. Give the one that `dask scheduler` printed.")
     try:
         import distributed
     except ImportError:

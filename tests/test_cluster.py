@@ -95,13 +95,13 @@ def check_the_command_line(address, folder, capsys):
     with counting_bytes() as counts:
         assert (cli.main([*command, "--scheduler", address]), capsys.readouterr().out) == expected
     assert "by SMC" in expected[1] and counts["received"] > 10_000
+    assert cli.main([*command, "--scheduler", ""]) == 2 and "address is ''" in capsys.readouterr().err
     (folder / "spec.toml").write_text(spec.replace("uniform", "logit"))
     assert cli.main([*command, "--scheduler", address]) == 2 and "GMM runs on one machine" in capsys.readouterr().err
 
 
 def test_the_projection_adds_up():
     """A job costs a millisecond and a megabyte a hundredth of a second."""
-    small = Costs(100, 1, 0.1, 0.2, 0.05, 10, 40, 0.4e6, 0.6e6, 0)
-    large = Costs(1000, 10, 1, 0.5, 0.14, 10, 40, 4e6, 6e6, 0)
-    parts = project(small, large, 1010, 3, 1000, 10, bandwidth=1e8)
+    costs = Costs(1000, 10, 1, 0.5, 0.14, 10, 40, 4e6, 6e6, 0)
+    parts = project(costs, (1e-3, 1e-8), 1010, 3, 1000, 10, bandwidth=1e8)
     assert parts == pytest.approx({"inversions": 30, "on the client": 30, "scheduling": 6, "transfer": 6, "total": 72})

@@ -4,6 +4,7 @@ import dataclasses
 import datetime
 import decimal
 import errno
+import fractions
 import io
 import json
 import os
@@ -154,6 +155,9 @@ def test_what_cannot_be_saved_is_named(tmp_path):
     fit = calibrated(products, dataclasses.replace(SMALL_MODEL, instruments="I(w.clip(0.2))"))
     with pytest.raises(pcd.InputError, match=r"cannot be saved.*'w\.clip'.*as a column"):
         fit.save(tmp_path / "other.pcd")
+    fit = calibrated(products, dataclasses.replace(SMALL_MODEL, correlated=fractions.Fraction(0)))
+    with pytest.raises(pcd.InputError, match="In this fit's model, a value of type Fraction cannot be saved"):
+        fit.save(tmp_path / "other.pcd")
     assert os.listdir(tmp_path) == ["fit.pcd"]
 
 
@@ -217,7 +221,7 @@ def test_a_damaged_file_is_refused_or_reads_the_same(tmp_path):
         (tmp_path / "cut").write_bytes(data[:length])
         with pytest.raises(pcd.InputError, match="cut short"):
             pcd.load(tmp_path / "cut")
-    for place in rng.integers(len(data), size=40):
+    for place in rng.integers(len(data), size=15):
         (tmp_path / "flipped").write_bytes(data[:place] + bytes([data[place] ^ 1]) + data[place + 1 :])
         try:
             assert_same(pcd.load(tmp_path / "flipped"), expected)

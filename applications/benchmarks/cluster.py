@@ -1,9 +1,9 @@
 """What a cluster costs the sampler: time and bytes in each stage, and a projection from them to many workers.
 
-The zeros design is fitted in this process, and then through a scheduler and two workers on loopback, at two sizes.
+The zeros design is fitted in this process, and then through a scheduler and two workers on loopback.
 Times are processor seconds, summed over all the processes, so they do not depend on how many cores are free.
 
-Usage: python applications/benchmarks/cluster.py [--markets SMALL LARGE] [--project SECONDS STAGES ROWS PARTICLES]
+Usage: python applications/benchmarks/cluster.py [--markets N ...] [--project SECONDS STAGES ROWS PARTICLES]
 """
 
 import argparse
@@ -13,7 +13,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -86,11 +86,24 @@ class Costs(NamedTuple):
     data: float  #: bytes, once
 
 
-def measure(n_markets: int, client: Client, processes: list[subprocess.Popen]) -> Costs:
-    simulation, tally = pcd.simulate(n_markets=n_markets, n_consumers=10_000), Counter[str]()
+def clocks(processes: list[subprocess.Popen]) -> np.ndarray:
+    """The processor seconds of this process, and then of those."""
+    return np.array([time.process_time(), *(sum(psutil.Process(p.pid).cpu_times()[:2]) for p in processes)])
 
-    def clocks() -> np.ndarray:
-        return np.array([time.process_time(), *(sum(psutil.Process(p.pid).cpu_times()[:2]) for p in processes)])
+
+def unit_costs(client: Client, processes: list[subprocess.Popen]) -> tuple[float, float]:
+    """What client and scheduler spend on a job that returns nothing, and on each byte of a full one."""
+    spent = []
+    with Workers(client, None) as workers:
+        for n_jobs, size in ((200, 0), (32, JOB_BYTES)):
+            start = clocks(processes)
+            deque(workers.map(lambda _, size: np.random.default_rng(0).random(size // 8), [size] * n_jobs), 0)
+            spent.append((clocks(processes) - start)[:2].sum() / n_jobs)
+    return spent[0], (spent[1] - spent[0]) / JOB_BYTES
+
+
+def measure(n_markets: int, client: Client, processes: list[subprocess.Popen], particles: int = 64) -> Costs:
+    simulation, tally = pcd.simulate(n_markets=n_markets, n_consumers=10_000), Counter[str]()
 
     def watching(owner: type, method: str, clock: Any) -> Any:
         original = getattr(owner, method)
@@ -103,9 +116,9 @@ def measure(n_markets: int, client: Client, processes: list[subprocess.Popen]) -
         return patch.object(owner, method, watched)
 
     def fit(client: Client | None) -> tuple[pcd.Fit, np.ndarray]:
-        start = clocks()
-        result = pcd.fit(simulation.model, simulation.markets, pcd.SMC(128, 256, client=client, progress=False))
-        return result, clocks() - start
+        start = clocks(processes)
+        result = pcd.fit(simulation.model, simulation.markets, pcd.SMC(particles, 256, client=client, progress=False))
+        return result, clocks(processes) - start
 
     with watching(Engine, "invert", time.process_time):
         local, (seconds, *_) = fit(None)
@@ -121,12 +134,12 @@ def measure(n_markets: int, client: Client, processes: list[subprocess.Popen]) -
     data, overhead, central = tally["__enter__"], spent.sum() - seconds, spent[:2].sum() - staying
     totals = seconds, staying, overhead, central, calls, tally["submit calls"], traffic["sent"] - data
     per_stage = np.array([*totals, traffic["received"]]) / len(local.path)
-    return Costs(local.particles.shape[0] * len(local.products), *per_stage, data)
+    return Costs(particles * len(local.products), *per_stage, data)
 
 
 def project(
-    small: Costs,
-    large: Costs,
+    costs: Costs,
+    units: tuple[float, float],
     seconds: float,
     stages: int,
     rows: int,
@@ -140,15 +153,13 @@ def project(
 
     It assumes as many calls in a stage as were measured, that the inversions divide evenly, that nothing overlaps, and
     a link of ``bandwidth`` bytes a second to the client. ``staying`` is the fit's own time in a stage outside the
-    inversions; by default it is the measured time for each cell.
+    inversions; by default it is the measured time for each cell, which overstates it for a larger fit.
     """
-    scale = rows * particles / large.cells
-    staying = min(large.staying * scale if staying is None else staying, seconds)
-    # The two sizes separate the cost of a job from the cost of a byte.
-    design = np.array([[costs.jobs, costs.sent + costs.received] for costs in (small, large)])
-    per_job, per_byte = np.maximum(np.linalg.solve(design, [small.central, large.central]), 0)
-    jobs = large.calls * max(JOBS_PER_THREAD * workers, 8 * rows * particles / JOB_BYTES)
-    traffic = (large.sent + large.received) * scale
+    scale = rows * particles / costs.cells
+    staying = min(costs.staying * scale if staying is None else staying, seconds)
+    per_job, per_byte = units
+    jobs = costs.calls * max(JOBS_PER_THREAD * workers, 8 * rows * particles / JOB_BYTES)
+    traffic = (costs.sent + costs.received) * scale
     stage = {
         "inversions": (seconds - staying) / workers,
         "on the client": staying,
@@ -160,13 +171,15 @@ def project(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--markets", type=int, nargs=2, default=(20, 200), metavar=("SMALL", "LARGE"))
+    parser.add_argument("--markets", type=int, nargs="+", default=(10, 100), help="the last is projected from")
     parser.add_argument("--project", type=float, nargs=4, metavar=("SECONDS", "STAGES", "ROWS", "PARTICLES"))
     parser.add_argument("--staying", type=float, metavar="SECONDS", help="of those, the part outside the inversions")
     arguments, measured = parser.parse_args(), []
     numba.set_num_threads(1)
     with loopback_cluster(2) as (client, processes):
-        measure(10, client, processes)  # loads the kernels everywhere
+        measure(10, client, processes, 16)  # loads the kernels everywhere
+        units = unit_costs(client, processes)
+        print(f"Client and scheduler spend {1e3 * units[0]:.1f} ms on a job, and {1e9 * units[1]:.1f} s on a gigabyte")
         for n_markets in arguments.markets:
             measured.append(costs := measure(n_markets, client, processes))
             print(
@@ -177,7 +190,7 @@ def main() -> None:
                 flush=True,
             )
     if arguments.project:
-        parts = project(*measured, *arguments.project, staying=arguments.staying)
+        parts = project(measured[-1], units, *arguments.project, staying=arguments.staying)
         print("Projection to 100 workers:", ", ".join(f"{name} {part / 60:,.1f} min" for name, part in parts.items()))
 
 

@@ -62,7 +62,15 @@ def _describe(fit: Fit, archive: Archive) -> Manifest:
         "checks": _checks(fit),
     }
     encode = Encoder(archive, problem)
-    return {name: encode(part) for name, part in parts.items()}
+    manifest = {}
+    for name, part in parts.items():
+        try:
+            manifest[name] = encode(part)
+        except TypeError as error:
+            raise InputError(
+                f"In this fit's {name}, {error}. Use plain numbers or text there, or keep fit.tidy() as a table."
+            ) from error
+    return manifest
 
 
 def _as_given(rows: Grouped | None) -> pd.DataFrame | None:
