@@ -38,7 +38,7 @@ def fit(model: Model, markets: Markets, estimator: Estimator | None = None) -> F
     The default estimator is ``GMM()`` for a logit shock with no zero shares, and else ``SMC()``.
     """
     kinds = ("model", model, Model, "Model"), ("markets", markets, Markets, "Markets")
-    estimators = "SMC, GMM, CUE, NUTS, PPML or GandhiLuShi"
+    estimators = "SMC, GMM, CUE, NUTS, MPEC, PPML or GandhiLuShi"
     for name, value, kind, label in (*kinds, ("estimator", estimator, Estimator | None, estimators)):
         if not isinstance(value, kind):
             raise InputError(f"{name} is of type {type(value).__name__}. It must be a pcd.{label}.")

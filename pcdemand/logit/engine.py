@@ -17,7 +17,7 @@ from pcdemand.logit.demand import Market, choose, draw_tastes
 from pcdemand.logit.inversion import invert
 from pcdemand.logit.supply import implied_margins, price_slopes
 from pcdemand.model.integration import Consumers
-from pcdemand.model.parameters import Coefficients
+from pcdemand.model.parameters import Coefficients, Parameters
 from pcdemand.model.problem import Problem
 
 TOGETHER = 400_000  # the most cells times directions that are differentiated at once
@@ -32,6 +32,18 @@ class Outcome(NamedTuple):
     parts_jacobian: Floats
     matched: Flags  #: by row
     upward: Floats  #: the part of the product's buyers who like a higher price; zero without supply
+
+
+def unit_directions(parameters: Parameters, searched: Flags) -> Coefficients:
+    """How the arrays change with each searched parameter. There is at least one, since JAX cannot map over none."""
+    units = np.eye(len(searched))[searched] if searched.any() else np.zeros((1, len(searched)))
+    moved, still = parameters.unpack(units), parameters.unpack(0 * units)
+    return Coefficients(*(a - b for a, b in zip(moved, still, strict=True)))
+
+
+def move(origin: Coefficients, directions: Coefficients, lengths: Array) -> Coefficients:
+    pairs = zip(origin, directions, strict=True)
+    return Coefficients._make(block + jnp.tensordot(lengths, along[: len(lengths)], 1) for block, along in pairs)
 
 
 def solve_market(
@@ -98,10 +110,7 @@ class LogitEngine:
                 batch._replace(markets=jax.device_put(batch.markets))
                 for batch in make_batches(products, utility, problem.supply, consumers, log_odds, features)
             ]
-        # At least one direction, since JAX cannot map over none.
-        units = np.eye(len(searched))[searched] if searched.any() else np.zeros((1, len(searched)))
-        moved, still = problem.parameters.unpack(units), problem.parameters.unpack(0 * units)
-        self.directions = Coefficients(*(a - b for a, b in zip(moved, still, strict=True)))
+        self.directions = unit_directions(problem.parameters, searched)
         self.tally = _tally_matrix(problem)
         self.inversions, self.evaluations = 0, 0
         self._last: tuple[Floats, Outcome] | None = None

@@ -32,7 +32,7 @@ def invert(market: Market, tastes: Array, rho: Any, start: Array, method: str) -
     """``tastes`` is the (products, consumers) part of utility that is not ``delta``. A start of NaN means none."""
 
     def equations(delta: Array) -> Array:
-        return _equations(market, choose(market, delta[:, None] + tastes, rho), delta)
+        return odds_errors(market, choose(market, delta[:, None] + tastes, rho), delta)
 
     if market.terms.shape[1]:
         root, evaluations, inverse = _find_root(market, *lax.stop_gradient((tastes, rho, start)), method)
@@ -41,7 +41,8 @@ def invert(market: Market, tastes: Array, rho: Any, start: Array, method: str) -
         delta, evaluations = _closed_form(market, rho), jnp.array(0)
     choices = choose(market, delta[:, None] + tastes, rho)
     rounding = 1e-15 * jnp.abs(delta).max() / (1 - choices.rho.max())
-    return Inverse(delta, choices, jnp.abs(_equations(market, choices, delta)).max() < MATCHED + rounding, evaluations)
+    matched = jnp.abs(odds_errors(market, choices, delta)).max() < MATCHED + rounding
+    return Inverse(delta, choices, matched, evaluations)
 
 
 def _closed_form(market: Market, rho: Array) -> Array:
@@ -56,12 +57,12 @@ def _shares(market: Market, choices: Choices) -> Array:
     return jnp.where(market.present, choices.shares, 1.0)
 
 
-def _equations(market: Market, choices: Choices, delta: Array) -> Array:
+def odds_errors(market: Market, choices: Choices, delta: Array) -> Array:
     odds = _shares(market, choices) / (choices.outside @ market.weights)
     return jnp.where(market.present, jnp.log(odds) - market.log_odds, delta)
 
 
-def _jacobian(market: Market, choices: Choices) -> Array:
+def odds_jacobian(market: Market, choices: Choices) -> Array:
     shares, outside = _shares(market, choices), choices.outside * market.weights
     matrix = responses(market, choices, 1.0) / shares[:, None] + choices.inside @ outside / outside.sum()
     return jnp.where(market.present[:, None], matrix, jnp.eye(len(shares)))
@@ -76,15 +77,15 @@ def _find_root(
         return choose(market, delta[:, None] + tastes, rho)
 
     def equations(delta: Array) -> Array:
-        return _equations(market, choices_at(delta), delta)
+        return odds_errors(market, choices_at(delta), delta)
 
     def linearise(delta: Array) -> tuple[Array, Array, Factors | None]:
         if market.is_large:
             errors, operator = jax.linearize(equations, delta)
             return errors, solve_iteratively(operator, errors), None
         choices = choices_at(delta)
-        errors = _equations(market, choices, delta)
-        step, factors = solve(_jacobian(market, choices), errors)
+        errors = odds_errors(market, choices, delta)
+        step, factors = solve(odds_jacobian(market, choices), errors)
         return errors, step, factors
 
     def contraction(delta: Array) -> Array:
@@ -102,4 +103,4 @@ def _find_root(
         root, evaluations = roots.anderson(lambda delta: -damping * equations(delta), start)
     else:
         root, evaluations = roots.contract(contraction, start)
-    return root, evaluations, None if market.is_large else inverse_of(_jacobian(market, choices_at(root)))
+    return root, evaluations, None if market.is_large else inverse_of(odds_jacobian(market, choices_at(root)))

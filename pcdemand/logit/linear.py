@@ -7,6 +7,7 @@ deadlock a machine with two cores.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
@@ -46,6 +47,28 @@ def invert_factors(factors: Factors) -> Array:
 @sequential_vmap
 def inverse_of(matrix: Array) -> Array:
     return _substitute(_factorise(matrix), jnp.eye(len(matrix)))
+
+
+@sequential_vmap
+def _determinant_and_inverse(matrix: Array) -> tuple[Array, Array]:
+    factors = _factorise(matrix)
+    return jnp.log(jnp.abs(jnp.diag(factors.lu))).sum(), _substitute(factors, jnp.eye(len(matrix)))
+
+
+@jax.custom_jvp
+def _with_inverse(matrix: Array) -> tuple[Array, Array]:
+    return _determinant_and_inverse(matrix)
+
+
+@_with_inverse.defjvp
+def _with_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (value, inverse), change = _with_inverse(*primals), tangents[0]
+    return (value, inverse), (jnp.sum(inverse.T * change), -inverse @ change @ inverse)
+
+
+def log_determinant(matrix: Array) -> Array:
+    """Of its absolute value. Derivatives of any order reuse the one factorisation."""
+    return _with_inverse(matrix)[0]
 
 
 def solve_iteratively(operator: Map, right: Array) -> Array:

@@ -7,8 +7,10 @@ That noise can hold a search at zero, or stop it just short.
 import numpy as np
 
 from pcdemand.arrays import Flags, Floats
+from pcdemand.estimators.gmm import mpec
 from pcdemand.estimators.gmm.moments import Moments
 from pcdemand.estimators.gmm.search import Found, Objective, minimise
+from pcdemand.estimators.gmm.settings import MPEC
 from pcdemand.estimators.gmm.start import unit
 from pcdemand.model.problem import Problem
 
@@ -17,8 +19,14 @@ TINY = 0.05  # of a deviation that spreads utility by about a half
 
 def search(moments: Moments, objective: Objective, theta: Floats, bounds: Floats) -> Found:
     """Minimise. If a deviation ends near zero, try again from further out; if it still does, hold it at its bound."""
-    optimizer, units = moments.settings.optimizer, _units(moments.problem)
-    found = minimise(objective, theta, bounds, optimizer)
+    settings, units = moments.settings, _units(moments.problem)
+
+    def solve(start: Floats, limits: Floats) -> Found:
+        if isinstance(settings, MPEC):
+            return mpec.minimise(moments, settings, objective, start, limits)
+        return minimise(objective, start, limits, settings.optimizer)
+
+    found = solve(theta, bounds)
 
     def tiny() -> Flags:
         return (bounds[0] >= 0) & (found.best.point.theta < TINY * units) & (units > 0)
@@ -29,7 +37,7 @@ def search(moments: Moments, objective: Objective, theta: Floats, bounds: Floats
         limits = np.where(tiny() & holding, bounds[0], bounds)
         start = np.clip(np.where(tiny(), units, found.best.point.theta), limits[0], limits[1])
         if np.isfinite(objective.evaluate(start).objective):
-            other = minimise(objective, start, limits, optimizer)
+            other = solve(start, limits)
             better = other.best.objective <= found.best.objective * (1.01 if holding else 1)
             found = (other if better else found)._replace(evaluations=found.evaluations + other.evaluations)
     return found

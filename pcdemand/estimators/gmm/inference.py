@@ -10,7 +10,7 @@ from pcdemand.estimators.estimate import Estimate, Setup, Weighted
 from pcdemand.estimators.gmm.covariance import Covariance
 from pcdemand.estimators.gmm.moments import Moments, Point
 from pcdemand.estimators.gmm.search import Whitened
-from pcdemand.estimators.gmm.settings import CUE, NUTS
+from pcdemand.estimators.gmm.settings import CUE, MPEC, NUTS
 from pcdemand.estimators.gmm.trust_region import least_squares
 from pcdemand.model.effects import count_effects
 from pcdemand.model.formulas import find
@@ -47,8 +47,9 @@ def describe(setup: Setup, covariance: Covariance, best: Whitened) -> Estimate:
     if problem.supply is not None:
         columns |= {"costs": problem.supply.prices - point.outcome.values[1], "omega": residuals[1]}
     errors = np.sqrt(np.diag(covariance.beyond_sampling(point))[moments.n_aggregate :] / moments.n)
+    steps = f"{settings.steps}-step GMM{' (MPEC)' if isinstance(settings, MPEC) else ''}"
     return Estimate(
-        type(settings).__name__ if isinstance(settings, CUE) else f"{settings.steps}-step GMM",
+        type(settings).__name__ if isinstance(settings, CUE) else steps,
         point.theta,
         variance,
         columns,

@@ -1,6 +1,7 @@
 """GMM and CUE as least squares in whitened moments."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ from pcdemand.errors import InputError
 from pcdemand.estimators.gmm.covariance import Covariance, whitener
 from pcdemand.estimators.gmm.moments import Moments, Point
 from pcdemand.estimators.gmm.optimizers import OPTIMIZERS
-from pcdemand.estimators.gmm.trust_region import least_squares
+from pcdemand.estimators.gmm.trust_region import descend, least_squares
+from pcdemand.logit.curvature import weighted_hessian
 
 
 class Whitened(NamedTuple):
@@ -29,6 +31,7 @@ class Whitened(NamedTuple):
 class Objective(NamedTuple):
     evaluate: Callable[[Floats], Whitened]
     searched: Flags  #: ``evaluate`` sets the rest
+    second_order: Callable[[Whitened], Floats] | None = None  #: half of what the Hessian has beyond Gauss-Newton's
 
     def net_jacobian(self, at: Whitened) -> Floats:
         """In the searched parameters, with the others following."""
@@ -60,7 +63,21 @@ def concentrated(moments: Moments, weighting: Floats) -> Objective:
         point = at.point._replace(theta=theta + change, errors=at.point.errors + at.point.jacobian @ change)
         return at._replace(point=point, residuals=at.residuals + at.jacobian @ change)
 
-    return Objective(evaluate, moments.engine.searched)
+    return Objective(evaluate, moments.engine.searched, partial(_second_order, moments))
+
+
+def _second_order(moments: Moments, at: Whitened) -> Floats:
+    """The residuals times their Hessians in the searched parameters, for a model without micro moments."""
+    problem, outcome, logs = moments.problem, at.point.outcome, 0.0
+    multipliers = np.split(at.residuals @ at.weighting / moments.n, [moments.instruments[0].shape[1]])
+    weights = np.array([z @ own for z, own in zip(moments.instruments, multipliers, strict=False)])
+    if problem.supply is not None:
+        costs = problem.supply.prices - outcome.values[1]
+        clipped = np.clip(costs, *problem.model.cost_bounds)
+        weights[1] *= -1.0 * (clipped == costs) / (clipped if problem.model.log_costs else 1)
+        if problem.model.log_costs:
+            logs = outcome.jacobian[1].T * (weights[1] / clipped) @ outcome.jacobian[1]
+    return weighted_hessian(moments.engine, at.point.theta, outcome.values[0], weights) + logs
 
 
 def continuously_updated(covariance: Covariance, near: Point) -> Objective:
@@ -105,5 +122,8 @@ def minimise(objective: Objective, theta: Floats, bounds: Floats, optimizer: str
 
     if not searched.any():
         return Found(objective.evaluate(theta), objective, 1, bounds)
-    values, evaluations = OPTIMIZERS[optimizer](residuals, theta[searched], bounds[:, searched])
+    if optimizer == "newton" and (second := objective.second_order):
+        values, evaluations = descend(residuals, theta[searched], bounds[:, searched], lambda x: second(at(x)))
+    else:
+        values, evaluations = OPTIMIZERS[optimizer](residuals, theta[searched], bounds[:, searched])
     return Found(at(values), objective, evaluations, bounds)

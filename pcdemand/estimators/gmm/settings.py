@@ -1,7 +1,8 @@
-"""The settings of ``GMM``, ``CUE`` and ``NUTS``."""
+"""The settings of ``GMM``, ``CUE``, ``NUTS`` and ``MPEC``."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 
 from pcdemand.errors import InputError, check_choice, check_count, is_number
 from pcdemand.model.integration import LEVELS, SEQUENCES
@@ -32,7 +33,8 @@ class GMM:
     optimal_instruments
         ``"approximate"``, ``"normal"`` or ``"empirical"``: fit, build optimal instruments there, and fit again.
     optimizer, starts
-        ``"gauss-newton"``, ``"l-bfgs-b"`` or ``"adabelief"``; and how many starts to try, all but the first random.
+        ``"gauss-newton"``, ``"newton"`` with the exact Hessian, ``"l-bfgs-b"`` or ``"adabelief"``; and how many starts
+        to try, all but the first random.
     integration, draws, seed
         If the agents have no nodes: ``"sobol"``, ``"halton"``, ``"r_d"``, ``"mlhs"``, ``"monte_carlo"`` or
         ``"importance"``, with 256 draws a market by default; or a ``"product"`` or ``"sparse"`` grid, where ``draws``
@@ -56,11 +58,15 @@ class GMM:
     seed: int = field(default=0, kw_only=True)
     inversion: str | None = field(default=None, kw_only=True)
 
+    @property
+    def _optimizers(self) -> tuple[str, ...]:
+        return "gauss-newton", "newton", "l-bfgs-b", "adabelief"
+
     def __post_init__(self) -> None:
         for argument, least in (("steps", 1), ("starts", 1), ("seed", 0)):
             check_count(argument, getattr(self, argument), least)
         check_choice("covariance", self.covariance, ("robust", "unadjusted"))
-        check_choice("optimizer", self.optimizer, ("gauss-newton", "l-bfgs-b", "adabelief"))
+        check_choice("optimizer", self.optimizer, self._optimizers)
         check_choice("integration", self.integration, (*SEQUENCES, "importance", *LEVELS))
         if self.draws is not None:
             check_count("draws", self.draws, 2)
@@ -95,6 +101,10 @@ class GMM:
 class CUE(GMM):
     """The continuously updated estimator, started from ``GMM`` with the same arguments."""
 
+    @property
+    def _optimizers(self) -> tuple[str, ...]:
+        return tuple(name for name in super()._optimizers if name != "newton")  # whose Hessian holds the weights still
+
 
 @dataclass(frozen=True)
 class NUTS(CUE):
@@ -116,3 +126,37 @@ class NUTS(CUE):
         super().__post_init__()
         check_count("samples", self.samples, 20)
         check_count("warmup", self.warmup, 40)
+
+
+def default_solver() -> str:
+    return "ipopt" if find_spec("casadi") else "trust-constr"
+
+
+@dataclass(frozen=True)
+class MPEC(GMM):
+    """``GMM``'s estimator, with the share equations as constraints in place of an inversion at every point.
+
+    Parameters
+    ----------
+    optimizer
+        ``"ipopt"``, which is the default if casadi is installed, or SciPy's ``"trust-constr"``.
+    hessian
+        Whether the solver gets exact second derivatives. Without them IPOPT builds a limited-memory approximation.
+    """
+
+    optimizer: str = field(default_factory=default_solver, kw_only=True)
+    hessian: bool = field(default=True, kw_only=True)
+
+    @property
+    def _optimizers(self) -> tuple[str, ...]:
+        return "ipopt", "trust-constr"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.hessian not in (True, False):
+            raise InputError(f"hessian is {self.hessian!r}. It must be true or false.")
+        if not self.hessian and self.optimizer == "trust-constr":
+            raise InputError(
+                "hessian is false, and trust-constr would approximate it by a dense matrix over all rows. Leave it "
+                "true, or install pcdemand[mpec] and use optimizer='ipopt'."
+            )

@@ -1,4 +1,4 @@
-"""Estimation by ``GMM``, ``CUE`` and ``NUTS``, step by step."""
+"""Estimation by ``GMM``, ``CUE``, ``NUTS`` and ``MPEC``, step by step."""
 
 from dataclasses import replace
 
@@ -15,8 +15,9 @@ from pcdemand.estimators.gmm.deviations import away_from_zero, search
 from pcdemand.estimators.gmm.inference import describe
 from pcdemand.estimators.gmm.moments import Moments
 from pcdemand.estimators.gmm.search import Found, concentrated, continuously_updated
-from pcdemand.estimators.gmm.settings import CUE, GMM, NUTS
+from pcdemand.estimators.gmm.settings import CUE, GMM, MPEC, NUTS
 from pcdemand.estimators.gmm.start import check_start, make_bounds, make_start, scatter
+from pcdemand.logit.demand import LARGE
 from pcdemand.logit.engine import LogitEngine
 from pcdemand.logit.importance import sample_buyers
 from pcdemand.model.integration import DRAWS, LEVELS, Consumers, bootstrap, drawn_terms, integrate
@@ -47,6 +48,12 @@ def prepare(setup: Setup) -> tuple[Covariance, Floats]:
 
 def estimate(settings: GMM, problem: Problem) -> Estimate:
     check_suitable(settings, problem)
+    if isinstance(settings, MPEC):
+        check_constrained("MPEC", problem)
+    for moment in problem.model.micro_moments[: settings.optimizer == "newton"]:
+        raise InputError(
+            f"optimizer is 'newton', and the micro moment {moment.name!r} has no exact Hessian. Use 'gauss-newton'."
+        )
     setup, doubts = Setup(problem, settings, None), []
     covariance, bounds = prepare(setup)
     if isinstance(settings, NUTS) and not covariance.moments.engine.searched.any():
@@ -102,17 +109,33 @@ def _take_steps(covariance: Covariance, start: Floats, bounds: Floats) -> tuple[
     return steps, sum(found.best.objective <= steps[-1].best.objective * (1 + 1e-6) + 1e-9 for found in results)
 
 
-def check_suitable(settings: GMM, problem: Problem) -> None:
+def check_constrained(name: str, problem: Problem) -> None:
+    """Refuse what the share equations alone, with a dense block for each market, cannot hold."""
+    model, sizes = problem.model, np.diff(problem.products.offsets)
+    if model.costs is not None:
+        raise InputError(f"{name} fits demand alone, and costs is {model.costs!r}. Remove it, or use pcd.GMM().")
+    for moment in model.micro_moments[:1]:
+        raise InputError(f"{name} cannot use the micro moment {moment.name!r}. Remove it, or use pcd.GMM().")
+    if sizes.max() > LARGE:
+        raise InputError(
+            f"Market {problem.market_ids.tolist()[sizes.argmax()]!r} has {sizes.max():,} products, and {name} takes at "
+            f"most {LARGE}. Use pcd.GMM(), which needs no product-by-product matrix."
+        )
+
+
+def check_suitable(settings: GMM, problem: Problem, name: str | None = None) -> None:
+    """``name`` is that of an estimator that borrows these settings."""
     model, products, agents = problem.model, problem.products, problem.utility.agents
+    name = name or type(settings).__name__
     if model.shock != "logit":
-        raise InputError(f"{type(settings).__name__} fits logit demand, and shock is {model.shock!r}. Use pcd.SMC().")
-    remedy = "GMM needs every xi, and a share_limit only bounds it. Use pcd.SMC(), which handles such bounds."
+        raise InputError(f"{name} fits logit demand, and shock is {model.shock!r}. Use pcd.SMC().")
+    remedy = f"{name} needs every xi, and a share_limit only bounds it. Use pcd.SMC(), which handles such bounds."
     products.table.refuse(products.restore(problem.censored), "shares", remedy, products.restore(problem.shares))
     totals, shares = np.add.reduceat(agents.weights, agents.offsets[:-1]), products.totals(problem.shares)
     for m in np.flatnonzero(totals <= shares)[:1]:
         raise InputError(
             f"In market {problem.market_ids.tolist()[m]!r} the agents' weights sum to {totals[m]:.4g} and the shares "
-            f"to {shares[m]:.4g}. GMM uses weights as given, so rescale them to sum to about 1."
+            f"to {shares[m]:.4g}. {name} uses weights as given, so rescale them to sum to about 1."
         )
     if (nests := problem.utility.nests) is not None:
         crowded = nests[pd.DataFrame({"market": products.market, "nest": nests}).duplicated()]

@@ -34,7 +34,7 @@ def promised(residuals: Floats, jacobian: Floats) -> float:
     return float(np.linalg.norm(jacobian @ least_squares(jacobian, residuals)))
 
 
-def _step(gradient: Floats, hessian: Floats, radius: float) -> Floats:
+def step_within(gradient: Floats, hessian: Floats, radius: float) -> Floats:
     """Minimise the quadratic model within the radius."""
     curvatures, axes = np.linalg.eigh(hessian)
     slopes = axes.T @ gradient
@@ -58,10 +58,30 @@ def _learn(second: Floats, step: Floats, wanted: Floats, change: Floats) -> Floa
     return second + correction / curvature
 
 
-def descend(evaluate: Residuals, x: Floats, bounds: Floats) -> tuple[Floats, int]:
-    """The local minimum of the squared residuals, and the evaluations spent. NaN residuals shrink the region."""
+def approach(x: Floats, step: Floats, bounds: Floats, crossed: Flags) -> tuple[Floats, Flags]:
+    """The next trial, and which bounds the step would cross.
+
+    A deviation of zero is a stationary point, so a bound is reached only if the last step ``crossed`` it too.
+    """
+    trial = np.clip(x + step, bounds[0], bounds[1])
+    return np.where((trial != x + step) & ~crossed, x + 0.8 * (trial - x), trial), trial != x + step
+
+
+def resize(radius: float, length: float, ratio: float) -> float:
+    """After a step that achieved this ratio of the fall that was expected."""
+    return length / 3 if ratio < 0.25 else max(radius, 2 * length) if ratio > 0.75 else radius
+
+
+def descend(
+    evaluate: Residuals, x: Floats, bounds: Floats, exact: Callable[[Floats], Floats] | None = None
+) -> tuple[Floats, int]:
+    """The local minimum of the squared residuals, and the evaluations spent. NaN residuals shrink the region.
+
+    ``exact`` gives the second-order term, the residuals times their Hessians, so that it need not be learnt.
+    """
     residuals, jacobian = evaluate(x)
     scale, second, corrected = np.linalg.norm(jacobian, axis=0), np.zeros((len(x), len(x))), False
+    second, corrected = (second, corrected) if exact is None else (exact(x), True)
     radius, crossed = 0.2 * float(np.linalg.norm(residuals)), np.zeros(len(x), bool)
     for evaluations in range(1, MAX_EVALUATIONS):
         gradient, size = residuals @ jacobian, float(np.linalg.norm(residuals))
@@ -70,10 +90,8 @@ def descend(evaluate: Residuals, x: Floats, bounds: Floats) -> tuple[Floats, int
             return x, evaluations
         hessian, step = jacobian.T @ jacobian + corrected * second, np.zeros(len(x))
         scaled = hessian[np.ix_(free, free)] / np.outer(scale[free], scale[free])
-        step[free] = _step(gradient[free] / scale[free], scaled, radius) / scale[free]
-        trial = np.clip(x + step, bounds[0], bounds[1])
-        # A deviation of zero is a stationary point, so a bound is reached only at the second attempt.
-        trial, crossed = np.where((trial != x + step) & ~crossed, x + 0.8 * (trial - x), trial), trial != x + step
+        step[free] = step_within(gradient[free] / scale[free], scaled, radius) / scale[free]
+        trial, crossed = approach(x, step, bounds, crossed)
         step, length = trial - x, float(np.linalg.norm(step * scale))
         new_residuals, new_jacobian = evaluate(trial)
 
@@ -84,13 +102,12 @@ def descend(evaluate: Residuals, x: Floats, bounds: Floats) -> tuple[Floats, int
         # A change this small is lost in the rounding of the objective, so the model is trusted instead.
         unmeasurable = 0 < expected < 1e-11 * size**2 and abs(fall) < 1e-11 * size**2
         ratio = 1.0 if unmeasurable else fall / expected if expected > 0 and np.isfinite(fall) else -1.0
-        radius = length / 3 if ratio < 0.25 else max(radius, 2 * length) if ratio > 0.75 else radius
-        if np.isfinite(fall) and not unmeasurable:
+        radius = resize(radius, length, ratio)
+        if np.isfinite(fall) and not unmeasurable and exact is None:
             corrected = bool(abs(richer - fall) < abs(plain - fall))
         if ratio > 1e-4:
-            second = _learn(
-                second, step, new_residuals @ (new_jacobian - jacobian), new_residuals @ new_jacobian - gradient
-            )
+            wanted, change = new_residuals @ (new_jacobian - jacobian), new_residuals @ new_jacobian - gradient
+            second = _learn(second, step, wanted, change) if exact is None else exact(trial)
             x, residuals, jacobian = trial, new_residuals, new_jacobian
             scale = np.maximum(scale, np.linalg.norm(jacobian, axis=0))
     return x, MAX_EVALUATIONS
