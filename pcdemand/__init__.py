@@ -8,7 +8,7 @@ from pcdemand.data.flows import complete_flows
 from pcdemand.data.markets import Markets
 from pcdemand.data.zeros import treat_zeros
 from pcdemand.errors import FitWarning, InputError
-from pcdemand.estimators.gmm.settings import CUE, GMM, NUTS
+from pcdemand.estimators.gmm.settings import CUE, GMM, MPEC, NUTS
 from pcdemand.estimators.smc import SMC
 from pcdemand.estimators.zeros.settings import PPML, GandhiLuShi
 from pcdemand.fitting import fit
@@ -24,6 +24,7 @@ from pcdemand.simulation import Simulation, simulate
 __all__ = [
     "CUE",
     "GMM",
+    "MPEC",
     "NUTS",
     "PPML",
     "SMC",

@@ -12,7 +12,7 @@ from pcdemand.data.markets import Markets
 from pcdemand.data.text import decode
 from pcdemand.data.zeros import treat_zeros
 from pcdemand.errors import InputError, check_choice, suggest
-from pcdemand.estimators.gmm.settings import CUE, GMM, NUTS
+from pcdemand.estimators.gmm.settings import CUE, GMM, MPEC, NUTS
 from pcdemand.estimators.smc import SMC
 from pcdemand.estimators.zeros.settings import PPML, GandhiLuShi
 from pcdemand.fitting import Estimator
@@ -27,6 +27,7 @@ METHODS: dict[str, Callable[..., Estimator]] = {
     "gmm": GMM,
     "cue": CUE,
     "nuts": NUTS,
+    "mpec": MPEC,
     "ppml": PPML,
     "gandhi_lu_shi": GandhiLuShi,
 }
