@@ -56,3 +56,5 @@ class Estimate:
     sample: Sample | None = None
     weighted: Weighted | None = None
     chains: Chains | None = None
+    auxiliary: pd.DataFrame | None = None  #: a likelihood's other parameters
+    dynamic: bool = False  #: whether consumers look ahead, so that no static answer holds

@@ -15,7 +15,7 @@ from pcdemand.analysis.fitted import Fitted, Market, Population
 from pcdemand.arrays import Floats
 from pcdemand.data.files import Source
 from pcdemand.data.markets import Markets, arrange
-from pcdemand.errors import FitWarning
+from pcdemand.errors import FitWarning, InputError
 from pcdemand.estimators.estimate import Estimate
 from pcdemand.model.problem import Problem
 
@@ -141,6 +141,11 @@ class Answers:
     def _fitted(self) -> Fitted:
         """GMM's own consumers and utilities. For any other estimator, shares are inverted again with more draws."""
         problem, estimate = self._problem, self._estimate
+        if estimate.dynamic:
+            raise InputError(
+                "This fit is by DynamicMLE, and elasticities, costs, surplus, predictions and comparisons are computed "
+                "for static demand only. Use its params, auxiliary and products, or fit a static model."
+            )
         if estimate.weighted is None:
             utility = problem.utility if estimate.sample is None else problem.utility.normalised()
             return Fitted(problem, estimate.theta, Population(utility))

@@ -101,6 +101,13 @@ class Fit(Answers):
         return self._estimate.micro.copy()
 
     @property
+    def auxiliary(self) -> pd.DataFrame:
+        """A likelihood's other parameters: the price equation, and the Cholesky root of the errors' covariance."""
+        if self._estimate.auxiliary is None:
+            raise AttributeError(f"A fit by {self._estimate.method} has no auxiliary parameters. Use pcd.MLE().")
+        return self._estimate.auxiliary.copy()
+
+    @property
     def chains(self) -> pd.DataFrame:
         """NUTS's draws, by chain, of the parameters that it sampled."""
         chains = self._estimate.chains
@@ -134,11 +141,11 @@ class Fit(Answers):
         check_count("draws", draws, 2)
         check_count("seed", seed, 0)
         tails, rng = _tails(level), np.random.default_rng(seed)
-        estimate, answers = _as_series(question(self)), []
+        population, estimate, answers = self._fitted.population, _as_series(question(self)), []
         for theta in draw_parameters(self._estimate, self._problem.parameters, draws, rng):
             try:
                 with warnings.catch_warnings(action="ignore", category=FitWarning):
-                    drawn = Fit._at(Fitted(self._problem, theta, self._fitted.population), theta, "a draw")
+                    drawn = Fit._at(Fitted(self._problem, theta, population), theta, "a draw")
                     drawn.__dict__["_known_xi"] = self._known_xi
                     answers.append(_as_series(question(drawn)).to_numpy(float))
             except InputError:
@@ -205,6 +212,10 @@ class Fit(Answers):
         labels = ["particle sd", "particle 2.5%", "particle 97.5%"] if sampled else ["std error", "2.5%", "97.5%"]
         table.columns = pd.Index(["estimate", *labels])
         table.loc[~problem.parameters.is_free, table.columns[1:]] = ["fixed", "", ""]
+        if (other := estimate.auxiliary) is not None:
+            ends = other.to_numpy() @ [[1, 0, 1, 1], [0, 1, *ndtri(_tails(0.95))]]
+            ends[:, 0] = other["estimate"]  # even where there is no standard error
+            table = pd.concat([table, pd.DataFrame(ends, list(other.index), table.columns).map("{:.4g}".format)])
         shock = (
             "Pure characteristics demand" if self.model.shock == "none" else f"Demand with a {self.model.shock} shock"
         )
