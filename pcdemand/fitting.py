@@ -9,6 +9,7 @@ from pcdemand.data.markets import Markets
 from pcdemand.errors import FitWarning, InputError
 from pcdemand.estimators import smc
 from pcdemand.estimators.gmm.settings import GMM
+from pcdemand.estimators.likelihood.settings import MLE, DynamicMLE
 from pcdemand.estimators.smc import SMC
 from pcdemand.estimators.zeros.settings import PPML, GandhiLuShi
 from pcdemand.model.model import Model
@@ -16,7 +17,7 @@ from pcdemand.model.problem import Problem
 from pcdemand.output.fit import Fit
 from pcdemand.sizing import check_size
 
-Estimator = SMC | GMM | PPML | GandhiLuShi
+Estimator = SMC | GMM | MLE | DynamicMLE | PPML | GandhiLuShi
 
 
 @functools.cache
@@ -26,7 +27,9 @@ def _blas() -> ThreadpoolController:
 
 def set_up(model: Model, markets: Markets, estimator: Estimator | None) -> tuple[Problem, Estimator]:
     """The checked problem, and the estimator given or else the default."""
-    problem = Problem.of(model, markets, sampling_zeros=isinstance(estimator, PPML | GandhiLuShi))
+    # Dynamic demand is identified by lagged prices, which no formula names, so it makes its own checks.
+    zeros, static = isinstance(estimator, PPML | GandhiLuShi), not isinstance(estimator, DynamicMLE)
+    problem = Problem.of(model, markets, sampling_zeros=zeros, estimating=static)
     if estimator is None:
         estimator = GMM() if model.shock == "logit" and not problem.censored.any() else SMC()
     return problem, estimator
@@ -38,7 +41,7 @@ def fit(model: Model, markets: Markets, estimator: Estimator | None = None) -> F
     The default estimator is ``GMM()`` for a logit shock with no zero shares, and else ``SMC()``.
     """
     kinds = ("model", model, Model, "Model"), ("markets", markets, Markets, "Markets")
-    estimators = "SMC, GMM, CUE, NUTS, MPEC, PPML or GandhiLuShi"
+    estimators = "SMC, GMM, CUE, NUTS, MPEC, MLE, DynamicMLE, PPML or GandhiLuShi"
     for name, value, kind, label in (*kinds, ("estimator", estimator, Estimator | None, estimators)):
         if not isinstance(value, kind):
             raise InputError(f"{name} is of type {type(value).__name__}. It must be a pcd.{label}.")
@@ -56,6 +59,14 @@ def fit(model: Model, markets: Markets, estimator: Estimator | None = None) -> F
             from pcdemand.estimators.zeros import bounds  # loads JAX
 
             result = Fit(problem, bounds.estimate(estimator, problem))
+        elif isinstance(estimator, MLE):
+            from pcdemand.estimators.likelihood import static  # loads JAX
+
+            result = Fit(problem, static.estimate(estimator, problem))
+        elif isinstance(estimator, DynamicMLE):
+            from pcdemand.estimators.likelihood import dynamic  # loads JAX
+
+            result = Fit(problem, dynamic.estimate(estimator, problem))
         else:
             from pcdemand.estimators.gmm import steps  # loads JAX
 

@@ -45,7 +45,9 @@ class _Shares:
 def share_equations(engine: LogitEngine, first: int, shape: tuple[int, int], determinant: bool) -> Pieces:
     """The variables start with ``theta``, and ``delta`` is from ``first`` on. The equations follow row 0, which gets
     the sum of any log determinants."""
-    groups, function = [], _Shares(engine.problem.utility.lognormal, determinant)
+    utility, groups = engine.problem.utility, []
+    determinant &= len(utility.random) > 0 or utility.nests is not None  # for plain logit it is one
+    function = _Shares(utility.lognormal, determinant)
     for markets, ids, rows in engine.batches:
         outputs = np.column_stack([np.full(len(ids), 0 if determinant else -1), np.where(rows >= 0, 1 + rows, -1)])
         outputs[len(set(ids)) :] = -1  # a short batch repeats markets

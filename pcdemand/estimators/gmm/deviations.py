@@ -19,7 +19,7 @@ TINY = 0.05  # of a deviation that spreads utility by about a half
 
 def search(moments: Moments, objective: Objective, theta: Floats, bounds: Floats) -> Found:
     """Minimise. If a deviation ends near zero, try again from further out; if it still does, hold it at its bound."""
-    settings, units = moments.settings, _units(moments.problem)
+    settings, units = moments.settings, deviation_units(moments.problem)
 
     def solve(start: Floats, limits: Floats) -> Found:
         if isinstance(settings, MPEC):
@@ -45,10 +45,10 @@ def search(moments: Moments, objective: Objective, theta: Floats, bounds: Floats
 
 def away_from_zero(problem: Problem, theta: Floats) -> Floats:
     """With each deviation large enough that its derivative is not noise, if tastes are drawn."""
-    floors = _units(problem) / 2 * (not problem.utility.agents.nodes.shape[1])
+    floors = deviation_units(problem) / 2 * (not problem.utility.agents.nodes.shape[1])
     return np.where(np.abs(theta) < floors, floors, theta)
 
 
-def _units(problem: Problem) -> Floats:
+def deviation_units(problem: Problem) -> Floats:
     """Zero for other parameters."""
     return np.array([unit(problem, entry) if entry.is_deviation else 0.0 for entry in problem.parameters.free])

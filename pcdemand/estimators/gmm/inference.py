@@ -5,13 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import stats
 
-from pcdemand.arrays import Floats
+from pcdemand.arrays import Flags, Floats
 from pcdemand.estimators.estimate import Estimate, Setup, Weighted
 from pcdemand.estimators.gmm.covariance import Covariance
 from pcdemand.estimators.gmm.moments import Moments, Point
 from pcdemand.estimators.gmm.search import Whitened
 from pcdemand.estimators.gmm.settings import CUE, MPEC, NUTS
 from pcdemand.estimators.gmm.trust_region import least_squares
+from pcdemand.logit.engine import LogitEngine
 from pcdemand.model.effects import count_effects
 from pcdemand.model.formulas import find
 from pcdemand.model.integration import drawn_terms
@@ -73,7 +74,7 @@ def sandwich(covariance: Covariance, at: Whitened) -> Floats:
 
 
 def _facts(moments: Moments, best: Whitened) -> dict[str, str]:
-    settings, n_micro, utility = moments.settings, moments.size - moments.n_aggregate, moments.problem.utility
+    settings, n_micro = moments.settings, moments.size - moments.n_aggregate
     errors = (
         f"errors clustered by {' and '.join(settings.cluster)}" if settings.cluster else f"{settings.covariance} errors"
     )
@@ -83,16 +84,19 @@ def _facts(moments: Moments, best: Whitened) -> dict[str, str]:
     }
     if settings.optimal_instruments:
         facts["Instruments"] = f"optimal, in the {settings.optimal_instruments} form"
-    if len(utility.random):
-        counts = np.diff(moments.engine.consumers.offsets)
-        source = settings.integration if drawn_terms(utility).size else "the agents"
-        span = " to ".join(f"{count:,}" for count in sorted({counts.min(), counts.max()}))
-        facts["Consumers"] = f"{span} in each market, from {source}"
+    facts |= describe_consumers(moments.engine, settings.integration)
     excess = moments.size - len(best.point.theta)
     if excess and (settings.steps > 1 or isinstance(settings, CUE)) and not isinstance(settings, NUTS):
         chance = stats.chi2.sf(best.objective, excess)
         facts["Hansen's J"] = f"{best.objective:.4g} on {excess} degrees of freedom, p = {chance:.3f}"
     return facts
+
+
+def describe_consumers(engine: LogitEngine, integration: str) -> dict[str, str]:
+    utility, counts = engine.problem.utility, np.diff(engine.consumers.offsets)
+    source = integration if drawn_terms(utility).size else "the agents"
+    span = " to ".join(f"{count:,}" for count in sorted({counts.min(), counts.max()}))
+    return {"Consumers": f"{span} in each market, from {source}"} if len(utility.random) else {}
 
 
 def first_stage(moments: Moments) -> Iterator[tuple[str, float]]:
@@ -102,12 +106,19 @@ def first_stage(moments: Moments) -> Iterator[tuple[str, float]]:
     endogenous = problem.regressors.select(
         find(name, problem.instruments.names) is None for name in problem.regressors.names
     )
-    spare = moments.n - len(included) - count_effects(problem.model.absorb, problem.products)
+    effects = count_effects(problem.model.absorb, problem.products)
     for name, column in zip(endogenous.names, moments.absorbers[0](endogenous.matrix).T, strict=True):
-        full, short = (
-            np.sum((column - z @ least_squares(z, column)) ** 2) for z in (instruments, instruments[:, included])
-        )
-        yield name, float((short - full) / max((~included).sum(), 1) / max(full, 1e-300) * spare)
+        yield name, f_statistic(column, instruments, included, effects)
+
+
+def f_statistic(column: Floats, instruments: Floats, included: Flags, effects: int) -> float:
+    """Of the instruments that are not ``included``, after this many ``effects`` were absorbed."""
+    full, short = (
+        np.sum((column - z @ least_squares(z, column)) ** 2) for z in (instruments, instruments[:, included])
+    )
+    return float(
+        (short - full) / max((~included).sum(), 1) / max(full, 1e-300) * (len(column) - len(included) - effects)
+    )
 
 
 def _doubts(moments: Moments, point: Point) -> Iterator[str]:

@@ -1,5 +1,7 @@
 """Where the search starts, what bounds it, and which parameters it has to cover."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from pcdemand.arrays import Flags, Floats
@@ -36,7 +38,21 @@ def make_bounds(settings: GMM, problem: Problem) -> tuple[Floats, Flags]:
 
 def make_start(moments: Moments, bounds: Floats) -> Floats:
     """The user's values. Otherwise tastes spread utility by about a half, and ``beta`` is plain logit's."""
-    problem, parameters = moments.problem, moments.problem.parameters
+    problem = moments.problem
+    log_odds = np.log(problem.shares / (1 - problem.products.totals(problem.shares))[problem.products.market])
+    beta = two_stage(problem.regressors.matrix, moments.instruments[0], log_odds)
+    theta = place_start(problem, beta, moments.settings.start, bounds)
+    return _raise_elasticity(moments, theta, bounds) if problem.model.log_costs else theta
+
+
+def two_stage(terms: Floats, instruments: Floats, outcome: Floats) -> Floats:
+    basis = np.linalg.qr(instruments)[0]
+    return least_squares(basis.T @ terms, basis.T @ outcome)
+
+
+def place_start(problem: Problem, beta: Floats, start: Mapping[str, float], bounds: Floats) -> Floats:
+    """``beta`` and the default tastes, overridden by ``start``."""
+    parameters = problem.parameters
     theta = np.zeros(len(parameters.free))
     for k, entry in enumerate(parameters.free):
         if entry.block == "mu":
@@ -45,12 +61,10 @@ def make_start(moments: Moments, bounds: Floats) -> Floats:
             theta[k] = 0.5 if entry.block == "rho" else unit(problem, entry)
         elif entry.block == "pi" and not parameters.at(np.ones(len(theta))).sigma[entry.position[0]].any():
             theta[k] = unit(problem, entry)  # at zero, with nothing else random, it would only mimic beta
-    log_odds = np.log(problem.shares / (1 - problem.products.totals(problem.shares))[problem.products.market])
-    basis = np.linalg.qr(moments.instruments[0])[0]
-    theta[parameters.is_linear] = least_squares(basis.T @ problem.regressors.matrix, basis.T @ log_odds)
+    theta[parameters.is_linear] = beta
     if problem.supply is not None and not problem.supply.linear_slopes.any():
         _start_downward(problem, theta)
-    for name, value in moments.settings.start.items():
+    for name, value in start.items():
         position = locate(name, parameters.names, "start", "a parameter of this model")
         if parameters.is_free[position]:
             k = parameters.is_free[:position].sum()
@@ -61,8 +75,7 @@ def make_start(moments: Moments, bounds: Floats) -> Floats:
                     "Change one or the other."
                 )
             theta[k] = value
-    theta = np.clip(theta, *bounds)
-    return _raise_elasticity(moments, theta, bounds) if problem.model.log_costs else theta
+    return np.clip(theta, *bounds)
 
 
 def _raise_elasticity(moments: Moments, theta: Floats, bounds: Floats) -> Floats:

@@ -1,0 +1,1 @@
+"""Maximum likelihood for shares and prices, with static or forward-looking consumers."""

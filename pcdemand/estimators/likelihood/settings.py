@@ -1,0 +1,97 @@
+"""The settings of ``MLE`` and ``DynamicMLE``."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from pcdemand.errors import InputError, check_choice, check_count, is_number
+from pcdemand.estimators.gmm.settings import GMM
+from pcdemand.model.integration import LEVELS, SEQUENCES
+from pcdemand.model.parameters import Bounds
+
+MOST_DEGREE = 24
+
+
+@dataclass(frozen=True, kw_only=True)
+class LikelihoodSettings:
+    form: str = "nested"
+    start: Mapping[str, float] = field(default_factory=dict)
+    bounds: Bounds = field(default_factory=dict)
+    starts: int = 1
+    draws: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice("form", self.form, ("nested", "mpec"))
+        checked = self._gmm
+        for argument in ("start", "bounds"):
+            object.__setattr__(self, argument, getattr(checked, argument))
+
+    @property
+    def _gmm(self) -> GMM:
+        """The settings that the two share."""
+        rule = getattr(self, "integration", "product")
+        return GMM(1, self.start, self.bounds, starts=self.starts, integration=rule, draws=self.draws, seed=self.seed)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MLE(LikelihoodSettings):
+    """Limited-information maximum likelihood for logit demand (Dubé, Fox and Su 2012).
+
+    Prices are linear in the exogenous variables. Their error and ``xi`` are jointly normal, and independent across
+    rows.
+
+    Parameters
+    ----------
+    form
+        ``"nested"`` inverts shares at every point, and ``"mpec"`` makes them constraints. The estimate is the same.
+    start, bounds, starts, integration, draws, seed
+        As for ``GMM``, without importance sampling.
+    """
+
+    integration: str = "sobol"
+
+    def __post_init__(self) -> None:
+        check_choice("integration", self.integration, (*SEQUENCES, *LEVELS))
+        super().__post_init__()
+
+
+@dataclass(frozen=True)
+class DynamicMLE(LikelihoodSettings):
+    """Maximum likelihood for a durable good, whose consumers buy once and leave, or wait (Dubé, Fox and Su 2012).
+
+    A market is one period of one region, and its shares are of the consumers who have not yet bought. Prices follow a
+    first-order vector autoregression, which consumers know.
+
+    Parameters
+    ----------
+    discount
+        The discount factor for one period, which is not estimated.
+    periods, regions
+        The columns that number the periods and, if there are several, name the regions.
+    degree, nodes
+        The degree of the Chebyshev polynomial in each price, and the Gauss-Hermite nodes for each shock. By default
+        12 and 7 for one product, 8 and 5 for two, and 6 and 3 for three.
+    draws
+        If the agents have no nodes, how many values each random taste takes on a Gaussian grid. By default 3.
+    form, start, bounds, starts, seed
+        As for ``MLE``.
+    """
+
+    discount: float
+    periods: str
+    regions: str | None = None
+    degree: int | None = field(default=None, kw_only=True)
+    nodes: int | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not is_number(self.discount) or not 0 <= self.discount < 1:
+            raise InputError(f"discount is {self.discount!r}. It must be at least 0 and below 1, like 0.96.")
+        for argument, kind in (("periods", str), ("regions", str | None)):
+            if not isinstance(getattr(self, argument), kind):
+                raise InputError(f"{argument} is {getattr(self, argument)!r}. Give the name of a column.")
+        for argument in ("degree", "nodes"):
+            if (value := getattr(self, argument)) is not None:
+                check_count(argument, value, 2)
+                if value > MOST_DEGREE:
+                    raise InputError(f"{argument} is {value}, and the limit is {MOST_DEGREE}. Lower it.")
