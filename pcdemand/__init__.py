@@ -7,8 +7,10 @@ from pcdemand.comparing import compare
 from pcdemand.data.flows import complete_flows
 from pcdemand.data.markets import Markets
 from pcdemand.data.zeros import treat_zeros
+from pcdemand.durables import simulate_durables
 from pcdemand.errors import FitWarning, InputError
 from pcdemand.estimators.gmm.settings import CUE, GMM, MPEC, NUTS
+from pcdemand.estimators.likelihood.settings import MLE, DynamicMLE
 from pcdemand.estimators.smc import SMC
 from pcdemand.estimators.zeros.settings import PPML, GandhiLuShi
 from pcdemand.fitting import fit
@@ -24,12 +26,14 @@ from pcdemand.simulation import Simulation, simulate
 __all__ = [
     "CUE",
     "GMM",
+    "MLE",
     "MPEC",
     "NUTS",
     "PPML",
     "SMC",
     "Comparison",
     "Counterfactual",
+    "DynamicMLE",
     "Fit",
     "FitWarning",
     "GandhiLuShi",
@@ -50,5 +54,6 @@ __all__ = [
     "fit",
     "invert",
     "simulate",
+    "simulate_durables",
     "treat_zeros",
 ]

@@ -13,6 +13,7 @@ from pcdemand.data.text import decode
 from pcdemand.data.zeros import treat_zeros
 from pcdemand.errors import InputError, check_choice, suggest
 from pcdemand.estimators.gmm.settings import CUE, GMM, MPEC, NUTS
+from pcdemand.estimators.likelihood.settings import MLE, DynamicMLE
 from pcdemand.estimators.smc import SMC
 from pcdemand.estimators.zeros.settings import PPML, GandhiLuShi
 from pcdemand.fitting import Estimator
@@ -28,6 +29,8 @@ METHODS: dict[str, Callable[..., Estimator]] = {
     "cue": CUE,
     "nuts": NUTS,
     "mpec": MPEC,
+    "mle": MLE,
+    "dynamic_mle": DynamicMLE,
     "ppml": PPML,
     "gandhi_lu_shi": GandhiLuShi,
 }
