@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +15,7 @@ import pcdemand as pcd
 from pcdemand import cli
 from pcdemand.estimators.likelihood import dynamic
 from pcdemand.estimators.likelihood.panel import read_panel, read_types
+from pcdemand.logit.chebyshev import Grid, interpolate
 from pcdemand.logit.durable import Durable
 from pcdemand.model.problem import Problem
 
@@ -53,9 +55,28 @@ def at_truth(model, markets, discount, degree):
     return problem, panel, likelihood, grid, likelihood.settle(x)
 
 
-def test_the_bellman_equations_derivatives_are_exact(products):
-    _, _, likelihood, _, x = at_truth(MODEL, pcd.Markets(products), 0.96, 8)
-    assert_exact(likelihood.program.terms[0], x)
+def test_the_bellman_equation_is_a_plain_expectation_with_exact_derivatives(products):
+    """With cross effects between prices, unequal variances, and a linear value of waiting."""
+    _, _, likelihood, grid, x = at_truth(MODEL, pcd.Markets(products), 0.96, 8)
+    bellman, points, process = likelihood.program.terms[0], grid.nodes(), np.array([[0.3, 0.7, 0.2], [-0.1, -0.1, 0.6]])
+    assert_exact(bellman, x)
+    x[3:12] = *process.ravel(), 0.5, -0.3, 0.4
+    x[-len(points) :] = np.linalg.solve(grid.basis(points), 5 - points @ [0.4, 0.1])
+    normals = stats.qmc.MultivariateNormalQMC(np.zeros(4), rng=0).random(2**13)
+    xi, eta = 0.5 * normals[:, :2], -0.3 * normals[:, :2] + 0.4 * normals[:, 2:]
+    later = (process[:, 0] + points @ process[:, 1:].T)[:, None] + eta
+    expected = np.logaddexp(5 - later @ [0.4, 0.1], special.logsumexp([4, 3] - later + xi, axis=2)).mean(axis=1)
+    np.testing.assert_allclose(bellman.values(x)[-len(points) :], 5 - points @ [0.4, 0.1] - 0.96 * expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("dimensions", [1, 3])
+def test_the_polynomials_interpolate_in_other_dimensions(dimensions):
+    rng = np.random.default_rng(0)
+    grid, slopes = Grid(3, -rng.random(dimensions), 1 + rng.random(dimensions)), rng.normal(size=dimensions)
+    coefficients = np.linalg.solve(grid.basis(grid.nodes()), (grid.nodes() @ slopes) ** 3)
+    points = rng.random((5, dimensions))
+    with jax.enable_x64():
+        np.testing.assert_allclose(jax.jit(interpolate)(coefficients, points, *grid[1:]), (points @ slopes) ** 3)
 
 
 def test_one_type_is_recovered_in_both_forms(products, fit, tmp_path):
@@ -110,7 +131,7 @@ def test_two_types_in_ragged_regions_have_the_plain_likelihood():
 
     unit = 0.999 * (2 * (panel.prices - grid.lower) / (grid.upper - grid.lower) - 1)
     waiting = np.array([chebyshev.chebval2d(*unit.T, own) for own in x[normal.delta.stop :].reshape(2, 11, 11)])
-    total = 0
+    total, left = 0, None
     for m, prices in enumerate(panel.prices):
         left, own = np.array([0.7, 0.3]) if m % 6 == 0 else left, xi[2 * m : 2 * m + 2]
 

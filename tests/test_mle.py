@@ -145,7 +145,7 @@ def test_a_search_that_fails_or_is_not_identified_says_so(products, monkeypatch)
 def test_a_spec_runs(products, fit, tmp_path):
     products.to_csv(tmp_path / "products.csv", index=False)
     (tmp_path / "mle.toml").write_text(
-        f'estimator = {{method = "mle", form = "mpec"}}\ndata = {{products = "products.csv"}}\n[model]\n'
+        'estimator = {{method = "mle", form = "mpec"}}\ndata = {{products = "products.csv"}}\n[model]\n'
         + "".join(f'{key} = "{getattr(MIXED, key)}"\n' for key in ("linear", "random", "shock", "instruments"))
     )
     assert cli.main(["fit", str(tmp_path / "mle.toml"), "--out", str(tmp_path / "out")]) == 0
@@ -160,6 +160,7 @@ def test_a_spec_runs(products, fit, tmp_path):
         ({"shock": "uniform"}, "MLE fits logit demand"),
         ({"endogenous": ["prices", "x1"], "instruments": "w + x2"}, "'x1' is endogenous other than through prices"),
         ({"linear": "prices + log(shares)"}, "'log.shares.' is endogenous other than through prices"),
+        ({"linear": "log(prices) + prices:x1", "endogenous": ["prices:x1"]}, "'log.prices.' is exogenous"),
         ({"instruments": "w + I(2 * w)"}, "price equation, 'I.2 . w.' is collinear with 'w'"),
         ({"instruments": "w + copy"}, "Prices are an exact combination of 'copy'"),
     ],

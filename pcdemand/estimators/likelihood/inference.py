@@ -104,7 +104,7 @@ def _doubt_errors(errors: Floats, market: np.ndarray) -> Iterator[str]:
 
 
 def doubt_independence(name: str, where: str, correlation: float, pairs: float) -> Iterator[str]:
-    # With few markets the statistic has a long upper tail, so a correlation too small to matter is let pass.
+    """A correlation must be both significant and large enough to matter."""
     if abs(correlation) > max(stats.norm.isf(RARE / 2) / np.sqrt(pairs), 0.05):
         yield (
             f"The likelihood takes rows to be independent, but {name} has a correlation of {correlation:.2f} {where}, "
