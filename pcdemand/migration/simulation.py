@@ -50,7 +50,8 @@ def simulate_country(n_zones: int = 150, seed: int = 0) -> SimulatedCountry:
     zones["mean_agi"] = (incomes["share"] * incomes["income"]).groupby(incomes["zone"]).sum()
     pairs = _pair_up(zones)
 
-    xi = PAIR_XI * rng.normal(size=len(pairs)) + DESTINATION_XI * appeal[zones.index.get_indexer(pairs["destination"])]
+    xi = rng.normal(0, PAIR_XI, len(pairs))
+    xi += DESTINATION_XI * pairs["destination"].map(pd.Series(appeal, zones.index)).to_numpy()
     utilities = explained_utilities(zones, pairs, preferences) + xi
     flows = np.empty((len(pairs), len(BINS)))  # expected returns, by pair and bin
     for origin, size in zip(split_origins(zones, pairs, incomes, preferences), zones["market_size"], strict=True):
