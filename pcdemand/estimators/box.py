@@ -17,6 +17,8 @@ SLOPE_REACH = 4.0  # how far beta may stray from its pilot estimates, in standar
 NARROW = 0.25  # units of utility; bounds on a beta that leave it less room are narrow
 PILOTS = 16
 KNEE = 0.05  # of the default upper bound
+PILED = 0.04  # of the particles, within half their standard deviation of a bound
+STEP = 0.02  # of the default range
 
 
 class Box(NamedTuple):
@@ -28,6 +30,11 @@ class Box(NamedTuple):
 
     def contains(self, theta: Floats) -> Flags:
         return np.asarray(((theta >= self.lower) & (theta <= self.upper)).all(axis=1))
+
+    def is_piled(self, particles: Floats) -> Flags:
+        """Whether the particles press on each lower bound, and on each upper."""
+        near = np.abs(particles - np.array([self.lower, self.upper])[:, None]) <= particles.std(axis=0) / 2
+        return np.asarray(near.sum(axis=1) >= max(PILED * len(particles), 2))
 
 
 class Projection:
@@ -72,6 +79,12 @@ def make_box(engine: Engine, bounds: Bounds, rng: np.random.Generator) -> Box:
     box, narrow = _override(problem, box, bounds, linear), linear.copy()
     narrow[linear] = (box.upper - box.lower)[linear] < NARROW * unit * per_utility
     return box._replace(narrow=narrow, knees=np.where(narrow, box.upper - box.lower, box.knees))
+
+
+def taste_steps(problem: Problem) -> Floats:
+    """Changes in the tastes that are small beside utility but stand clear of simulation noise. Zero for ``beta``."""
+    unit = _utility_unit(problem)
+    return STEP * np.ptp([_taste_range(problem, entry, unit) for entry in problem.parameters.free], axis=1)
 
 
 def _spread(values: Floats) -> float:

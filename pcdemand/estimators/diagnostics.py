@@ -5,16 +5,17 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pcdemand.arrays import Floats
+from pcdemand.estimators.confidence.limits import Limits
 from pcdemand.estimators.target import Target
 from pcdemand.estimators.tempering import Stage
 from pcdemand.model.draws import THIN, thin_fraction
 from pcdemand.model.instruments import InstrumentFunctions
 from pcdemand.model.problem import Problem
 
-PILED = 0.04  # of the particles, within half their standard deviation of a bound
 STUCK = 0.02  # of proposed draws accepted
-SLACK = -3.0  # a studentised moment below this cannot bind by chance
-NULL_DRAWS = 4000
+FEW_MARKETS = 20
+NOISY = 0.1  # Monte Carlo error, over an interval's width
+REJECTED = 0.01  # p-value
 
 
 def failures(theta: Floats, path: Sequence[Stage], solved: bool) -> Iterator[str]:
@@ -37,10 +38,9 @@ def failures(theta: Floats, path: Sequence[Stage], solved: bool) -> Iterator[str
 
 def at_bounds(target: Target, theta: Floats) -> Iterator[str]:
     """Parameters whose particles reach the box."""
-    free = target.engine.problem.parameters.free
-    for entry, values, low, high in zip(free, theta.T, target.box.lower, target.box.upper, strict=True):
-        near = [np.sum(np.abs(values - bound) <= values.std() / 2) for bound in (low, high)]
-        piled, subject = np.array(near) >= max(PILED * len(values), 2), f"The particles of {entry.name}"
+    free, box = target.engine.problem.parameters.free, target.box
+    for entry, piled, low, high in zip(free, box.is_piled(theta).T, box.lower, box.upper, strict=True):
+        subject = f"The particles of {entry.name}"
         if piled.all():
             yield f"{subject} reach both its bounds, {low:.4g} and {high:.4g}: within them it is not identified."
         elif piled[0] and low == 0 and entry.is_deviation:
@@ -85,7 +85,7 @@ def simulation(target: Target, last: Stage) -> Iterator[str]:
     if last.accepted_draws < STUCK:
         yield (
             f"Only {last.accepted_draws:.1%} of fresh simulation draws were accepted in the last stage, so the "
-            "particles have fitted the noise in their own draws and their spread is too small. Use more draws."
+            "particles have fitted the noise in their own draws, which adds to the Monte Carlo error. Use more draws."
         )
     if target.failures:
         yield (
@@ -97,20 +97,37 @@ def simulation(target: Target, last: Stage) -> Iterator[str]:
         yield f"The agents' weights sum to {totals.min():.6g} to {totals.max():.6g} by market, and were rescaled to 1."
 
 
-def misfit(
-    functions: InstrumentFunctions, studentised: Floats, micro: Floats, rng: np.random.Generator
-) -> Iterator[str]:
-    """Compare the squared criterion with its 99.9% point at the truth, were the rows' ``xi`` independent."""
-    value = ((np.maximum(studentised, 0) ** 2).sum() + micro @ micro) / 2
-    correlation = (functions.matrix.T @ functions.matrix).toarray() / np.outer(functions.norms, functions.norms)
-    variances, axes = np.linalg.eigh(correlation)
-    noise = rng.standard_normal((NULL_DRAWS, len(axes))) * np.sqrt(np.maximum(variances, 0)) @ axes.T
-    live = studentised > SLACK
-    null = np.maximum(noise, 0) ** 2 @ live[0] + np.maximum(-noise, 0) ** 2 @ live[1]
-    allowed = np.quantile(null + (rng.chisquare(len(micro), NULL_DRAWS) if len(micro) else 0), 0.999) / 2
-    if value > allowed:
+def inference(problem: Problem, limits: Limits | None) -> Iterator[str]:
+    """What the intervals and the specification test have to say."""
+    if limits is None:
         yield (
-            f"The criterion stays far from zero: half the sum of squared violations is {value:,.1f}, where chance "
-            f"would explain {allowed:,.1f}. The model or an instrument may be wrong, the bounds may exclude the truth, "
-            "or xi may be correlated within markets. See fit.inequalities and fit.micro_moments."
+            "The moments could not be evaluated at the estimate, so there are no intervals. Narrow the bounds, and "
+            "check that every micro moment is defined there."
+        )
+        return
+    names = np.array([entry.name for entry in problem.parameters.free])
+    ends = limits.intervals(limits.critical(0.95))
+    if problem.n_markets < FEW_MARKETS:
+        yield (
+            f"Intervals are clustered by market, and {problem.n_markets} are too few to trust them or the "
+            f"specification test. Use at least {FEW_MARKETS} markets."
+        )
+    sides = np.array(["", "below", "above", "on both sides"])[np.isinf(ends[0]) + 2 * np.isinf(ends[1])]
+    if unbounded := ", ".join(f"{name} {side}" for name, side in zip(names, sides, strict=True) if side):
+        yield (
+            f"Some 95% intervals reach the box, and are reported as unbounded: {unbounded}. Within the box these are "
+            "not identified on that side, so their estimates depend on it, and the other intervals assume that it "
+            "holds the truth. Widen the bounds, fix a parameter, or add instruments or micro moments."
+        )
+    ratios = limits.monte_carlo / np.maximum(ends[1] - ends[0], 1e-300)
+    if ratios.max() > NOISY:
+        yield (
+            f"The sampler's own Monte Carlo error is not small: for {names[ratios.argmax()]} it is {ratios.max():.0%} "
+            "of the 95% interval's width, so another seed would move the estimate. Use more particles and draws."
+        )
+    if limits.p_value < REJECTED:
+        yield (
+            f"The criterion stays far from zero: the specification test rejects the model, with a p-value of "
+            f"{limits.p_value:.3f}, and the intervals assume that it is right. The model or an instrument may be "
+            "wrong, or the bounds may exclude the truth. See fit.inequalities and fit.micro_moments."
         )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pcdemand.arrays import Flags, Floats
+from pcdemand.estimators.confidence.limits import Limits
 from pcdemand.estimators.gmm.settings import GMM
 from pcdemand.model.problem import Problem
 
@@ -20,6 +21,7 @@ class Sample:
     upper: Floats
     path: pd.DataFrame
     inequalities: pd.DataFrame
+    limits: Limits | None  #: None if the moments could not be evaluated at the estimate
 
 
 class Setup(NamedTuple):

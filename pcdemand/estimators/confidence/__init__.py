@@ -1,0 +1,1 @@
+"""Confidence sets for the sampler: clustered by market, and valid when parameters are only set-identified."""
