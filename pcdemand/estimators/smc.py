@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from pcdemand.arrays import Floats
 from pcdemand.errors import InputError, check_choice, check_count
 from pcdemand.estimators import diagnostics
 from pcdemand.estimators.box import make_box
 from pcdemand.estimators.chart import Chart
+from pcdemand.estimators.confidence.search import find_limits
 from pcdemand.estimators.criteria import Criterion
 from pcdemand.estimators.estimate import Estimate, Sample
 from pcdemand.estimators.external import load_package, temper_externally
@@ -116,7 +116,7 @@ def estimate(settings: SMC, problem: Problem) -> Estimate:
         target, cloud, settings.redraw != "paper", rng
     )
     cloud, path = _follow(stages, settings.progress)
-    return _conclude(settings, target, cloud.position.theta, path, rng)
+    return _conclude(settings, target, cloud, path, rng)
 
 
 def _follow(stages: Iterator[tuple[Cloud, Stage]], progress: bool) -> tuple[Cloud, list[Stage]]:
@@ -132,11 +132,10 @@ def _follow(stages: Iterator[tuple[Cloud, Stage]], progress: bool) -> tuple[Clou
     return cloud, path
 
 
-def _conclude(
-    settings: SMC, target: Target, particles: Floats, path: list[Stage], rng: np.random.Generator
-) -> Estimate:
+def _conclude(settings: SMC, target: Target, cloud: Cloud, path: list[Stage], rng: np.random.Generator) -> Estimate:
     """Evaluate the particles' mean, with fresh draws, and say what is doubtful about it."""
     problem, criterion, draws = target.engine.problem, target.criterion, target.engine.draws
+    particles = cloud.position.theta
     theta, n = particles.mean(axis=0), FINAL_DRAWS if is_random(problem.utility) else 1
     solution = target.engine.blank(n)
     target.engine.invert(np.tile(theta, (n, 1)), target.fresh_seeds(n, rng), solution)
@@ -154,12 +153,13 @@ def _conclude(
         },
         pd.Index(functions.names, name="function"),
     )
+    limits = find_limits(target, cloud, settings.moments == "median", rng)
     failed = tuple(diagnostics.failures(particles, path, bool(solution.solved.all())))
     doubts = (
         *diagnostics.at_bounds(target, particles),
         *diagnostics.censoring(problem, functions),
         *diagnostics.simulation(target, path[-1]),
-        *diagnostics.misfit(functions, moments[0][0], criterion.micro_gaps(slots)[0], rng),
+        *diagnostics.inference(problem, limits),
     )
     counts = " to ".join(f"{count:,}" for count in sorted({draws.counts.min(), draws.counts.max()}))
     facts = {
@@ -172,12 +172,12 @@ def _conclude(
     return Estimate(
         "SMC" if settings.engine == "native" else "SMC (particles package)",
         theta,
-        np.atleast_2d(np.cov(particles.T)),
+        np.full((len(theta),) * 2, np.nan) if limits is None else limits.covariance,
         {"delta": delta[0], "xi": delta[0] - problem.utility.linear.matrix @ beta[0], "censored": problem.censored},
         float(criterion.value(moments, slots)[0]),
         not failed,
         failed + doubts,
         facts,
         micro.table(micro.predict(slots)[0], criterion.micro_errors),
-        Sample(particles, target.box.lower, target.box.upper, stages, inequalities),
+        Sample(particles, target.box.lower, target.box.upper, stages, inequalities, limits),
     )
