@@ -15,16 +15,25 @@ from pcdemand.analysis.fitted import Fitted
 from pcdemand.analysis.uncertainty import draw_parameters
 from pcdemand.arrays import Floats
 from pcdemand.errors import FitWarning, InputError, check_count, is_number
+from pcdemand.estimators.confidence.limits import Limits
 from pcdemand.estimators.estimate import Estimate, Sample, Weighted
 from pcdemand.model.effects import Effects
 from pcdemand.model.model import Model
 from pcdemand.output import documents
 from pcdemand.output.answers import Answers
+from pcdemand.output.confidence import (
+    ConfidenceSet,
+    as_series,
+    interval_table,
+    parameter_index,
+    warn_of_missing_answers,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-SPREAD = "The particles' spread is not a standard error, and their percentiles are not a confidence interval."
+CALIBRATED = "Intervals are clustered by market and allow for set identification. MC error is the sampler's own."
+HEADINGS = {"std_error": "std error", "lower": "2.5%", "upper": "97.5%", "monte_carlo_error": "MC error"}
 WIDTH = 100
 
 
@@ -43,7 +52,7 @@ class Fit(Answers):
 
     @property
     def std_errors(self) -> pd.Series:
-        """Zero where fixed. For the sampler, the particles' standard deviations, which are not calibrated."""
+        """Zero where fixed. For the sampler, the error in the identified set's ends: ``conf_int`` adds its width."""
         errors, variances = np.zeros(len(self._names)), np.diag(self._estimate.covariance)
         errors[self._problem.parameters.is_free] = np.sqrt(np.where(variances >= 0, variances, np.nan))
         return pd.Series(errors, self._names, name="std_error")
@@ -128,45 +137,67 @@ class Fit(Answers):
     ) -> pd.DataFrame:
         """An answer's ``estimate``, and its ``std_error``, ``lower`` and ``upper`` over draws of the parameters.
 
-        The draws are the particles, the chains, or normal. Shares are inverted again at each, and ``question`` is asked
-        of the result. ``draws`` in the table counts those that gave an answer.
+        The draws are the chains, or normal. Shares are inverted again at each, and ``question`` is asked of the result.
+        ``draws`` in the table counts those that gave an answer. A fit by the sampler needs no ``draws`` or ``seed``: it
+        asks at the points that ``confidence_set(level).interval`` chooses.
         """
         check_count("draws", draws, 2)
         check_count("seed", seed, 0)
-        tails, rng = _tails(level), np.random.default_rng(seed)
-        estimate, answers = _as_series(question(self)), []
-        for theta in draw_parameters(self._estimate, self._problem.parameters, draws, rng):
+        tails, parameters = _tails(level), self._problem.parameters
+
+        def ask(theta: Floats) -> pd.Series:
+            if np.array_equal(theta, self._estimate.theta):
+                return as_series(question(self))
+            with warnings.catch_warnings(action="ignore", category=FitWarning):
+                drawn = Fit._at(Fitted(self._problem, theta, self._fitted.population), theta, "a draw")
+                drawn.__dict__["_known_xi"] = self._known_xi
+                return as_series(question(drawn))
+
+        if self._estimate.sample is not None:
+            return self.confidence_set(level).interval(lambda params: ask(params.to_numpy()[parameters.is_free]))
+        estimate, answers = as_series(question(self)), []
+        for theta in draw_parameters(self._estimate, parameters, draws, np.random.default_rng(seed)):
             try:
-                with warnings.catch_warnings(action="ignore", category=FitWarning):
-                    drawn = Fit._at(Fitted(self._problem, theta, self._fitted.population), theta, "a draw")
-                    drawn.__dict__["_known_xi"] = self._known_xi
-                    answers.append(_as_series(question(drawn)).to_numpy(float))
+                answers.append(ask(theta).to_numpy(float))
             except InputError:
                 answers.append(np.full(len(estimate), np.nan))
         table = pd.DataFrame(np.array(answers))
         if (table.count() < draws)[estimate.notna().to_numpy()].any():
-            warnings.warn(
-                "Some draws gave no answer, and are left out. See the draws column.", FitWarning, stacklevel=2
-            )
-        if self._estimate.sample is not None:
-            warnings.warn(SPREAD, FitWarning, stacklevel=2)
+            warn_of_missing_answers()
         columns = [estimate, table.std(), *(table.quantile(tail) for tail in tails), table.count()]
         names = ["estimate", "std_error", "lower", "upper", "draws"]
         return pd.DataFrame(dict(zip(names, (column.to_numpy() for column in columns), strict=True)), estimate.index)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Normal intervals, or percentiles of NUTS's draws. SMC's percentiles warn that they need not cover."""
-        lower, upper = self._percentiles(level)
-        if self._estimate.sample is not None:
-            warnings.warn(SPREAD, FitWarning, stacklevel=2)
+        """Normal intervals, or percentiles of NUTS's draws.
+
+        The sampler's are clustered by market and allow for set identification. An end that reaches the box is infinite.
+        """
+        lower, upper = self._ends(level)
         return pd.DataFrame({"lower": lower, "upper": upper}, self._names)
+
+    def confidence_set(self, level: float = 0.95) -> ConfidenceSet:
+        """The sampler's joint confidence set, which also gives intervals for functions of the parameters."""
+        _tails(level)
+        return ConfidenceSet(level, self._problem.parameters, self._limits("A joint confidence set"))
+
+    def identified_set(self) -> pd.DataFrame:
+        """The sampler's estimate of each parameter's range over the identified set, with no margin for error."""
+        return interval_table(self._problem.parameters, self._limits("An identified set").intervals(0.0))
+
+    def specification_test(self) -> pd.Series:
+        """The ``statistic`` and ``p_value`` of a test that some parameters satisfy all the sampler's moments."""
+        limits = self._limits("A test of the inequalities")
+        return pd.Series({"statistic": limits.statistic, "p_value": limits.p_value})
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each parameter. ``basis`` says what its ``std_error``, ``lower`` and ``upper`` rest on."""
-        lower, upper = self._percentiles(level)
-        kind = "asymptotic normal" if self._estimate.sample is None else "particle spread, not calibrated"
-        basis = np.where(self._problem.parameters.is_free, kind, "fixed")
+        (lower, upper), sample, free = self._ends(level), self._estimate.sample, self._problem.parameters.is_free
+        basis = np.where(free, "asymptotic normal" if sample is None else "moment inequalities", "fixed")
         table = pd.concat([self.params, self.std_errors], axis=1).assign(lower=lower, upper=upper, basis=basis)
+        if sample is not None:
+            table["monte_carlo_error"] = 0.0
+            table.loc[free, "monte_carlo_error"] = np.nan if sample.limits is None else sample.limits.monte_carlo
         if (chains := self._estimate.chains) is not None:
             names = self._free_names[chains.sampled]
             table.loc[names, "basis"] = "quasi-posterior"
@@ -200,17 +231,18 @@ class Fit(Answers):
             "Criterion": f"{estimate.objective:,.4g} at the estimate",
             "Converged": "yes" if estimate.converged else "NO: do not use these estimates",
         }
-        table = self.tidy()[["estimate", "std_error", "lower", "upper"]].map("{:.4g}".format).rename_axis(None)
         sampled = estimate.sample is not None
-        labels = ["particle sd", "particle 2.5%", "particle 97.5%"] if sampled else ["std error", "2.5%", "97.5%"]
-        table.columns = pd.Index(["estimate", *labels])
-        table.loc[~problem.parameters.is_free, table.columns[1:]] = ["fixed", "", ""]
+        if estimate.sample is not None and (limits := estimate.sample.limits) is not None:
+            facts["Specification"] = f"statistic {limits.statistic:,.4g}, p-value {limits.p_value:.3f}"
+        table = self.tidy().filter(["estimate", *HEADINGS]).rename(columns=HEADINGS).rename_axis(None)
+        table = table.map(lambda value: "unbounded" if np.isinf(value) else f"{value:.4g}")
+        table.loc[~problem.parameters.is_free, table.columns[1:]] = ["fixed", *[""] * (table.shape[1] - 2)]
         shock = (
             "Pure characteristics demand" if self.model.shock == "none" else f"Demand with a {self.model.shock} shock"
         )
         if np.isnan(estimate.objective):
             del facts["Criterion"]
-        return f"{shock}, by {estimate.method}", facts, table, [SPREAD] if sampled else []
+        return f"{shock}, by {estimate.method}", facts, table, [CALIBRATED] if sampled else []
 
     def report(self, path: str | PathLike[str], overwrite: bool = False) -> None:
         """Write one self-contained HTML file, with what ``pcd.compare`` shows."""
@@ -219,10 +251,10 @@ class Fit(Answers):
         compare({self._estimate.method: self}).report(path, overwrite)
 
     def plot_particles(self) -> "Figure":
-        """Each free parameter's particles, alone and in pairs."""
+        """Each free parameter's particles, alone and in pairs, with its 95% interval."""
         from pcdemand.output import plots
 
-        return plots.particles(self.particles, self.bounds)
+        return plots.particles(self.particles, self.bounds, self.conf_int())
 
     def plot_path(self) -> "Figure":
         """The exponent, the criterion and the acceptance rates, stage by stage."""
@@ -268,16 +300,24 @@ class Fit(Answers):
 
     @property
     def _names(self) -> pd.Index:
-        return pd.Index(self._problem.parameters.names, name="parameter")
+        return parameter_index(self._problem.parameters)
 
     @property
     def _free_names(self) -> pd.Index:
         return self._names[self._problem.parameters.is_free]
 
-    def _percentiles(self, level: float) -> Floats:
-        tails = _tails(level)
-        if self._estimate.sample is not None:
-            return self._problem.parameters.complete(np.quantile(self._sample.theta, tails, axis=0))
+    def _limits(self, noun: str) -> Limits:
+        sample = self._estimate.sample
+        if sample is None:
+            raise InputError(f"{noun} needs a fit by pcd.SMC(), and this one is by {self._estimate.method}.")
+        if sample.limits is None:
+            raise InputError(f"{noun} needs the moments at the estimate, which this fit lacks. See its warnings.")
+        return sample.limits
+
+    def _ends(self, level: float) -> Floats:
+        tails, sample = _tails(level), self._estimate.sample
+        if sample is not None and sample.limits is not None:
+            return self._problem.parameters.complete(sample.limits.intervals(sample.limits.critical(level)))
         ends = self.params.to_numpy() + ndtri(tails)[:, None] * self.std_errors.to_numpy()
         if (chains := self._estimate.chains) is not None:
             sampled = np.flatnonzero(self._problem.parameters.is_free)[chains.sampled]
@@ -289,9 +329,3 @@ def _tails(level: float) -> Floats:
     if not is_number(level) or not 0 < level < 1:
         raise InputError(f"level is {level!r}. It must lie strictly between 0 and 1, like 0.95.")
     return np.array([(1 - level) / 2, (1 + level) / 2])
-
-
-def _as_series(answer: object) -> pd.Series:
-    if not isinstance(answer, pd.Series | float | int):
-        raise InputError(f"The question gave a {type(answer).__name__}. It must give a number or a series.")
-    return answer if isinstance(answer, pd.Series) else pd.Series([answer], ["answer"])

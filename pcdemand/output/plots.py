@@ -30,23 +30,26 @@ def _figure(title: str, width: float, height: float) -> Figure:
     return figure
 
 
-def _histogram(axes: Axes, values: pd.Series, bounds: pd.DataFrame) -> None:
+def _histogram(axes: Axes, values: pd.Series, bounds: pd.DataFrame, intervals: pd.DataFrame) -> None:
+    box = bounds.loc[[values.name]].to_numpy()[0]
+    low, high = np.clip(intervals.loc[[values.name]].to_numpy()[0], *box)
+    axes.axvspan(low, high, color=GREY, alpha=0.2, linewidth=0)
     axes.hist(values, bins=15, color=BLUE)
     axes.axvline(values.mean(), color="black", linewidth=1)
     axes.set_yticks([])
-    for bound in bounds.loc[[values.name]].to_numpy()[0]:
-        if values.min() - values.std() < bound < values.max() + values.std():
+    for bound in box:
+        if bound in (low, high) or values.min() - values.std() < bound < values.max() + values.std():
             axes.axvline(bound, color=ORANGE, linestyle="--")
 
 
-def particles(cloud: pd.DataFrame, bounds: pd.DataFrame) -> Figure:
-    names, title = list(cloud.columns), "Final particles (line: estimate; dashes: a nearby bound)"
+def particles(cloud: pd.DataFrame, bounds: pd.DataFrame, intervals: pd.DataFrame) -> Figure:
+    names, title = list(cloud.columns), "Particles (line: estimate; band: 95% interval; dashes: the box)"
     if len(names) > MOST_PAIRED:
         n_rows = -(-len(names) // 5)
         figure = _figure(title, 12, 0.5 + 1.8 * n_rows)
         for k, name in enumerate(names):
             axes = figure.add_subplot(n_rows, 5, k + 1)
-            _histogram(axes, cloud[name], bounds)
+            _histogram(axes, cloud[name], bounds, intervals)
             axes.set_xlabel(name, parse_math=False)
         return figure
     side = max(1.6 * len(names), 5.5)
@@ -56,7 +59,7 @@ def particles(cloud: pd.DataFrame, bounds: pd.DataFrame) -> Figure:
         if column > row:
             axes.remove()
         elif column == row:
-            _histogram(axes, cloud[names[row]], bounds)
+            _histogram(axes, cloud[names[row]], bounds, intervals)
         else:
             axes.scatter(cloud[names[column]], cloud[names[row]], s=6, color=BLUE, alpha=0.6, linewidths=0)
             axes.tick_params(labelleft=column == 0)
@@ -123,6 +126,16 @@ def _literal(label: object) -> str:
     return str(label).replace("$", r"\$")
 
 
+def _intervals(axes: Axes, places: list[int], rows: np.ndarray, colours: list[str]) -> None:
+    """``rows`` have a lower end, an estimate and an upper end. An unbounded side runs past the rest, to an arrow."""
+    finite = rows[np.isfinite(rows)] if np.isfinite(rows).any() else np.zeros(1)
+    margin = 0.3 * (np.ptp(finite) or abs(finite[0]) or 1)
+    drawn = np.clip(rows, finite.min() - margin, finite.max() + margin)
+    axes.hlines(places, drawn[:, 0], drawn[:, 2], colors=colours)
+    for row, column in np.argwhere(np.isinf(rows)):
+        axes.plot(drawn[row, column], places[row], marker=">" if column else "<", color=colours[row])
+
+
 def estimates(table: pd.DataFrame, fits: list[str]) -> Figure:
     """``table`` is a comparison's section of estimates."""
     groups = list(table.groupby("quantity", sort=False))
@@ -131,12 +144,15 @@ def estimates(table: pd.DataFrame, fits: list[str]) -> Figure:
     n_columns = min(len(groups), 4)
     n_rows = -(-len(groups) // n_columns)
     figure = _figure(
-        "Estimates on a common scale, with intervals", 2 + 2.1 * n_columns, 0.5 + n_rows * (0.7 + 0.22 * len(fits))
+        "Estimates on a common scale, with intervals"
+        + " (arrow: unbounded)" * bool(np.isinf(table[["lower", "upper"]]).any(axis=None)),
+        2 + 2.1 * n_columns,
+        0.5 + n_rows * (0.7 + 0.22 * len(fits)),
     )
     for k, (name, rows) in enumerate(groups):
         axes, places = figure.add_subplot(n_rows, n_columns, k + 1), [fits.index(label) for label in rows["fit"]]
         colours = [COLOURS[place % len(COLOURS)] for place in places]
-        axes.hlines(places, rows["lower"], rows["upper"], colors=colours)
+        _intervals(axes, places, rows[["lower", "estimate", "upper"]].to_numpy(), colours)
         axes.scatter(rows["estimate"], places, c=colours, s=22)
         axes.set_yticks(range(len(fits)), [_literal(label) * (k % n_columns == 0) for label in fits])
         axes.set_ylim(len(fits) - 0.5, -0.5)
