@@ -17,8 +17,10 @@ from pcdemand.model.micro import MicroFunction, MicroMoment
 from pcdemand.model.model import Model
 from pcdemand.model.rivals import build_instruments
 from pcdemand.output.comparison import Comparison
+from pcdemand.output.confidence import ConfidenceSet
 from pcdemand.output.fit import Fit
 from pcdemand.pure.inversion import Inversion, StepSize, invert
+from pcdemand.resampling import bootstrap_markets
 from pcdemand.simulation import Simulation, simulate
 
 __all__ = [
@@ -28,6 +30,7 @@ __all__ = [
     "PPML",
     "SMC",
     "Comparison",
+    "ConfidenceSet",
     "Counterfactual",
     "Fit",
     "FitWarning",
@@ -41,6 +44,7 @@ __all__ = [
     "Simulation",
     "StepSize",
     "approximate",
+    "bootstrap_markets",
     "build_instruments",
     "calibrate",
     "compare",

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pcdemand.analysis import measures, welfare
-from pcdemand.analysis.uncertainty import draw_parameters
+from pcdemand.analysis.uncertainty import draw_parameters, function_intervals
+from pcdemand.arrays import Floats
 from pcdemand.data.markets import Markets
 from pcdemand.errors import FitWarning, InputError
 from pcdemand.output.comparison import BOUNDS, DATA, ESTIMATES, PREDICTION, SUBSTITUTION, WELFARE, Comparison
@@ -44,7 +45,7 @@ def compare(fits: Mapping[str, Fit], *, variable: str | None = None, held_out: M
     rows = {label: [*_data(fit), *_estimates(fit, variable)] for label, fit in labelled.items()}
     usable, elasticities = {label: fit for label, fit in labelled.items() if fit.converged}, pd.DataFrame()
     doubts += [f"{label}: it did not converge, so nothing is computed from it." for label in labelled.keys() - usable]
-    notes = {ESTIMATES: _describe_scale(variable, labelled)}
+    notes = {ESTIMATES: _describe_scale(variable)}
     if variable is not None and usable:
         elasticities, notes[SUBSTITUTION] = _substitution(usable, variable, rows)
         notes[WELFARE] = _welfare(usable, variable, rows, doubts)
@@ -73,35 +74,36 @@ def _data(fit: Fit) -> list[Row]:
 
 
 def _estimates(fit: Fit, variable: str | None) -> Iterator[Row]:
-    """Intervals are percentiles of each draw's own ratio, so they allow for the error in the unit."""
+    """Intervals are for each parameter's ratio to the unit, so they allow for the error in the unit."""
     estimate, parameters = fit._estimate, fit._problem.parameters
-    thetas, known = estimate.theta[None], len(estimate.theta) and np.isfinite(estimate.covariance).all()
-    if known:
-        n = DRAWS if estimate.sample is None else len(estimate.sample.theta)
-        thetas = np.vstack([thetas, draw_parameters(estimate, parameters, n, np.random.default_rng(0))])
-    units = np.ones(len(thetas)) if variable is None else measures.marginal_utilities(fit._fitted, variable, thetas)
-    if not units[0] > 0:
-        raise InputError(f"{variable!r} has no mean effect in one fit, so it is no unit. Choose another variable.")
-    values = measures.rescale(fit._fitted, thetas, units)
-    basis = "particle spread, not calibrated" if estimate.sample is not None else "95% interval"
-    for name, column, free in zip(parameters.names, values.T, parameters.is_free, strict=True):
-        if known and not np.allclose(column, column[0], rtol=1e-9, atol=0):
-            lower, upper = np.quantile(column[1:], [0.025, 0.975])
-            yield ESTIMATES, name, column[0], lower, upper, basis
-        elif free or column[0] or name.startswith("beta"):
-            yield _point(ESTIMATES, name, column[0])
+
+    def rescaled(thetas: Floats) -> Floats:
+        units = np.ones(len(thetas)) if variable is None else measures.marginal_utilities(fit._fitted, variable, thetas)
+        if not units[0] > 0 and np.array_equal(thetas[0], estimate.theta):
+            raise InputError(f"{variable!r} has no mean effect in one fit, so it is no unit. Choose another variable.")
+        return measures.rescale(fit._fitted, thetas, units)
+
+    values = rescaled(estimate.theta[None])[0]
+    ends = np.array([values, values])
+    if estimate.sample is not None and estimate.sample.limits is not None:
+        ends = function_intervals(estimate.sample.limits, rescaled, values, 0.95).ends
+    elif len(estimate.theta) and np.isfinite(estimate.covariance).all():
+        draws = draw_parameters(estimate, parameters, DRAWS, np.random.default_rng(0))
+        ends = np.quantile(rescaled(draws), [0.025, 0.975], axis=0)
+    for name, value, own, free in zip(parameters.names, values, ends.T, parameters.is_free, strict=True):
+        if not np.allclose(own, value, rtol=1e-9, atol=0):
+            yield ESTIMATES, name, value, own[0], own[1], "95% interval"
+        elif free or value or name.startswith("beta"):
+            yield _point(ESTIMATES, name, value)
 
 
-def _describe_scale(variable: str | None, fits: dict[str, Fit]) -> str:
+def _describe_scale(variable: str | None) -> str:
     scale = (
         f"Utility is divided by the mean marginal utility of {variable}, so coefficients are willingness to pay in it."
         if variable
         else "The fits share no price, so each is on its own scale. Name a variable to put them on one."
     )
-    sampled = any(fit._estimate.sample is not None for fit in fits.values())
-    return f"{scale} Each sigma is that of a taste with unit variance. In brackets are 95% intervals" + (
-        "; a star marks particle percentiles, which are not confidence intervals." if sampled else "."
-    )
+    return f"{scale} Each sigma is that of a taste with unit variance. In brackets are 95% intervals."
 
 
 def _substitution(fits: dict[str, Fit], variable: str, rows: dict[str, list[Row]]) -> tuple[pd.DataFrame, str]:

@@ -108,7 +108,5 @@ def _format(row: pd.Series) -> str:
         return f"{row['lower']:.3g} to {row['upper']:.3g}"
     if np.isnan(row["estimate"]):
         return "missing"
-    marked = "*" if row["basis"].startswith("particle") else ""
-    return f"{row['estimate']:.3g}" + (
-        f"\n({row['lower']:.3g}, {row['upper']:.3g}){marked}" if np.isfinite(row["lower"]) else ""
-    )
+    ends = ", ".join("unbounded" if np.isinf(end) else f"{end:.3g}" for end in (row["lower"], row["upper"]))
+    return f"{row['estimate']:.3g}" + ("" if np.isnan(row["lower"]) else f"\n({ends})")
