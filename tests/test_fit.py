@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SMALL_MODEL, make_agents, quick_fit, quiet_fit, small_simulation, warned
+from helpers import SMALL_MODEL, SMALL_TRUTH, make_agents, quick_fit, quiet_fit, small_simulation, warned
 
 import pcdemand as pcd
 from pcdemand.estimators import smc
@@ -27,18 +27,18 @@ def test_the_summary_says_what_was_done(fit, products):
     summary = fit.summary()
     assert f"{(products['shares'] == 0).mean():.1%} zero shares" in summary
     assert "beta[prices] = -1 sets the scale" in summary
-    assert "particle sd" in summary and "not a confidence interval" in summary
+    assert "clustered by market" in summary and f"{fit.conf_int().iloc[0, 1]:.4g}" in summary
+    assert f"p-value {fit.specification_test()['p_value']:.3f}" in summary
     assert fit.converged and fit.warnings == () and "Warning" not in summary
 
 
 def test_tables_agree_with_the_particles(fit, products):
     assert list(fit.params.index) == ["beta[1]", "beta[x1]", "beta[prices]", "sigma[x1]", "sigma[x2]"]
     np.testing.assert_allclose(fit.params.drop("beta[prices]"), fit.particles.mean())
-    np.testing.assert_allclose(fit.std_errors.drop("beta[prices]"), fit.particles.std())
-    with pytest.warns(pcd.FitWarning, match="not a confidence interval"):
-        interval = fit.conf_int(0.8)
-    np.testing.assert_allclose(interval.drop("beta[prices]").T, fit.particles.quantile([0.1, 0.9]))
-    assert fit.tidy().loc["beta[prices]"].tolist() == [-1, 0, -1, -1, "fixed"]
+    inner, outer = fit.identified_set(), fit.conf_int()
+    nested = np.column_stack([outer["lower"], inner["lower"], fit.params, inner["upper"], outer["upper"]])
+    assert (np.diff(nested) >= 0).all() and pd.Series(SMALL_TRUTH).between(outer["lower"], outer["upper"]).all()
+    assert fit.tidy().loc["beta[prices]"].tolist() == [-1, 0, -1, -1, "fixed", 0]
     linear = fit.params["beta[1]"] + fit.params["beta[x1]"] * products["x1"] - products["prices"]
     pd.testing.assert_series_equal(fit.products["delta"] - fit.products["xi"], linear)
     violations = fit.inequalities[["xi_too_low", "xi_too_high"]].clip(lower=0)
@@ -75,7 +75,7 @@ def test_a_bound_that_cuts_off_the_truth_is_warned_of(products):
             pcd.SMC(64, 64, {"beta[x1]": (2, None), "sigma[x2]": (None, 9)}, progress=False),
         )
     assert fit.bounds.loc["sigma[x2]"].tolist() == [0, 9] and fit.particles["beta[x1]"].min() >= 2
-    assert warned(fit, "beta[x1] pile against its lower bound")
+    assert warned(fit, "beta[x1] pile against its lower bound") and fit.conf_int().loc["beta[x1]", "lower"] == -np.inf
     assert tuple(str(warning.message) for warning in raised) == fit.warnings
     assert fit.summary().count("Warning:") == len(fit.warnings)
 
@@ -92,7 +92,7 @@ def test_a_parameter_with_too_little_effect_is_not_identified(products):
     model = dataclasses.replace(SMALL_MODEL, demographics={"x1": "income"})
     markets = pcd.Markets(products, make_agents(range(100), 4))
     fit = quiet_fit(model, markets, draws=64, bounds={"pi[x1,income]": (-0.01, 0.01)})
-    assert warned(fit, "pi[x1,income] reach both its bounds")
+    assert warned(fit, "pi[x1,income] reach both its bounds") and warned(fit, "pi[x1,income] on both sides")
 
 
 def test_a_price_by_another_name_is_not_quietly_taken_as_exogenous(products):
@@ -139,4 +139,7 @@ def test_the_default_box_follows_the_units_of_the_data(products):
     rescaled = products.assign(prices=1e4 * products["prices"], x1=products["x1"] / 1e3)
     fit, factors = quiet_fit(SMALL_MODEL, pcd.Markets(rescaled), particles=200, draws=64), [1e4, 1e7, 1e7, 1e4]
     np.testing.assert_allclose(fit.bounds.div(factors, axis=0), plain.bounds, rtol=1e-6)
+    np.testing.assert_allclose(
+        fit.std_errors.drop("beta[prices]") / factors, plain.std_errors.drop("beta[prices]"), 0.3
+    )
     assert (abs(fit.particles.mean() / factors - plain.particles.mean()) < 0.5 * plain.particles.std()).all()

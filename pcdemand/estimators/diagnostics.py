@@ -115,9 +115,9 @@ def inference(problem: Problem, limits: Limits | None) -> Iterator[str]:
     sides = np.array(["", "below", "above", "on both sides"])[np.isinf(ends[0]) + 2 * np.isinf(ends[1])]
     if unbounded := ", ".join(f"{name} {side}" for name, side in zip(names, sides, strict=True) if side):
         yield (
-            f"Some 95% intervals reach the box, and are reported as unbounded: {unbounded}. Within the box these are "
-            "not identified on that side, so their estimates depend on it, and the other intervals assume that it "
-            "holds the truth. Widen the bounds, fix a parameter, or add instruments or micro moments."
+            f"Some 95% intervals reach the box, and are reported as unbounded: {unbounded}. There the parameter is "
+            "not identified within the box, or rests on only one or two markets. The other intervals assume that the "
+            "box holds the truth. Widen the bounds, fix a parameter, or add instruments or micro moments."
         )
     ratios = limits.monte_carlo / np.maximum(ends[1] - ends[0], 1e-300)
     if ratios.max() > NOISY:

@@ -39,7 +39,8 @@ class Gauge:
         self.centre = self._reading(theta, self._solution)
         self._spread = np.maximum(particles.std(axis=0), 1e-9 * (target.box.upper - target.box.lower))
         unit = 0.5 if median else max(np.sqrt(np.mean(self.centre.xi**2)), 1e-100)
-        self._deviations = unit * target.criterion.functions.norms
+        self._norms = target.criterion.functions.norms
+        self._deviations = unit * self._norms
 
     def read(self, theta: Floats, n: int) -> Reading:
         solution = self._start(n)
@@ -92,6 +93,17 @@ class Gauge:
             float(np.sqrt(max(gaps @ gaps / max(len(gaps), 1), 1))),
         )
 
+    def freedom(self, weights: Floats) -> float:
+        """The degrees of freedom in a weighted sum's clustered error: one less than the markets that it rests on.
+
+        They are counted by Satterthwaite's rule, from the weights alone. A market that decides a parameter by itself
+        leaves no residual, so its own score cannot show how uncertain it is.
+        """
+        macro, micro = (np.subtract(*part.reshape(2, -1)) for part in np.split(weights, [2 * len(self._norms)]))
+        variances = self.problem.products.totals((self.functions @ (macro / self._norms)) ** 2)
+        total = variances.sum() + micro @ micro
+        return float(1 / max(np.sum((variances / total) ** 2), 1e-12) - 1) if total > 0 else 0.0
+
     def _start(self, n: int) -> Solution:
         return Solution._make(array[:n].copy() for array in self._solution)
 
@@ -137,7 +149,7 @@ class Gauge:
 
     @cached_property
     def _factors(self) -> Floats:
-        norms = self.target.criterion.functions.norms
+        norms = self._norms
         variances, axes = np.linalg.eigh((self.functions.T @ self.functions).toarray() / np.outer(norms, norms))
         leading = np.flatnonzero(variances > 1)[-MOST_FACTORS:]
         return axes[:, leading] * np.sqrt(variances[leading] - 1)

@@ -30,9 +30,9 @@ class End(NamedTuple):
         return End(factor * self.distance, factor * self.errors, self.ray)
 
 
-def critical_value(level: float, n_markets: int) -> float:
+def critical_value(level: float, freedom: float) -> float:
     """Student's, for both ends at once."""
-    return float(special.stdtrit(max(n_markets - 1, 1), (1 + level) / 2))
+    return float(special.stdtrit(max(freedom, 1), (1 + level) / 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +51,13 @@ class Limits:
     p_value: float
 
     def critical(self, level: float) -> float:
-        return critical_value(level, len(self.linear.scores))
+        return critical_value(level, len(self.linear.scores) - 1)
 
     def intervals(self, critical: float) -> Floats:
         """Lower and upper ends, so many standard errors beyond the identified set. Infinite if they reach the box."""
         reach = self.distances + critical * np.linalg.norm(self.errors, axis=2)
         beyond = np.array([np.where(self.stops_at_zero, 0, -np.inf), np.full(reach.shape[1], np.inf)])
-        return np.where(reach < self.linear.room, self.linear.theta + SIGNS * reach, beyond)
+        return np.where(reach < (1 - 1e-9) * self.linear.room, self.linear.theta + SIGNS * reach, beyond)
 
     @property
     def covariance(self) -> Floats:

@@ -82,10 +82,10 @@ def bound(model: Linearisation, direction: Floats) -> Bound:
         point = least_violation(matrix, -slack, force * pull, ridge.astype(float), point)
         weights = np.maximum(moments @ point - model.slack, 0) * length / force
         errors, working = model.errors(weights), weights @ weights + np.sum((weights @ moments[:, size:]) ** 2)
-        if not errors.any():
+        if not working > 0:
             break
         # The force at which a little more slack and a little less error are worth the same.
-        force = PLANNED * np.linalg.norm(errors) * length / working
+        force = max(float(PLANNED * np.linalg.norm(errors) * length / working), 1e-6)
     rest = direction - weights @ model.slopes  # only the box bounds this part, so an inexact solution is still valid
     distance = np.sum(np.maximum([-rest, rest], 0) * model.room) - weights @ model.values
     ray = point[:size] * model.spread

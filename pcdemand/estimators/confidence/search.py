@@ -1,6 +1,7 @@
 """Finding each parameter's two ends: from the linear moments first, and then by inverting the shares there."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,14 +9,23 @@ from pcdemand.arrays import Floats, Integers
 from pcdemand.estimators.confidence import specification
 from pcdemand.estimators.confidence.gauge import SETS, Gauge, Reading
 from pcdemand.estimators.confidence.limits import SIGNS, End, Limits, critical_value
-from pcdemand.estimators.confidence.linear import Linearisation, bound
+from pcdemand.estimators.confidence.linear import Bound, Linearisation, bound
 from pcdemand.estimators.target import Cloud, Target
 
 LEVEL = 0.95  # at which the moments' curvature is measured
 PROBES = 1.5, 4.0, np.inf  # multiples of the linear end at which to look, until the moments rule one out
 INVERSIONS = 128  # for a probe of every end, though each has from two to SETS sets of draws
-FAR = 1e3  # a multiple of the box's width that stands for no limit
+LEAST_RISE = 1e-3  # of what was expected; keeps an end finite, though far outside the box
+DEEP = 2 / 3  # of an end's reach; if the identified set takes more, the estimate is deep inside it
+MOST_EDGES = 8  # ends that get a second look; any others stay too far out
 FAMILIES = 8
+
+
+class Traced(NamedTuple):
+    end: End
+    linear: float  #: its reach at ``LEVEL``, before it was moved out
+    overshoots: bool
+    weights: Floats
 
 
 def find_limits(target: Target, cloud: Cloud, median: bool, rng: np.random.Generator) -> Limits | None:
@@ -26,20 +36,20 @@ def find_limits(target: Target, cloud: Cloud, median: bool, rng: np.random.Gener
     if np.isnan(gauge.centre.xi).any() or np.isnan(fine.xi).any():
         return None
     model, size = gauge.linearise(fine), particles.shape[1]
-    critical, piled = critical_value(LEVEL, problem.n_markets), target.box.is_piled(particles)
+    critical, piled = critical_value(LEVEL, problem.n_markets - 1), target.box.is_piled(particles)
     stops_at_zero = np.array([entry.is_deviation for entry in problem.parameters.free]) & (model.lower == 0)
     percentiles = SIGNS * (np.quantile(particles, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0) - model.theta)
 
     ends, stretches, weights = [], np.ones((2, size)), np.zeros((2, size, len(model.values)))
+    edges = 0
     for side, k in np.ndindex(2, size):
         room, natural = float(model.room[side, k]), stops_at_zero[k] and not side
-        end, stretch, weights[side, k] = _trace(gauge, model, gauge.centre, side, k, critical)
-        linear = end.reach(critical)
-        end = end.stretched(max(stretch, 1))
-        if problem.n_markets < 2 or not end.errors.any() or (piled[side, k] and not natural):
+        end, linear, overshoots, weights[side, k] = _trace(gauge, model, gauge.centre, side, k)
+        if piled[side, k] and not natural:
             end = end._replace(distance=max(end.distance, room))
-        if not (piled[side, k] or natural) and problem.n_markets > 1 and (stretch < 0.5 or end.reach(critical) >= room):
-            end = _from_edge(gauge, particles, side, k, critical) or end
+        elif not natural and (overshoots or end.reach(critical) >= room) and edges < MOST_EDGES:
+            end, edges = _from_edge(gauge, particles, side, k) or end, edges + 1
+        # No interval leaves out more of the particles than its level allows.
         ends.append(end.stretched(max(float(percentiles[side, k]) / max(end.reach(critical), 1e-300), 1)))
         stretches[side, k] = max(min(ends[-1].reach(critical), room) / max(linear, 1e-3 * model.spread[k]), 1)
 
@@ -53,35 +63,41 @@ def find_limits(target: Target, cloud: Cloud, median: bool, rng: np.random.Gener
     return Limits(model, distances, errors, rays, stretches, stops_at_zero, correlation, own_error, *test)
 
 
-def _trace(
-    gauge: Gauge, model: Linearisation, start: Reading, side: int, k: int, critical: float
-) -> tuple[End, float, Floats]:
-    """One end by the linear moments, the factor by which the actual ones would move it, and its weights."""
-    axis, room = np.arange(len(model.theta)) == k, model.room[side, k]
+def _trace(gauge: Gauge, model: Linearisation, start: Reading, side: int, k: int) -> Traced:
+    """Bound one parameter on one side, and move the end out if few markets or the moments' curvature call for it."""
+    axis, room, n_markets = np.arange(len(model.theta)) == k, float(model.room[side, k]), gauge.problem.n_markets
     # The parameter's own bounds are set aside, so that its error is measured even where they would be tighter.
-    margin = FAR * (model.upper - model.lower) * axis
+    margin = (model.upper - model.lower) * axis
     found = bound(replace(model, lower=model.lower - margin, upper=model.upper + margin), SIGNS[side] * axis)
-    end = End(max(found.distance, 0), found.errors, found.ray)
-    reach, n = end.reach(critical), int(np.clip(INVERSIONS // (2 * len(axis)), 2, SETS))
-    if not 0 < reach < room:
-        return end, 1.0, found.weights
+    end, critical = End(max(found.distance, 0), found.errors, found.ray), critical_value(LEVEL, n_markets - 1)
+    linear, freedom = end.reach(critical), gauge.freedom(found.weights)
+    if n_markets < 2 or freedom < 1 or not end.errors.any():
+        return Traced(end._replace(distance=max(end.distance, room)), linear, False, found.weights)
+    end = end._replace(errors=end.errors * max(critical_value(LEVEL, freedom) / critical, 1))
+    reach = end.reach(critical)
+    stretch = _probe(gauge, model, start, found, SIGNS[side] * axis, reach) if reach < room else 1.0
+    return Traced(end.stretched(max(stretch, 1)), linear, stretch < 1 and end.distance > DEEP * reach, found.weights)
 
-    # To first order the weighted moments rise one for one with this parameter, and ignore all the others.
-    base, rest = gauge.moments(start, slice(n)), SIGNS[side] * axis - found.weights @ model.slopes
-    moves, rises = [0.0], [0.0]
-    for multiple in PROBES:
-        moves.append(min(multiple * reach, room))
+
+def _probe(gauge: Gauge, model: Linearisation, start: Reading, found: Bound, direction: Floats, reach: float) -> float:
+    """The multiple of ``reach`` at which the actual weighted moments have risen as much as the linear ones at 1.
+
+    To first order they rise one for one in the direction and ignore all others, so a rough ray does no harm.
+    """
+    n, room = int(np.clip(INVERSIONS // (2 * len(direction)), 2, SETS)), model.room[int(direction.sum() > 0)]
+    base, rest = gauge.moments(start, slice(n)), direction - found.weights @ model.slopes
+    moves, rises, wall = [0.0], [0.0], float(room @ np.abs(direction))
+    while rises[-1] < reach and moves[-1] < wall:
+        moves.append(min(PROBES[len(moves) - 1] * reach, wall))
         reading = gauge.read(np.clip(model.theta + moves[-1] * found.ray, model.lower, model.upper), n)
         rise = found.weights @ (gauge.moments(reading) - base) + rest @ (reading.theta - model.theta)
         rises.append(np.nan_to_num(rise))
-        if rises[-1] >= reach:
-            return end, float(np.interp(reach, rises[-2:], moves[-2:]) / reach), found.weights
-        if moves[-1] == room:
-            break
-    return end, room / max(rises[-1], reach / FAR), found.weights
+    if rises[-1] < reach:
+        return wall / max(rises[-1], LEAST_RISE * reach)
+    return float(np.interp(reach, rises[-2:], moves[-2:]) / reach)
 
 
-def _from_edge(gauge: Gauge, particles: Floats, side: int, k: int, critical: float) -> End | None:
+def _from_edge(gauge: Gauge, particles: Floats, side: int, k: int) -> End | None:
     """Deep inside a wide set the moments are flat, and say little of where it ends. So look again from the last
     particle on that side."""
     moves, box = particles - gauge.centre.theta, gauge.target.box
@@ -92,9 +108,8 @@ def _from_edge(gauge: Gauge, particles: Floats, side: int, k: int, critical: flo
     edge = gauge.read(np.clip(gauge.centre.theta + offset * ray, box.lower, box.upper), SETS)
     if np.isnan(edge.xi).any():
         return None
-    end, stretch, _ = _trace(gauge, gauge.linearise(edge), edge, side, k, critical)
-    end = end.stretched(max(stretch, 1))
-    return End(offset + end.distance, end.errors, ray) if end.errors.any() else None
+    end = _trace(gauge, gauge.linearise(edge), edge, side, k).end
+    return End(offset + end.distance, end.errors, ray)
 
 
 def _monte_carlo_error(particles: Floats, seeds: Integers, shifts: Floats) -> Floats:

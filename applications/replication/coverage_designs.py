@@ -1,0 +1,107 @@
+"""The designs on which ``interval_coverage.py`` measures the sampler's intervals. Each maps a seed to a case."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import pcdemand as pcd
+
+
+class Case(NamedTuple):
+    model: pcd.Model
+    markets: pcd.Markets
+    estimator: pcd.SMC
+    truth: pd.Series
+
+
+def _case(simulation: pcd.Simulation, seed: int, draws: int, **settings: str) -> Case:
+    estimator = pcd.SMC(64, draws, seed=seed, progress=False, **settings)
+    return Case(simulation.model, simulation.markets, estimator, simulation.truth)
+
+
+def _products(n_markets: int, n_products: int, shared: float, seed: int) -> pd.DataFrame:
+    """The zeros design's variables. A market's rows have ``shared`` of the variance of ``xi`` and ``w`` in common."""
+    rng, market = np.random.default_rng([1, seed]), np.repeat(np.arange(n_markets), n_products)
+
+    def normal() -> np.ndarray:
+        return shared**0.5 * rng.normal(size=n_markets)[market] + (1 - shared) ** 0.5 * rng.normal(size=len(market))
+
+    x1, x2 = rng.uniform(-1, 1, (2, len(market)))
+    xi, w = 0.3 * normal(), 0.5 + 0.3 * normal()
+    prices = 1 + w + 0.5 * xi + rng.normal(0, 0.1, len(market))
+    return pd.DataFrame({"market_ids": market, "x1": x1, "x2": x2, "w": w, "xi": xi, "prices": prices})
+
+
+def zeros(seed: int) -> Case:
+    """``pcd.simulate``'s own design, with 60 markets."""
+    return _case(pcd.simulate(n_markets=60, n_consumers=20_000, seed=seed), seed, 128)
+
+
+def sparse(seed: int) -> Case:
+    """About 70% zeros, under a bounded shock."""
+    model = pcd.Model("1 + x1 + x2 + prices", "0 + x1", tastes="triangular", shock="uniform", instruments="w")
+    truth = {"beta[1]": -1.5, "beta[x1]": 1.0, "beta[x2]": 2.0, "beta[prices]": -1.0, "sigma[x1]": 1.0}
+    return _case(pcd.simulate(model, truth, _products(60, 15, 0, seed), n_consumers=5000, seed=seed), seed, 128)
+
+
+def clustered(seed: int, moments: str = "median") -> Case:
+    """No zeros. Half the variance of ``xi``, and of the instrument, is common to a market."""
+    model = pcd.Model("1 + x1 + prices", "0 + x1", shock="logit", instruments="w")
+    truth = {"beta[1]": 0.0, "beta[x1]": 1.0, "beta[prices]": -2.0, "sigma[x1]": 2.0}
+    return _case(pcd.simulate(model, truth, _products(60, 8, 0.5, seed), seed=seed), seed, 64, moments=moments)
+
+
+def mean(seed: int) -> Case:
+    """``clustered``, by mean moments."""
+    return clustered(seed, "mean")
+
+
+def homogeneous(seed: int) -> Case:
+    """The random coefficient does not vary, so the truth is on the box, where the moments are flat."""
+    case = clustered(seed)
+    truth = dict(case.truth) | {"sigma[x1]": 0.0}
+    return _case(pcd.simulate(case.model, truth, _products(60, 8, 0.5, seed), seed=seed), seed, 64)
+
+
+def suppressed(seed: int) -> Case:
+    """A wide identified set with the truth at a corner: shares are hidden where ``xi`` is low, under a loose limit."""
+    model = pcd.Model("1 + x1 + prices", shock="logit", instruments="w")
+    truth = {"beta[1]": -9.0, "beta[x1]": 1.0, "beta[prices]": -1.0}
+    simulation = pcd.simulate(model, truth, _products(60, 20, 0.25, seed), seed=seed)
+    shares = simulation.products["shares"].where(simulation.products["xi"] > -0.25, 0)
+    return _case(replace(simulation, products=simulation.products.assign(shares=shares, share_limit=0.01)), seed, 64)
+
+
+def micro(seed: int) -> Case:
+    """A taste that varies with income, which only a micro moment with a sampling error reveals."""
+    model = pcd.Model("1 + x1 + prices", "0 + x1", shock="logit", instruments="w", demographics={"x1": "income"})
+    truth = {"beta[1]": 0.0, "beta[x1]": 1.0, "beta[prices]": -2.0, "sigma[x1]": 1.5, "pi[x1,income]": 1.0}
+    agents = pd.DataFrame({"market_ids": np.repeat(np.arange(60), 2), "income": [-1.0, 1.0] * 60})
+    products = _products(60, 8, 0.5, seed)
+    poor, rich = (
+        pcd.simulate(model, truth, products, agents[agents["income"] == income], seed=seed).products["shares"]
+        for income in (-1, 1)
+    )
+    value = (rich - poor) @ products["x1"] / (rich + poor).sum() + np.random.default_rng([2, seed]).normal(0, 0.02)
+    model = replace(model, micro_moments=[pcd.MicroMoment("income", value, 0.02, characteristic="x1")])
+    return _case(pcd.Simulation(model, pd.Series(truth), products.assign(shares=(rich + poor) / 2), agents), seed, 64)
+
+
+def unbounded(seed: int) -> Case:
+    """Most shares are zero under every instrument function, so nothing bounds the intercept from below."""
+    model = pcd.Model("1", shock="triangular")
+    return _case(pcd.simulate(model, {"beta[1]": -2.1}, n_markets=50, n_consumers=5000, seed=seed), seed, 64)
+
+
+def wrong(seed: int) -> Case:
+    """``clustered``, fitted without its random coefficient."""
+    case = clustered(seed)
+    return case._replace(model=replace(case.model, random=None))
+
+
+DESIGNS = {
+    design.__name__: design
+    for design in (zeros, sparse, clustered, mean, homogeneous, suppressed, micro, unbounded, wrong)
+}
