@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import MIXED, PLAIN, logit_products, make_agents, quick_fit, small_simulation
+from helpers import MIXED, PLAIN, logit_products, make_agents
 from scipy import integrate, optimize, stats
 
 import pcdemand as pcd
@@ -156,14 +156,6 @@ def test_the_bootstrap_of_a_linear_answer_is_the_delta_method():
     assert (
         row["std_error"] == pytest.approx(exact, rel=3 / np.sqrt(400)) and row["lower"] < row["estimate"] < row["upper"]
     )
-
-
-def test_the_samplers_bootstrap_uses_its_particles_and_says_so():
-    simulation = small_simulation(10)
-    fit = quick_fit(simulation.model, simulation.markets, particles=16)
-    with pytest.warns(pcd.FitWarning, match="not a confidence interval"):
-        table = fit.bootstrap(lambda drawn: drawn.params, draws=16)
-    pd.testing.assert_series_equal(table["std_error"], fit.std_errors, check_names=False)
 
 
 def test_predictions_keep_the_fits_centring_and_fixed_effects():

@@ -10,7 +10,7 @@ from applications.trade.fit_trade import MODEL, read_markets
 def assert_recovers(fit, truth, tolerance):
     assert fit.converged
     for name in fit.particles:
-        assert max(abs(fit.params[name] - truth[name]), fit.std_errors[name]) < tolerance, fit.summary()
+        assert max(abs(fit.params[name] - truth[name]), fit.particles[name].std()) < tolerance, fit.summary()
 
 
 def test_the_zeros_design_with_default_settings():
@@ -83,7 +83,7 @@ def test_a_micro_moment_pins_down_a_demographic_taste():
     moment = pcd.MicroMoment("income", value, 0.002, characteristic="x1")
     fit = quiet_fit(pcd.Model(**terms, micro_moments=[moment]), simulation.markets, particles=64)
     assert_recovers(fit, truth, 0.15)
-    assert fit.std_errors["pi[x1,income]"] < 0.05
+    assert fit.particles["pi[x1,income]"].std() < 0.05
     assert fit.micro_moments["predicted"].iloc[0] == pytest.approx(value, abs=0.02)
     assert fit.micro_moments["error"].iloc[0] > 0.002
 
@@ -94,5 +94,5 @@ def test_distance_deters_trade(shared):
     some = markets.products[markets.products["market_ids"].isin(markets.ids[::4])]  # the whole year takes minutes
     fit = quiet_fit(MODEL, pcd.Markets(some), particles=64, draws=128)
     assert fit.bounds.loc["beta[distance]", "lower"] / 10 < fit.particles["beta[distance]"].min()
-    assert fit.params["beta[distance]"] + 2 * fit.std_errors["beta[distance]"] < 0
+    assert fit.conf_int().loc["beta[distance]", "upper"] < 0
     assert not warned(fit, "beta[distance]") and warned(fit, "thinner than one simulated consumer")

@@ -84,8 +84,8 @@ def test_the_two_engines_agree_on_data_with_zeros():
         quiet_fit(SMALL_MODEL, markets, particles=400, draws=64, engine=name) for name in ("native", "particles")
     )
     for name in ours.particles:
-        assert abs(ours.params[name] - theirs.params[name]) < 0.3 * ours.std_errors[name]
-        assert 0.75 < ours.std_errors[name] / theirs.std_errors[name] < 1.33
+        assert abs(ours.params[name] - theirs.params[name]) < 0.3 * ours.particles[name].std()
+        assert 0.75 < ours.particles[name].std() / theirs.particles[name].std() < 1.33
     np.testing.assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
 
 
