@@ -15,6 +15,7 @@ from pcdemand.estimators import diagnostics
 from pcdemand.estimators.box import make_box
 from pcdemand.estimators.chart import Chart
 from pcdemand.estimators.checkpoint import Checkpoint
+from pcdemand.estimators.confidence.search import find_limits
 from pcdemand.estimators.criteria import Criterion
 from pcdemand.estimators.estimate import Estimate, Sample
 from pcdemand.estimators.external import load_package, temper_externally
@@ -224,12 +225,13 @@ def _conclude(settings: SMC, target: Target, cloud: Cloud, path: list[Stage], rn
         },
         pd.Index(functions.names, name="function"),
     )
+    limits = find_limits(target, cloud, settings.moments == "median", rng)
     failed = tuple(diagnostics.failures(particles, path, bool(solution.solved.all())))
     doubts = (
         *diagnostics.at_bounds(target, particles),
         *diagnostics.censoring(problem, functions),
         *diagnostics.simulation(target, path[-1]),
-        *diagnostics.misfit(functions, moments[0][0], criterion.micro_gaps(slots)[0], rng),
+        *diagnostics.inference(problem, limits),
     )
     counts = " to ".join(f"{count:,}" for count in sorted({draws.counts.min(), draws.counts.max()}))
     facts = {
@@ -242,12 +244,12 @@ def _conclude(settings: SMC, target: Target, cloud: Cloud, path: list[Stage], rn
     return Estimate(
         "SMC" if settings.engine == "native" else "SMC (particles package)",
         theta,
-        np.atleast_2d(np.cov(particles.T)),
+        np.full((len(theta),) * 2, np.nan) if limits is None else limits.covariance,
         {"delta": delta[0], "xi": delta[0] - problem.utility.linear.matrix @ beta[0], "censored": problem.censored},
         float(criterion.value(moments, slots)[0]),
         not failed,
         failed + doubts,
         facts,
         micro.table(micro.predict(slots)[0], criterion.micro_errors),
-        Sample(particles, target.box.lower, target.box.upper, stages, inequalities),
+        Sample(particles, target.box.lower, target.box.upper, stages, inequalities, limits),
     )
