@@ -1,8 +1,10 @@
 """``pcd.bootstrap_markets``: the bootstrap of Lima (2024), which refits to markets drawn with replacement."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
+from itertools import repeat
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from pcdemand.data.markets import Grouped, Markets
 from pcdemand.errors import FitWarning, InputError, check_count
 from pcdemand.estimators.smc import SMC
 from pcdemand.fitting import fit
+from pcdemand.jobs import Workers
 from pcdemand.model.instruments import make_instrument_functions
 from pcdemand.model.model import Model
 from pcdemand.model.problem import Problem
@@ -24,7 +27,8 @@ def bootstrap_markets(
     """The free parameters' estimates from each resample of the markets, a row each. Every row costs a whole fit.
 
     Their percentiles are a confidence interval only if the parameters are point-identified and inside the box. A
-    resample that cannot be fitted, or whose fit does not converge, leaves a row of missing values and a warning.
+    resample that cannot be fitted, or whose fit does not converge, leaves a row of missing values and a warning. If
+    the estimator has a ``client``, its workers each take whole resamples, and the result is the same.
     """
     for name, value, kind in (("model", model, Model), ("markets", markets, Markets), ("estimator", estimator, SMC)):
         if not isinstance(value, kind):
@@ -36,11 +40,18 @@ def bootstrap_markets(
             "The model has micro moments, whose observed values cannot be split by market and resampled. Use the "
             "fit's conf_int(), which allows for their errors."
         )
+    if estimator.checkpoint is not None:
+        raise InputError("The estimator has a checkpoint, which holds one fit and not many resamples. Remove it.")
     problem = Problem.of(model, markets)
     make_instrument_functions(estimator.instrument_functions, problem)  # so that a bad table is refused here
     jobs = [(seed, number) for number in range(replications)]
-    results = map(partial(refit, model, markets, replace(estimator, progress=False)), jobs)
-    outcomes = list(tqdm(results, "Resampling", replications, leave=False, disable=not estimator.progress))
+    shared = model, markets, replace(estimator, progress=False, client=None)
+    with ExitStack() as stack:
+        if estimator.client is None:
+            results: Iterator[dict[str, float] | str] = map(refit, repeat(shared), jobs)
+        else:
+            results = stack.enter_context(Workers(estimator.client, shared)).map(refit, jobs)
+        outcomes = list(tqdm(results, "Resampling", replications, leave=False, disable=not estimator.progress))
 
     names = pd.Index([entry.name for entry in problem.parameters.free], name="parameter")
     rows = [{} if isinstance(outcome, str) else outcome for outcome in outcomes]
@@ -51,9 +62,9 @@ def bootstrap_markets(
     return table
 
 
-def refit(model: Model, markets: Markets, estimator: SMC, job: tuple[int, int]) -> dict[str, float] | str:
+def refit(shared: tuple[Model, Markets, SMC], job: tuple[int, int]) -> dict[str, float] | str:
     """One resample's estimates, or the reason for having none. It depends on nothing but its arguments."""
-    rng = np.random.default_rng(job)
+    (model, markets, estimator), rng = shared, np.random.default_rng(job)
     chosen = np.sort(rng.integers(len(markets.ids), size=len(markets.ids)))
     rows, products = _take(markets._products, chosen)
     agents = None if markets._agents is None else _take(markets._agents, chosen)[1]

@@ -1,8 +1,10 @@
 """A real scheduler and two workers on loopback, against this process."""
 
 import dataclasses
+import importlib
 import os
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -25,6 +27,8 @@ def test_a_cluster_gives_the_result_of_one_process(tmp_path, monkeypatch, capsys
     with loopback_cluster(2) as (client, (_, victim, _)):
         check_jobs(client, monkeypatch)
         check_inversions(client)
+        check_resampling(client)
+        check_a_study(client.scheduler.address, tmp_path, monkeypatch, capsys)
         check_a_fit_that_loses_a_worker(client, victim, monkeypatch)
         check_the_command_line(client.scheduler.address, tmp_path, capsys)
         assert not any(client.run(lambda dask_worker: [n for n in dask_worker.plugins if "pcdemand" in n]).values())
@@ -60,6 +64,25 @@ def check_inversions(client):
             needed = theta.nbytes + where.size + 8 * (where.sum() + np.sum(starts))
             assert needed < counts["sent"] < needed + 15_000
     assert not here.solved[-1].any() and here.solved[:-1][where[:-1]].all()
+
+
+def check_resampling(client):
+    markets, settings = small_simulation(12).markets, pcd.SMC(16, 32, progress=False)
+    with counting_bytes() as counts:
+        table = pcd.bootstrap_markets(SMALL_MODEL, markets, dataclasses.replace(settings, client=client), 3)
+    assert_same(table, pcd.bootstrap_markets(SMALL_MODEL, markets, settings, 3))
+    assert table.notna().any(axis=None) and 0 < counts["received"] < 50_000  # estimates come back, and no inversions
+
+
+def check_a_study(address, folder, monkeypatch, capsys):
+    """The workers cannot import the replication scripts."""
+    monkeypatch.syspath_prepend(Path(__file__).parent.parent / "applications" / "replication")
+    study, command = importlib.import_module("interval_coverage").STUDY, ["2", "--cases", "unbounded", "--folder"]
+    study.main([*command, str(folder / "here")])
+    expected = capsys.readouterr().out
+    with counting_bytes() as counts:
+        study.main([*command, str(folder / "there"), "--scheduler", address])
+    assert capsys.readouterr().out == expected and counts["sent"] > 5000
 
 
 def check_a_fit_that_loses_a_worker(client, victim, monkeypatch):

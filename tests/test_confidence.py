@@ -1,13 +1,12 @@
 """The sampler's intervals, against closed forms."""
 
 import dataclasses
-import importlib
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import make_agents, quick_fit, quiet_fit, warned
+from saved_fits import assert_same
 from scipy import optimize, stats
 
 import pcdemand as pcd
@@ -210,6 +209,8 @@ def test_the_bootstrap_over_markets_keeps_names_and_agents_and_reports_failures(
     surveyed = dataclasses.replace(model, micro_moments=[pcd.MicroMoment("income", 0, 1)])
     with pytest.raises(pcd.InputError, match="micro moments"):
         pcd.bootstrap_markets(surveyed, markets, estimator)
+    with pytest.raises(pcd.InputError, match="has a checkpoint"):
+        pcd.bootstrap_markets(model, markets, dataclasses.replace(estimator, checkpoint="fit.checkpoint"))
     rare = pcd.Model("1 + I(1.0 * (w > 9))", shock="logit")
     markets = pcd.Markets(products.assign(w=10.0 * (products["market_ids"] == 0)))
     with pytest.warns(pcd.FitWarning, match="of 4 resamples gave no estimate.*zero in every row"):
@@ -223,12 +224,12 @@ def test_other_estimators_say_that_they_have_no_such_sets(products):
             method()
 
 
-def test_the_coverage_study_runs_and_resumes(tmp_path, monkeypatch, capsys):
-    monkeypatch.syspath_prepend(Path(__file__).parent.parent / "applications" / "replication")
-    study = importlib.import_module("interval_coverage")
-    study.main("1", str(tmp_path), "wrong")
-    printed = capsys.readouterr().out
-    assert "wrong, 1 data sets" in printed and "rejects at 5% in 100%" in printed
-    monkeypatch.setattr(study, "measure", None)
-    study.main("1", str(tmp_path), "wrong")
-    assert capsys.readouterr().out == printed
+def test_a_loaded_fit_has_the_same_intervals_and_sets(fit, unbounded, tmp_path):
+    def answers(fit):
+        region = fit.confidence_set(0.9)
+        tables = fit.conf_int(0.8), fit.identified_set(), fit.specification_test(), fit.tidy(), region.bounds
+        return *tables, region.points, region.interval(lambda params: params.sum()), region.contains(fit.params + 0.05)
+
+    for original in (fit, unbounded):
+        original.save(tmp_path / "fit.pcd", overwrite=True)
+        assert_same(answers(pcd.load(tmp_path / "fit.pcd")), answers(original))

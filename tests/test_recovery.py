@@ -91,7 +91,7 @@ def test_a_micro_moment_pins_down_a_demographic_taste():
 def test_distance_deters_trade(shared):
     markets = read_markets(shared / "data" / "trade", 1986)
     assert repr(markets) == "<Markets: 69 markets, 4,692 rows, 17.9% zero shares>"
-    some = markets.products[markets.products["market_ids"].isin(markets.ids[::4])]  # the whole year takes minutes
+    some = markets.products[markets.products["market_ids"].isin(markets.ids[::3])]  # the whole year takes minutes
     fit = quiet_fit(MODEL, pcd.Markets(some), particles=64, draws=128)
     assert fit.bounds.loc["beta[distance]", "lower"] / 10 < fit.particles["beta[distance]"].min()
     assert fit.conf_int().loc["beta[distance]", "upper"] < 0

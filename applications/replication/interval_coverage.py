@@ -1,18 +1,9 @@
-"""How often the sampler's 95% intervals cover the truth, how wide they are, and how often its test rejects.
-
-Usage: python applications/replication/interval_coverage.py [replications] [folder] [design ...]
-
-Each fit's results are kept in the folder, so a run can be stopped, continued or extended. Empty the folder after
-changing the package.
-"""
-
-import sys
-import warnings
-from pathlib import Path
+"""How often the sampler's 95% intervals cover the truth, how wide they are, and how often its test rejects."""
 
 import numpy as np
 import pandas as pd
-from coverage_designs import DESIGNS, Case
+from coverage_designs import DESIGNS
+from runner import Study, by_case, markdown
 
 import pcdemand as pcd
 
@@ -25,56 +16,61 @@ def utility(params: pd.Series) -> float:
     return params["beta[1]"] + 1.5 * params.get("beta[prices]", 0.0)
 
 
-def measure(case: Case) -> pd.DataFrame:
+def replicate(design: str, seed: int) -> pd.DataFrame:
     """A row for each free parameter, and one for ``utility``."""
-    with warnings.catch_warnings(action="ignore", category=pcd.FitWarning):
-        fit = pcd.fit(case.model, case.markets, case.estimator)
+    case = DESIGNS[design](seed)
+    fit = pcd.fit(case.model, case.markets, case.estimator)
     region, particles = fit.confidence_set(), fit.particles
     table = fit.tidy().loc[particles.columns, ["estimate", "std_error", "lower", "upper"]].assign(truth=case.truth)
     table.loc[UTILITY] = region.interval(utility).assign(truth=utility(case.truth)).iloc[0]
-    low, high = particles.quantile(0.025), particles.quantile(0.975)
-    joint, p_value = region.contains(case.truth[fit.params.index]), fit.specification_test()["p_value"]
-    return table.assign(particles_lower=low, particles_upper=high, joint=joint, p_value=p_value).rename_axis("name")
+    return table.assign(
+        particles_lower=particles.quantile(0.025),
+        particles_upper=particles.quantile(0.975),
+        joint=region.contains(case.truth[fit.params.index]),
+        p_value=fit.specification_test()["p_value"],
+        zeros=fit.products["censored"].mean(),
+        warned=any("unbounded" in warning for warning in fit.warnings),
+    ).reset_index(names="name")
 
 
-def collect(design: str, replications: int, folder: Path) -> pd.DataFrame:
-    paths = [folder / f"{design}-{seed}.csv" for seed in range(replications)]
-    for seed, path in enumerate(paths):
-        if not path.exists():
-            measure(DESIGNS[design](seed)).to_csv(path.with_suffix(".part"))
-            path.with_suffix(".part").replace(path)
-    return pd.concat(map(pd.read_csv, paths))
-
-
-def by_parameter(rows: pd.DataFrame) -> pd.DataFrame:
-    """Coverage by three methods, and median widths over that of an interval built from the true sampling error."""
-    error, name = rows["estimate"] - rows["truth"], rows["name"]
-    methods = {
-        "conf_int": (rows["lower"], rows["upper"]),
-        "normal": (rows["estimate"] - NORMAL * rows["std_error"], rows["estimate"] + NORMAL * rows["std_error"]),
-        "particles": (rows["particles_lower"], rows["particles_upper"]),
+def by_parameter(design: str, name: str, rows: pd.DataFrame) -> dict[str, str]:
+    """The width is the median, over that of an interval built from the estimates' spread across the data sets."""
+    truth, error = rows["truth"], rows["estimate"] - rows["truth"]
+    by_particles = truth.between(rows["particles_lower"], rows["particles_upper"]).mean()
+    return {
+        "Design": f"`{design}`",
+        "Parameter": "Mean utility" if name == UTILITY else f"`{name}`",
+        "Bias": f"{error.mean():.3f}",
+        "Spread": f"{error.std():.3f}",
+        "Covers": f"{truth.between(rows['lower'], rows['upper']).mean():.0%}",
+        "Width": f"{(rows['upper'] - rows['lower']).median() / (2 * NORMAL * error.std()):.2f}",
+        "Particles cover": "" if name == UTILITY else f"{by_particles:.0%}",
     }
-    deviation = error.groupby(name, sort=False).std()
-    columns = {"bias": error.groupby(name, sort=False).mean(), "sd": deviation}
-    for method, (lower, upper) in methods.items():
-        covered = rows["truth"].between(lower, upper).where(lower.notna()).astype(float)
-        columns[f"{method} covers"] = covered.groupby(name).mean()
-        columns[f"{method} width"] = (upper - lower).groupby(name).median() / (2 * NORMAL * deviation)
-    columns["unbounded"] = np.isinf(rows["upper"] - rows["lower"]).groupby(name).mean()
-    return pd.DataFrame(columns).loc[deviation.index]
 
 
-def main(replications: str = "100", folder: str = "results/coverage", *designs: str) -> None:
-    Path(folder).mkdir(parents=True, exist_ok=True)
-    for design in designs or DESIGNS:
-        rows = collect(design, int(replications), Path(folder))
-        fits = rows[rows["name"] == UTILITY]
-        print(
-            f"\n{design}, {len(fits)} data sets: the joint set covers in {fits['joint'].mean():.0%}, and the "
-            f"specification test rejects at 5% in {(fits['p_value'] <= 0.05).mean():.0%}"
-        )
-        print(by_parameter(rows).round(3).to_string(), flush=True)
+def by_design(design: str, rows: pd.DataFrame) -> dict[str, str]:
+    fits, parameters = rows[rows["name"] == UTILITY], rows[rows["name"] != UTILITY]
+    covered = parameters["truth"].between(parameters["lower"], parameters["upper"]).groupby(parameters["name"]).mean()
+    infinite = np.isinf(parameters["upper"] - parameters["lower"]).groupby(parameters["seed"]).any()
+    return {
+        "Design": f"`{design}`",
+        "Data sets": str(len(fits)),
+        "Zeros": f"{fits['zeros'].mean():.0%}",
+        "Least coverage": f"{covered.min():.0%}",
+        "Joint set covers": f"{fits['joint'].mean():.0%}",
+        "An end is infinite": f"{infinite.mean():.0%}",
+        "The fit says so": f"{fits['warned'].mean():.0%}",
+        "Test rejects at 5%": f"{(fits['p_value'] <= 0.05).mean():.0%}",
+    }
 
+
+def report(rows: pd.DataFrame) -> str:
+    designs = by_case(rows)
+    parameters = [by_parameter(design, *item) for design in designs for item in by_case(designs[design], "name").items()]
+    return markdown([by_design(*item) for item in designs.items()]) + "\n\n" + markdown(parameters)
+
+
+STUDY = Study("interval_coverage", list(DESIGNS), 100, replicate, report)
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    STUDY.main()
