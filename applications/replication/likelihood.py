@@ -1,6 +1,9 @@
 """Monte Carlo studies of maximum likelihood, in both forms, after the supplement to Dubé, Fox and Su (2012).
 
-Usage: python applications/replication/likelihood.py static|0.96|0.99|types [DATA SETS]
+Usage: python applications/replication/likelihood.py static|0.96|0.99|types [data sets] [folder]
+
+Each data set's results are kept in the folder, so a run can be stopped, continued or extended. Empty the folder after
+changing the package.
 """
 
 import sys
@@ -8,6 +11,8 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +28,18 @@ PUBLISHED = {  # the root mean squared errors of MPEC in tables S.III and S.IV, 
     "0.96": [0.1780, 0.2015, 0.0101, 0.0345, 0.0136, 0.0098, 0.0378, 0.0168, 0.0156, 0.0173, 0.0215, 0.0152],
     "0.99": [0.7235, 0.7316, 0.0380, 0.0682, 0.0532, 0.0295, 0.1102, 0.0557, 0.0860, 0.0468, 0.0255, 0.0152],
 }
+FORMS = "nested", "mpec"
+
+
+class Design(NamedTuple):
+    model: pcd.Model
+    simulate: Callable[[int], pcd.Markets]
+    estimator: pcd.MLE | pcd.DynamicMLE
+    truth: list[float]
+
+
+def static(seed: int) -> pcd.Markets:
+    return pcd.simulate(STATIC, TASTES, n_markets=50, n_products=10, seed=seed).markets
 
 
 def two_types(seed: int) -> pcd.Markets:
@@ -31,50 +48,64 @@ def two_types(seed: int) -> pcd.Markets:
     return pcd.Markets(products, products[["market_ids"]].drop_duplicates().merge(types, how="cross"))
 
 
-def study(
-    model: pcd.Model, simulate: Callable[[int], pcd.Markets], estimator: pcd.MLE | pcd.DynamicMLE, truth: list, n: int
-) -> pd.DataFrame:
-    forms = [replace(estimator, form=form) for form in ("nested", "mpec")]
-    tables, seconds, converged, warned = [], np.zeros((2, 2)), np.zeros(2, int), 0
-    for seed in range(n):
-        markets = simulate(seed)
-        for k, settings in enumerate(forms):
-            started, fit = (time.process_time(), time.perf_counter()), pcd.fit(model, markets, settings)
-            seconds[k] += np.subtract((time.process_time(), time.perf_counter()), started) * (seed > 0)  # compiled
-            converged[k], warned = converged[k] + fit.converged, warned + bool(fit.warnings)
-            tables.append(pd.concat([fit.tidy()[["estimate", "std_error"]], fit.auxiliary]))
-            for warning in fit.warnings:
-                print(f"Data set {seed}, {settings.form}: {warning}")
-    (nested, joint), (errors, _) = np.reshape(tables, (n, 2, -1, 2)).transpose(3, 1, 0, 2)
-    print(f"Of {n} data sets, {converged[0]} converged nested and {converged[1]} by MPEC; {warned} fits warned.")
-    print(f"The forms differ by at most {np.max(abs(nested - joint) / errors):.1e} standard errors.")
-    for name, (own, other) in zip(("CPU", "Wall"), seconds.T / max(n - 1, 1), strict=True):
-        print(f"{name} time of a fit: nested {own:.1f} s, MPEC {other:.1f} s, {other / max(own, 1e-9):.2f} times that.")
-    columns = {"truth": truth, "mean": nested.mean(axis=0), "rmse": np.sqrt(np.mean((nested - truth) ** 2, axis=0))}
-    columns |= {"std error": errors.mean(axis=0), "covered": np.mean(abs(nested - truth) < 1.96 * errors, axis=0)}
-    return pd.DataFrame(columns, tables[0].index)
+def one_type(discount: float) -> Design:
+    def simulate(seed: int) -> pcd.Markets:
+        return pcd.Markets(pcd.simulate_durables(discount, seed=seed))
+
+    return Design(DURABLE, simulate, pcd.DynamicMLE(discount, "period", "region"), [4, 3, -1, *PROCESS])
 
 
-def main(case: str, n: int) -> pd.DataFrame:
-    if case == "static":
+DESIGNS = {
+    "static": Design(STATIC, static, pcd.MLE(), [*TASTES.values(), *PRICING]),
+    "0.96": one_type(0.96),
+    "0.99": one_type(0.99),
+    "types": Design(
+        replace(DURABLE, random="0 + prices"), two_types, one_type(0.96).estimator, [4, 3, -1, 0.5, *PROCESS]
+    ),
+}
 
-        def static(seed: int) -> pcd.Markets:
-            return pcd.simulate(STATIC, TASTES, n_markets=50, n_products=10, seed=seed).markets
 
-        return study(STATIC, static, pcd.MLE(), [*TASTES.values(), *PRICING], n)
-    if case == "types":
-        model, estimator = replace(DURABLE, random="0 + prices"), pcd.DynamicMLE(0.96, "period", "region")
-        return study(model, two_types, estimator, [4, 3, -1, 0.5, *PROCESS], n)
+def measure(design: Design, markets: pcd.Markets, form: str) -> pd.DataFrame:
+    """A row for each parameter."""
+    started = time.process_time()
+    with warnings.catch_warnings(action="ignore", category=pcd.FitWarning):
+        fit = pcd.fit(design.model, markets, replace(design.estimator, form=form))
+    outcome = {"seconds": time.process_time() - started, "converged": fit.converged, "warnings": " ".join(fit.warnings)}
+    table = pd.concat([fit.tidy()[["estimate", "std_error"]], fit.auxiliary]).rename_axis("name")
+    return table.assign(truth=design.truth, form=form, **outcome)
 
-    def durables(seed: int) -> pcd.Markets:
-        return pcd.Markets(pcd.simulate_durables(float(case), seed=seed))
 
-    table = study(DURABLE, durables, pcd.DynamicMLE(float(case), "period", "region"), [4, 3, -1, *PROCESS], n)
-    return table.assign(published=PUBLISHED.get(case, np.nan))
+def collect(name: str, n: int, folder: Path) -> pd.DataFrame:
+    design, paths = DESIGNS[name], [folder / f"{name}-{seed}.csv" for seed in range(n)]
+    for seed, path in enumerate(paths):
+        if not path.exists():
+            markets, draft = design.simulate(seed), path.with_suffix(".part")
+            pd.concat([measure(design, markets, form) for form in FORMS]).assign(seed=seed).to_csv(draft)
+            draft.replace(path)
+    return pd.concat(map(pd.read_csv, paths))
+
+
+def main(name: str, n: str = "20", folder: str = "results/likelihood") -> None:
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    rows = collect(name, int(n), Path(folder))
+    fits = rows.drop_duplicates(["seed", "form"])
+    for fit in fits.dropna(subset="warnings").itertuples():
+        print(f"Data set {fit.seed}, {fit.form}: {fit.warnings}")
+    for form, own in fits.groupby("form", sort=False):
+        print(f"{form}: {own['converged'].sum()} of {n} converged, in a median of {own['seconds'].median():.1f} s of CPU")
+
+    nested, joint = (rows[rows["form"] == form].set_index(["seed", "name"]) for form in FORMS)
+    gap = ((nested["estimate"] - joint["estimate"]).abs() / nested["std_error"]).max(skipna=False)
+    print(f"The forms differ by at most {gap:.1e} standard errors.")
+    error = nested["estimate"] - nested["truth"]
+    columns = nested[["truth", "estimate", "std_error"]].assign(
+        rmse=error**2, covered=error.abs() < 1.96 * nested["std_error"]
+    )
+    table = columns.groupby("name", sort=False).mean()
+    print(table.assign(rmse=table["rmse"] ** 0.5, published=PUBLISHED.get(name, np.nan)).round(4).to_string())
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", pcd.FitWarning)
-    if len(sys.argv) not in (2, 3):
+    if not 2 <= len(sys.argv) <= 4 or sys.argv[1] not in DESIGNS:
         sys.exit(__doc__)
-    print(main(sys.argv[1], int(sys.argv[2]) if sys.argv[2:] else 20).round(4).to_string())
+    main(*sys.argv[1:])
