@@ -66,7 +66,9 @@ def by_design(design: str, rows: pd.DataFrame) -> dict[str, str]:
 
 def report(rows: pd.DataFrame) -> str:
     designs = by_case(rows)
-    parameters = [by_parameter(design, *item) for design in designs for item in by_case(designs[design], "name").items()]
+    parameters = [
+        by_parameter(design, *item) for design in designs for item in by_case(designs[design], "name").items()
+    ]
     return markdown([by_design(*item) for item in designs.items()]) + "\n\n" + markdown(parameters)
 
 

@@ -1,21 +1,12 @@
-"""Monte Carlo studies of maximum likelihood, in both forms, after the supplement to Dubé, Fox and Su (2012).
+"""Monte Carlo studies of maximum likelihood, in both forms, after the supplement to Dubé, Fox and Su (2012)."""
 
-Usage: python applications/replication/likelihood.py static|0.96|0.99|types [data sets] [folder]
-
-Each data set's results are kept in the folder, so a run can be stopped, continued or extended. Empty the folder after
-changing the package.
-"""
-
-import sys
-import time
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from runner import Study, by_case, markdown, timed
 
 import pcdemand as pcd
 
@@ -65,47 +56,51 @@ DESIGNS = {
 }
 
 
-def measure(design: Design, markets: pcd.Markets, form: str) -> pd.DataFrame:
-    """A row for each parameter."""
-    started = time.process_time()
-    with warnings.catch_warnings(action="ignore", category=pcd.FitWarning):
-        fit = pcd.fit(design.model, markets, replace(design.estimator, form=form))
-    outcome = {"seconds": time.process_time() - started, "converged": fit.converged, "warnings": " ".join(fit.warnings)}
-    table = pd.concat([fit.tidy()[["estimate", "std_error"]], fit.auxiliary]).rename_axis("name")
-    return table.assign(truth=design.truth, form=form, **outcome)
+def replicate(case: str, seed: int) -> pd.DataFrame:
+    """A row for each form and parameter."""
+    design = DESIGNS[case]
+    markets = design.simulate(seed)
+
+    def measure(form: str) -> pd.DataFrame:
+        fit, seconds = timed(lambda: pcd.fit(design.model, markets, replace(design.estimator, form=form)))
+        table = pd.concat([fit.tidy()[["estimate", "std_error"]], fit.auxiliary]).reset_index(names="name")
+        outcome = {"seconds": seconds, "converged": fit.converged, "warned": bool(fit.warnings)}
+        return table.assign(truth=design.truth, form=form, **outcome)
+
+    return pd.concat(map(measure, FORMS))
 
 
-def collect(name: str, n: int, folder: Path) -> pd.DataFrame:
-    design, paths = DESIGNS[name], [folder / f"{name}-{seed}.csv" for seed in range(n)]
-    for seed, path in enumerate(paths):
-        if not path.exists():
-            markets, draft = design.simulate(seed), path.with_suffix(".part")
-            pd.concat([measure(design, markets, form) for form in FORMS]).assign(seed=seed).to_csv(draft)
-            draft.replace(path)
-    return pd.concat(map(pd.read_csv, paths))
-
-
-def main(name: str, n: str = "20", folder: str = "results/likelihood") -> None:
-    Path(folder).mkdir(parents=True, exist_ok=True)
-    rows = collect(name, int(n), Path(folder))
-    fits = rows.drop_duplicates(["seed", "form"])
-    for fit in fits.dropna(subset="warnings").itertuples():
-        print(f"Data set {fit.seed}, {fit.form}: {fit.warnings}")
-    for form, own in fits.groupby("form", sort=False):
-        print(f"{form}: {own['converged'].sum()} of {n} converged, in a median of {own['seconds'].median():.1f} s of CPU")
-
+def describe(case: str, rows: pd.DataFrame) -> str:
+    lines = [
+        f"`{case}`, {form}: {own['converged'].sum()} of {len(own)} converged and {own['warned'].sum()} warned, in a "
+        f"median of {own['seconds'].median():.1f} seconds of CPU."
+        for form, own in by_case(rows.drop_duplicates(["seed", "form"]), "form").items()
+    ]
     nested, joint = (rows[rows["form"] == form].set_index(["seed", "name"]) for form in FORMS)
     gap = ((nested["estimate"] - joint["estimate"]).abs() / nested["std_error"]).max(skipna=False)
-    print(f"The forms differ by at most {gap:.1e} standard errors.")
-    error = nested["estimate"] - nested["truth"]
-    columns = nested[["truth", "estimate", "std_error"]].assign(
-        rmse=error**2, covered=error.abs() < 1.96 * nested["std_error"]
-    )
-    table = columns.groupby("name", sort=False).mean()
-    print(table.assign(rmse=table["rmse"] ** 0.5, published=PUBLISHED.get(name, np.nan)).round(4).to_string())
+    lines.append(f"The forms differ by at most {gap:.1e} standard errors.\n")
+    table = []
+    for number, (name, own) in enumerate(by_case(nested.reset_index(), "name").items()):
+        error = own["estimate"] - own["truth"]
+        table.append(
+            {
+                "Parameter": f"`{name}`",
+                "Truth": f"{own['truth'].iloc[0]:.3g}",
+                "Mean": f"{own['estimate'].mean():.3f}",
+                "Root mean squared error": f"{np.sqrt(np.mean(error**2)):.3f}",
+                **({"Published": f"{PUBLISHED[case][number]:.3f}"} if case in PUBLISHED else {}),
+                "Mean standard error": f"{own['std_error'].mean():.3f}",
+                "95% intervals that cover": (error.abs() < 1.96 * own["std_error"]).sum(),
+            }
+        )
+    return "\n".join([*lines, markdown(table)])
 
+
+def report(rows: pd.DataFrame) -> str:
+    return "\n\n".join(describe(*item) for item in by_case(rows).items())
+
+
+STUDY = Study("likelihood", list(DESIGNS), 20, replicate, report)
 
 if __name__ == "__main__":
-    if not 2 <= len(sys.argv) <= 4 or sys.argv[1] not in DESIGNS:
-        sys.exit(__doc__)
-    main(*sys.argv[1:])
+    STUDY.main()

@@ -3,7 +3,6 @@
 A replication is one set of draws. The data are always the same.
 """
 
-
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure

@@ -60,7 +60,9 @@ class Nation:
             found = self._search(policy, aims)
             ratios = self._bound_ratio(policy, found)
             reference = np.array([outcomes[1] for outcomes in found])
-            totals = np.array([reference.sum(axis=0), *(sum(f(each, axis=0) for each in found) for f in (np.min, np.max))])
+            totals = np.array(
+                [reference.sum(axis=0), *(sum(f(each, axis=0) for each in found) for f in (np.min, np.max))]
+            )
             rows = [*totals.T[list(TOTALS.values())], [_ratio(totals[0]), *ratios]]
             tables[name] = pd.DataFrame(rows, list(MEASURES), ["reference", "lower", "upper"])
             origins[name] = pd.DataFrame(reference[:, list(TOTALS.values())], self._zones, list(TOTALS))

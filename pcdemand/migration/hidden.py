@@ -147,7 +147,9 @@ class Market:
         roots = lattice.enter(guess.utilities, groups, 0 * weights, weights, trials)[0] ** 0.25
         wanted = self.levels**0.25
         rises = np.diff(roots, axis=1)[:, None] + 1e-12
-        return thresholds[:, None] + np.einsum('dlr,r->dl', ((wanted[:, :, None] - roots[:, None, :-1]) / rises).clip(0, 1), np.diff(RISES))
+        return thresholds[:, None] + np.einsum(
+            "dlr,r->dl", ((wanted[:, :, None] - roots[:, None, :-1]) / rises).clip(0, 1), np.diff(RISES)
+        )
 
 
 @kernel

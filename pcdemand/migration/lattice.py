@@ -39,7 +39,9 @@ def tabulate_leaving(spreads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """By bin, the chance of moving when the best utility is in each cell from the floor up; and the floors."""
     floors = -np.ceil(STEPS * (1 + spreads)).astype(np.int64)
     cells = np.arange(1 - 2 * floors.min()) + 0.5
-    table = [[leaving(x, spread) for x in (floor + cells) / STEPS] for floor, spread in zip(floors, spreads, strict=True)]
+    table = [
+        [leaving(x, spread) for x in (floor + cells) / STEPS] for floor, spread in zip(floors, spreads, strict=True)
+    ]
     return np.array(table), floors
 
 
@@ -137,7 +139,9 @@ def integrate(utilities: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.nda
 
 
 @kernel
-def invert(utilities: np.ndarray, targets: np.ndarray, groups: Groups, weights: np.ndarray) -> tuple[bool, float, float]:
+def invert(
+    utilities: np.ndarray, targets: np.ndarray, groups: Groups, weights: np.ndarray
+) -> tuple[bool, float, float]:
     """Move ``utilities`` until the groups' weighted shares are ``targets``.
 
     Newton's method on the shares' fourth roots, with a Jacobian that is diagonal but for a common shift. Each step has

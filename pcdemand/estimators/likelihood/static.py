@@ -89,7 +89,9 @@ def check_model(name: str, problem: Problem) -> None:
                 "equation for. If it is the price, say so with Markets' columns={'prices': ...}; else use pcd.GMM()."
             )
         if problem.endogenous and used & prices and term not in problem.endogenous:
-            raise InputError(f"The term {term!r} is exogenous, but other terms in prices are not. Add it to endogenous.")
+            raise InputError(
+                f"The term {term!r} is exogenous, but other terms in prices are not. Add it to endogenous."
+            )
 
 
 def check_rows(problem: Problem, normal: Normal) -> None:
