@@ -43,7 +43,9 @@ def bootstrap_markets(
     if estimator.checkpoint is not None:
         raise InputError("The estimator has a checkpoint, which holds one fit and not many resamples. Remove it.")
     problem = Problem.of(model, markets)
-    make_instrument_functions(estimator.instrument_functions, problem)  # so that a bad table is refused here
+    make_instrument_functions(
+        estimator.instrument_functions, problem, estimator.omit
+    )  # so that a bad table is refused here
     jobs = [(seed, number) for number in range(replications)]
     shared = model, markets, replace(estimator, progress=False, client=None)
     with ExitStack() as stack:

@@ -41,7 +41,8 @@ class Chart:
         self._metric = np.linalg.qr(self._regressors / np.sqrt(len(self._regressors)))[1]
         self._inverse = np.linalg.inv(self._metric)
         self._knees = box.knees[~self._anchored]
-        self._limits = np.arcsinh(np.array([box.lower, box.upper])[:, ~self._anchored] / self._knees)
+        self.limits = np.array([[-np.inf], [np.inf]]).repeat(len(box.lower), axis=1)  #: of the coordinates
+        self.limits[:, ~self._anchored] = np.arcsinh(np.array([box.lower, box.upper])[:, ~self._anchored] / self._knees)
 
     def anchor(self, delta: Floats) -> Anchor:
         centre = self.projection(delta)
@@ -83,7 +84,7 @@ class Chart:
 
     def draw_tastes(self, n: int, rng: np.random.Generator) -> Floats:
         coordinates = np.zeros((n, len(self._anchored)))
-        coordinates[:, ~self._anchored] = rng.uniform(self._limits[0], self._limits[1], (n, len(self._knees)))
+        coordinates[:, ~self._anchored] = rng.uniform(*self.limits[:, ~self._anchored], (n, len(self._knees)))
         return coordinates
 
     def draw_slopes(self, coordinates: Floats, anchor: Anchor, rng: np.random.Generator) -> tuple[Floats, Floats]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from pcdemand.errors import InputError
 from pcdemand.estimators.estimate import Estimate
+from pcdemand.estimators.focus import Focus
 from pcdemand.estimators.target import Cloud, Target
 from pcdemand.estimators.tempering import Stage, State
 from pcdemand.model.problem import Problem
@@ -54,6 +55,7 @@ class Checkpoint:
                 raise InputError(f"{self._path} was written by a sampler that works differently. {START_AGAIN}")
             path += [Stage(*stage) for stage in decode(manifest["path"])]
             vars(target).update(decode(manifest["counts"]))
+            target.focus = Focus(*focus) if (focus := decode(manifest["focus"])) else None
             rng.bit_generator.state = decode(manifest["generator"])
             rng.spawn(manifest["spawned"] - _spawned(rng))
             state: dict[str, Any] = decode(manifest["state"]) | {"cloud": Cloud.of(decode(manifest["cloud"]))}
@@ -65,6 +67,7 @@ class Checkpoint:
             state={name: getattr(state, name) for name in State._fields if name != "cloud"},
             path=[list(stage) for stage in path],
             counts={name: value for name, value in vars(target).items() if isinstance(value, int | float | np.number)},
+            focus=list(target.focus or ()),
             generator=rng.bit_generator.state,
             spawned=_spawned(rng),
             box=_box(target),

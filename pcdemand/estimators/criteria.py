@@ -7,6 +7,7 @@ is a violation. ``delta`` costs an inversion and ``beta`` almost nothing, so tha
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import expit
 
 from pcdemand.arrays import Floats
 from pcdemand.estimators.signs import update_counts
@@ -35,7 +36,8 @@ class Criterion:
                 problem.products.restore(problem.shares),
             )
         self.problem, self.functions, self.form, self.micro_errors = problem, functions, form, errors
-        self.given = self._median if moments == "median" else self._mean
+        self._is_median = moments == "median"
+        self.given = self._median if self._is_median else self._mean
         self._regressors = np.array(problem.utility.linear.matrix.T, order="C")
         self._norms, self._totals = functions.norms, functions.matrix.sum(axis=0)
         self._zeros = functions.matrix.T @ problem.censored.astype(float)
@@ -61,6 +63,14 @@ class Criterion:
         micro = self.problem.micro
         gaps = (micro.predict(slots) - micro.observed) / self.micro_errors
         return np.where(np.isnan(gaps), np.inf, gaps)  # an average over nobody, or the log of a negative one
+
+    def smoothed(self, delta: Floats, beta: Floats, widths: Floats) -> Floats:
+        """The studentised moments, with each particle's signs blurred over its width so that they have slopes."""
+        if not self._is_median:
+            return self._mean(delta)(beta)[0]
+        below = expit((beta @ self._regressors - delta) / widths)
+        sides = below - 0.5, 0.5 - np.maximum(below, self.problem.censored)
+        return np.stack([side @ self.functions.matrix for side in sides], axis=1) / (self._norms / 2)
 
     def _median(self, delta: Floats) -> Moments:
         matrix, censored = self.functions.matrix, self.problem.censored

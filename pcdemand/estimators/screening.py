@@ -9,7 +9,6 @@ never negative, and is computed at the end from every row, for every particle. T
 makes them a sample of the whole criterion's target.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -56,26 +55,9 @@ def screen(
     rows = ~problem.censored | (functions.matrix @ ~asleep > 0)
     rows[problem.products.offsets[:-1]] |= problem.products.totals(1.0 * rows) == 0  # no market is left empty
     if rows.mean() <= 0.5 and not asleep.all():
-        part = _select(problem, rows)
+        part = problem.select(rows)
         varies = np.ptp(part.exogenous.matrix, axis=0).all()
         if varies and first_dependent(part.predict(part.regressors.matrix)) is None:
             names = tuple(name for name, sleeps in zip(functions.names, asleep, strict=True) if not sleeps)
             return part, InstrumentFunctions(names, functions.matrix[rows][:, ~asleep]), asleep
     return problem, functions, np.zeros_like(asleep)
-
-
-def _select(problem: Problem, rows: Flags) -> Problem:
-    """For the sampler alone. Every positive share is among the rows, so micro moments keep their meaning."""
-    linear, random, exogenous, instruments = (
-        replace(design, matrix=design.matrix[rows])
-        for design in (problem.utility.linear, problem.utility.random, problem.exogenous, problem.instruments)
-    )
-    return replace(
-        problem,
-        products=problem.products.select(rows),
-        shares=problem.shares[rows],
-        limits=problem.limits[rows],
-        utility=replace(problem.utility, linear=linear, random=random),
-        exogenous=exogenous,
-        instruments=instruments,
-    )

@@ -20,6 +20,7 @@ from pcdemand.estimators.criteria import Criterion
 from pcdemand.estimators.estimate import Estimate, Sample
 from pcdemand.estimators.external import load_package, temper_externally
 from pcdemand.estimators.noise import micro_errors
+from pcdemand.estimators.pilot import find_focus
 from pcdemand.estimators.remote import spread
 from pcdemand.estimators.screening import Whole, screen
 from pcdemand.estimators.target import Cloud, Target
@@ -63,6 +64,8 @@ class SMC:
         ``"squared"`` for half the sum of squared, studentised violations; ``"paper"`` for the sum of violations.
     instrument_functions
         ``"boxes"``, the paper's ``"kernels"``, or your own non-negative functions, as a formula or a table.
+    omit
+        A column that is true for rows that compete for consumers but give no moments, such as a pool of small products.
     redraw
         ``"metropolis"`` proposes new draws and tests them; ``"paper"`` replaces them untested.
     engine
@@ -80,6 +83,7 @@ class SMC:
     moments: str = field(default="median", kw_only=True)
     criterion: str = field(default="squared", kw_only=True)
     instrument_functions: str | pd.DataFrame | np.ndarray = field(default="boxes", kw_only=True)
+    omit: str | None = field(default=None, kw_only=True)
     redraw: str = field(default="metropolis", kw_only=True)
     engine: str = field(default="native", kw_only=True)
     progress: bool = field(default=True, kw_only=True, metadata=INCIDENTAL)
@@ -95,6 +99,8 @@ class SMC:
         check_choice("engine", self.engine, ("native", "particles"))
         object.__setattr__(self, "bounds", check_bounds(self.bounds))
         check_client(self.client)
+        if not isinstance(self.omit, str | None):
+            raise InputError(f"omit is of type {type(self.omit).__name__}. Give the name of a column of the products.")
         if self.checkpoint is not None:
             as_path(self.checkpoint, "checkpoint")
             if self.engine != "native":
@@ -117,7 +123,7 @@ def make_target(settings: SMC, problem: Problem, rng: np.random.Generator, woken
         )
     for moment in filter(lambda moment: moment.std_error is None, problem.micro.moments):
         raise InputError(f"The sampler weights the micro moment {moment.name!r} by its std_error. Give one.")
-    functions = make_instrument_functions(settings.instrument_functions, problem)
+    functions = make_instrument_functions(settings.instrument_functions, problem, settings.omit)
     n_draws = settings.draws or default_draws(problem.shares, problem.products.offsets, problem.model.shock)
     part, awake, asleep = screen(problem, functions, woken)
     engine = Engine(part, int(n_draws), rng)
@@ -167,7 +173,7 @@ def _sample(
     """The particles at the start and after each stage, which is added to ``path``."""
     state = checkpoint.resume(target, path, rng)
     if state is None:
-        n_free = len(target.engine.problem.parameters.free)
+        n_free, target.focus = len(target.engine.problem.parameters.free), find_focus(target, rng)
         state = State(target.draw(settings.particles or max(128, 16 * n_free), rng))
         checkpoint.keep(target, state, path, rng)
     yield state.cloud

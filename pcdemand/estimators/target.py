@@ -15,6 +15,7 @@ from pcdemand.errors import InputError
 from pcdemand.estimators.box import Box
 from pcdemand.estimators.chart import CANDIDATES, Chart
 from pcdemand.estimators.criteria import Criterion
+from pcdemand.estimators.focus import Focus
 from pcdemand.estimators.screening import Whole
 from pcdemand.estimators.weights import resample
 from pcdemand.pure.engine import Engine
@@ -60,6 +61,7 @@ class Target:
     criterion: Criterion
     chart: Chart
     whole: Whole | None = None  #: if the engine and the criterion leave some zeros out
+    focus: Focus | None = None  #: the reference, if not the chart's
     inversions: int = 0  #: markets inverted so far
     failures: int = 0  #: of those, the ones that failed
 
@@ -72,10 +74,15 @@ class Target:
 
     def draw(self, n: int, rng: np.random.Generator) -> Cloud:
         """Particles from the reference."""
+        if self.focus is not None:
+            points = self.focus.draw(n, self.chart.limits, rng)
+            cloud = self.evaluate(points, self.fresh_seeds(len(points), rng), self.engine.blank(len(points)))
+            valid = np.isfinite(cloud.position.value)
+            _check_enough(valid)
+            return cloud.take(resample(1.0 * valid, n, rng))
         coordinates, seeds, solution = self.chart.draw_tastes(n, rng), self.fresh_seeds(n, rng), self.engine.blank(n)
         valid = self._solve(coordinates, seeds, solution, True)
-        if valid.sum() < 4:
-            raise InputError("Shares could be inverted for almost no particle. Narrow the bounds on the tastes.")
+        _check_enough(valid)
         candidates, log_weights = self.chart.draw_slopes(coordinates, self.chart.anchor(solution.delta), rng)
         log_weights[~np.repeat(valid, CANDIDATES)] = -np.inf
         chosen = resample(np.exp(log_weights - log_weights.max()), n, rng)
@@ -99,8 +106,11 @@ class Target:
             theta = chart.theta(coordinates, anchor)
             beta = self.engine.problem.parameters.unpack(np.clip(theta, self.box.lower, self.box.upper)).beta
             criterion = self.criterion.violations(moments(beta)) + micro
-            value = np.where(self.box.contains(theta), criterion + chart.log_density(coordinates, anchor), np.inf)
-            return Position(coordinates, theta, criterion, value, chart.log_reference(coordinates))
+            reference, density = chart.log_reference(coordinates), chart.log_density(coordinates, anchor)
+            if self.focus is not None:
+                reference, density = (focused := self.focus.log_density(coordinates)), density - reference + focused
+            value = np.where(self.box.contains(theta), criterion + density, np.inf)
+            return Position(coordinates, theta, criterion, value, reference)
 
         return locate
 
@@ -114,3 +124,8 @@ class Target:
         valid = np.asarray(solution.solved.all(axis=1))
         solution.delta[~valid] = 0.0
         return valid
+
+
+def _check_enough(valid: Flags) -> None:
+    if valid.sum() < 4:
+        raise InputError("Shares could be inverted for almost no particle. Narrow the bounds on the tastes.")

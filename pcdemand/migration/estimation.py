@@ -8,7 +8,7 @@ from pcdemand.migration.data.country import Country
 from pcdemand.migration.model import ALPHA, BASE_BIN, build_markets, build_model
 
 PARTICLES = 128
-DRAWS = 16 * len(BINS)  # a power of two for each bin, as Sobol points like
+DRAWS = 32 * len(BINS)  # a power of two for each bin, as Sobol points like
 
 #: In half-widths of the shock. The default box reaches tastes that drown the shock, where only ratios matter.
 BOUNDS = {
@@ -23,5 +23,5 @@ BOUNDS = {
 def fit_country(country: Country, **settings: Any) -> Fit:
     """Fit the model with the sampler. ``settings`` are ``pcd.SMC``'s, and any ``bounds`` are added to the defaults."""
     bounds = BOUNDS | dict(settings.pop("bounds", None) or {})
-    estimator = SMC(**{"particles": PARTICLES, "draws": DRAWS, "bounds": bounds, **settings})
+    estimator = SMC(**{"particles": PARTICLES, "draws": DRAWS, "bounds": bounds, "omit": "pooled", **settings})
     return fit(build_model(country), build_markets(country), estimator)

@@ -34,6 +34,7 @@ BASE_BIN = 3  # its mean moving cost is minus the intercept
 DISTANCE, POPULATION = 200.0, 1e6  # kilometres and people, in the move whose cost is quoted
 DOLLARS = 1e4  # the unit of income in the rent term
 ALPHA = "pi[rent,burden]"
+POOLS = 4  # of an origin's unlisted moves; counting them as staying would lower every utility by about 0.03
 MISMATCH = 0.1  # of a micro moment's value: an allowance for its source and the flows' not covering the same people
 
 
@@ -91,7 +92,7 @@ def describe_moves(zones: pd.DataFrame, pairs: pd.DataFrame) -> pd.DataFrame:
 
 
 def build_markets(country: Country) -> Markets:
-    """Every pair of zones as a product, and each origin's income bins as its agents."""
+    """Every pair of zones as a product, followed by pools of the other moves; each origin's income bins as agents."""
     pairs, incomes = country.pairs, country.incomes
     products = describe_moves(country.zones, pairs).assign(
         market_ids=pairs["origin"],
@@ -105,7 +106,27 @@ def build_markets(country: Country) -> Markets:
     )
     agents = pd.DataFrame({"market_ids": incomes["zone"], "weights": incomes["share"], "income": incomes["income"]})
     agents["burden"] = -DOLLARS / agents["income"]
+    products = pd.concat([products.assign(pooled=False), _pool(products, country)], ignore_index=True)
     return Markets(products, agents.assign(**{f"bin{b}": 1.0 * (incomes["bin"] == b) for b in BINS}))
+
+
+def _pool(products: pd.DataFrame, country: Country) -> pd.DataFrame:
+    """Moves that are unlisted, or leave the sample, compete with the listed ones. They are taken to resemble the
+    origin's zeros, or if those are few all its pairs, weighted by population over distance, in bands of distance."""
+    zones, origins, zero = country.zones, products["market_ids"], products["shares"] == 0
+    pull = products["product_ids"].map(zones["population"]) / country.pairs["distance"]
+    pull = pull[zero | (zero.groupby(origins).transform("sum") < POOLS)]
+    pull = pull[products.loc[pull.index, "distance"].sort_values(kind="stable").index]
+    weights = pull / pull.groupby(origins).transform("sum")
+    bands = (POOLS * (weights.groupby(origins).cumsum() - weights / 2)).astype(int)
+    keys, terms = [origins, (-1 - bands).rename("product_ids")], products.loc[pull.index, ["rent", *LINEAR]]
+    parts = weights.groupby(keys).sum()
+    pools = terms.mul(weights, axis=0).groupby(keys).sum().div(parts, axis=0).reset_index()
+    rest = zones["market_size"] - zones["stayers"] - country.pairs["returns"].groupby(origins).sum()
+    sizes = pools["market_ids"].map(zones["market_size"])
+    shares = parts.to_numpy() * pools["market_ids"].map(rest) / sizes
+    # No micro moment counts them.
+    return pools.assign(shares=shares, market_size=sizes, interstate=0.0, state=-1, pooled=True)[shares > 0]
 
 
 def build_model(country: Country) -> Model:

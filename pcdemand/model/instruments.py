@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, spatial, special, stats
 
-from pcdemand.arrays import Floats, Integers
+from pcdemand.arrays import Flags, Floats, Integers
 from pcdemand.errors import InputError
 from pcdemand.model.formulas import evaluate
 from pcdemand.model.problem import Problem
@@ -36,20 +36,30 @@ class InstrumentFunctions:
         return self.matrix.T @ values.astype(float) / self.matrix.sum(axis=0)
 
 
-def make_instrument_functions(choice: str | pd.DataFrame | np.ndarray, problem: Problem) -> InstrumentFunctions:
-    """``"boxes"``, ``"kernels"``, a formula, or a table in the products' row order."""
-    if isinstance(choice, str) and choice == "boxes":
-        return _boxes(problem)
-    if isinstance(choice, str):
-        if choice == "kernels":
-            names, matrix = _kernels(problem)
-        else:
-            design = evaluate(choice, problem.products, "instrument_functions")
-            names, matrix = design.names, design.matrix
+def make_instrument_functions(
+    choice: str | pd.DataFrame | np.ndarray, problem: Problem, omit: str | None = None
+) -> InstrumentFunctions:
+    """``"boxes"``, ``"kernels"``, a formula, or a table in the products' row order.
+
+    They are zero where the column ``omit`` is true, and those rows have no part in making the first two.
+    """
+    kept = _kept(problem, omit)
+    if isinstance(choice, str) and choice in ("boxes", "kernels"):
+        part = problem if kept.all() else problem.select(kept)
+        if choice == "boxes":
+            boxes = _boxes(part)
+            rows = boxes.matrix.data, boxes.matrix.indices, boxes.matrix.indptr[np.append(0, np.cumsum(kept))]
+            return InstrumentFunctions(boxes.names, sparse.csr_array(rows, (len(kept), len(boxes.names))))
+        matrix = np.zeros_like(problem.exogenous.matrix)
+        names, matrix[kept] = _kernels(part)
+    elif isinstance(choice, str):
+        design = evaluate(choice, problem.products, "instrument_functions")
+        names, matrix = design.names, design.matrix
     else:
         names, matrix = _from_table(choice, problem)
     if not names:
         raise InputError("instrument_functions has no columns. Give at least one, or leave it out for the default.")
+    matrix = np.where(kept[:, None], matrix, 0)
     for name, column in zip(names, matrix.T, strict=True):
         given = problem.products.restore(column)
         remedy = "An instrument function must be finite and never negative, or it would reverse the inequalities."
@@ -57,6 +67,19 @@ def make_instrument_functions(choice: str | pd.DataFrame | np.ndarray, problem: 
         if not column.any():
             raise InputError(f"The instrument function {name!r} is zero in every row. Remove it.")
     return InstrumentFunctions(names, sparse.csr_array(matrix))
+
+
+def _kept(problem: Problem, omit: str | None) -> Flags:
+    products = problem.products
+    if omit is None:
+        return np.ones(len(products), bool)
+    products.table.refuse(~np.isin(products.table.numbers(omit), (0, 1)), omit, "A column to omit by is true or false.")
+    kept = products.numbers(omit) == 0
+    for market in problem.market_ids[products.totals(1.0 * kept) == 0].tolist()[:1]:
+        raise InputError(f"{omit!r} omits every row of market {market!r}. Remove that market.")
+    if not problem.shares[kept].any():
+        raise InputError(f"{omit!r} omits every positive share. It should be true only for rows that give no moments.")
+    return kept
 
 
 def _from_table(table: pd.DataFrame | np.ndarray, problem: Problem) -> tuple[tuple[str, ...], Floats]:

@@ -76,6 +76,22 @@ class Problem:
         """The same problem with more parameters held."""
         return replace(self, utility=replace(self.utility, parameters=self.parameters.fix(values, "fixed")))
 
+    def select(self, rows: Flags) -> "Problem":
+        """Some rows, for the sampler alone. Micro moments keep their meaning if every positive share is among them."""
+        linear, random, exogenous, instruments = (
+            replace(design, matrix=design.matrix[rows])
+            for design in (self.utility.linear, self.utility.random, self.exogenous, self.instruments)
+        )
+        return replace(
+            self,
+            products=self.products.select(rows),
+            shares=self.shares[rows],
+            limits=self.limits[rows],
+            utility=replace(self.utility, linear=linear, random=random),
+            exogenous=exogenous,
+            instruments=instruments,
+        )
+
     def predict(self, columns: Floats) -> Floats:
         """The least-squares projection of columns on the intercept and the exogenous variables."""
         centred = self.exogenous.matrix - self.exogenous.matrix.mean(axis=0)

@@ -38,6 +38,7 @@ class Gauge:
         target.engine.invert(np.tile(theta, (n, 1)), self._seeds, self._solution)
         self.centre = self._reading(theta, self._solution)
         self._spread = np.maximum(particles.std(axis=0), 1e-9 * (target.box.upper - target.box.lower))
+        self._counted = self.functions.sum(axis=1) > 0  # the rows that give moments
         unit = 0.5 if median else max(np.sqrt(np.mean(self.centre.xi**2)), 1e-100)
         self._norms = target.criterion.functions.norms
         self._deviations = unit * self._norms
@@ -126,7 +127,7 @@ class Gauge:
         if not self._median:
             return np.outer([-1, 1], np.ones(xi.shape[1]))
         sold = ~self.problem.censored
-        scale = max(np.median(np.abs(xi[:, sold])) / special.ndtri(0.75), 1e-100)
+        scale = max(np.median(np.abs(xi[:, sold & self._counted])) / special.ndtri(0.75), 1e-100)
         # A kernel as wide as xi itself has little noise. It flattens a normal peak by the root of 2, which is undone.
         density = np.exp(-0.5 * (xi / scale) ** 2).mean(axis=0) / (scale * np.sqrt(np.pi))
         return np.array([-density, density * sold])

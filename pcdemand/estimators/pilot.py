@@ -1,0 +1,79 @@
+"""Finding where the target lies before sampling it, when there are too many tastes for a random walk to find it.
+
+With its signs smoothed and its draws held, the criterion is a sum of squares, which Gauss-Newton steps minimise. The
+minimum and the curvature there give a reference distribution. That only changes where tempering starts, not its end.
+"""
+
+import numpy as np
+from scipy import optimize
+
+from pcdemand.arrays import Floats, Integers
+from pcdemand.estimators.focus import Focus
+from pcdemand.estimators.target import Target
+
+MANY = 8  # nonlinear parameters, from which on there is a pilot
+CANDIDATES, STARTS = 32, 3  # draws from the chart's reference, and the best of them that are followed
+MOST_STEPS = 40
+LINEAR_STEP, TASTE_STEP = 0.005, 0.02  # of the differences, in the chart's coordinates
+SMOOTHING = 0.15  # of the residuals' size
+RIDGE = 0.5  # the pull of one unit of a coordinate; it holds those that the moments do not
+WIDER = 1.5  # than the curvature says
+FAILED = 1e6  # each residual, where an inversion fails
+
+
+def find_focus(target: Target, rng: np.random.Generator) -> Focus | None:
+    """None if there are few tastes, or if the search ends outside the box."""
+    if (~target.chart.linear).sum() < MANY:
+        return None
+    starts = target.draw(CANDIDATES, rng).position
+    best = np.unique(starts.criterion, return_index=True)[1][:STARTS]
+    squares = _Squares(target, target.fresh_seeds(1, rng))
+    found = min((squares.minimise(start) for start in starts.coordinates[best]), key=lambda result: result.cost)
+    # A coordinate that the moments do not hold spreads over about its range.
+    precision = found.jac.T @ found.jac + np.diag(12 / np.ptp(target.chart.limits, axis=0) ** 2)
+    focus = Focus(found.x, WIDER * np.linalg.cholesky(np.linalg.inv(precision)))
+    centre = target.evaluate(found.x[None], squares.seeds, target.engine.blank(1))
+    usable = np.isfinite(centre.position.value[0]) and len(focus.draw(CANDIDATES, target.chart.limits, rng))
+    return focus if usable else None
+
+
+class _Squares:
+    """The residuals whose squares make up the smoothed criterion, under one set of draws."""
+
+    def __init__(self, target: Target, seeds: Integers) -> None:
+        self.target, self.seeds, self._last = target, seeds, target.engine.blank(1)
+        self._middle = np.clip(0, *target.chart.limits)
+
+    def minimise(self, start: Floats) -> optimize.OptimizeResult:
+        return optimize.least_squares(
+            self._values, start, self._slopes, self.target.chart.limits, ftol=1e-3, max_nfev=MOST_STEPS
+        )
+
+    def _values(self, point: Floats) -> Floats:
+        solution = self.target.engine.blank(1, self._last.delta.copy())
+        self.target.engine.invert(self.target.chart.tastes(point[None]), self.seeds, solution)
+        if solved := solution.solved.all():
+            self._last = solution
+        residuals = self._residuals(point[None], self._last.delta, self._last.slots)[0]
+        return residuals if solved and np.isfinite(residuals).all() else np.full_like(residuals, FAILED)
+
+    def _slopes(self, point: Floats) -> Floats:
+        chart, size, centre = self.target.chart, len(point), self._values(point)
+        steps = np.where(chart.linear, LINEAR_STEP, TASTE_STEP)
+        steps = np.where(point + steps < chart.limits[1], steps, -steps)
+        points = point + np.diag(steps)
+        solution = type(self._last)._make(np.repeat(array, size, axis=0) for array in self._last)
+        self.target.engine.invert(chart.tastes(points), self.seeds.repeat(size, 0), solution, ~chart.linear[:, None])
+        solved = solution.solved.all(axis=1)
+        solution.delta[~solved] = self._last.delta
+        slopes = (self._residuals(points, solution.delta, solution.slots) - centre).T / steps
+        slopes = np.where(solved & np.isfinite(slopes), slopes, 0)
+        slopes[-size:] = RIDGE * np.eye(size)
+        return slopes
+
+    def _residuals(self, points: Floats, delta: Floats, slots: Floats) -> Floats:
+        chart, criterion = self.target.chart, self.target.criterion
+        anchor = chart.anchor(delta)
+        beta = criterion.problem.parameters.unpack(chart.theta(points, anchor)).beta
+        moments = criterion.smoothed(delta, beta, SMOOTHING * anchor.unit).reshape(len(points), -1)
+        return np.hstack([np.maximum(moments, 0), criterion.micro_gaps(slots), RIDGE * (points - self._middle)])
