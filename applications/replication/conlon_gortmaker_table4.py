@@ -47,7 +47,7 @@ def replicate(case: str, seed: int) -> pd.DataFrame:
     else:
         model, params = SIMULATED[case][0], TRUTH | SIMULATED[case][1]
         markets = pcd.Markets(conlon_gortmaker(seed, model, params))
-    model, rng = replace(model, costs=None, log_costs=False, cost_bounds=None), np.random.default_rng([8, seed])
+    model, rng = replace(model, costs=None, log_costs=False, cost_bounds=(None, None)), np.random.default_rng([8, seed])
     problem = Problem.of(model, markets, estimating=False)
     names = [entry.name for entry in problem.parameters.free]
     theta = np.array([params.get(name, 0.0) * (1 if name == "rho" else rng.uniform(0.5, 1.5)) for name in names])

@@ -44,6 +44,11 @@ class Chart:
         self.limits = np.array([[-np.inf], [np.inf]]).repeat(len(box.lower), axis=1)  #: of the coordinates
         self.limits[:, ~self._anchored] = np.arcsinh(np.array([box.lower, box.upper])[:, ~self._anchored] / self._knees)
 
+    @property
+    def middle(self) -> Floats:
+        """Of the reference."""
+        return np.where(self._anchored, 0, self.limits).mean(axis=0)
+
     def anchor(self, delta: Floats) -> Anchor:
         centre = self.projection(delta)
         residuals = centre @ self._regressors.T

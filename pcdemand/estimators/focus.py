@@ -13,6 +13,7 @@ TRIALS, MOST_ROUNDS = 20_000, 50  # draws at once, and how often, in search of t
 class Focus(NamedTuple):
     centre: Floats
     root: Floats  #: of the scale matrix
+    minima: Floats  #: rows of parameters, at the centre and at other local minima that fit as well
 
     def log_density(self, coordinates: Floats) -> Floats:
         """Up to a constant."""

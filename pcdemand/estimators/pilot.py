@@ -2,6 +2,7 @@
 
 With its signs smoothed and its draws held, the criterion is a sum of squares, which Gauss-Newton steps minimise. The
 minimum and the curvature there give a reference distribution. That only changes where tempering starts, not its end.
+Other starts may end elsewhere and fit as well. The particles would not find those places, so intervals take them in.
 """
 
 import numpy as np
@@ -12,29 +13,33 @@ from pcdemand.estimators.focus import Focus
 from pcdemand.estimators.target import Target
 
 MANY = 8  # nonlinear parameters, from which on there is a pilot
-CANDIDATES, STARTS = 32, 3  # draws from the chart's reference, and the best of them that are followed
+STARTS = 4  # the middle of the chart's reference, and points halfway to draws from it
 MOST_STEPS = 40
 LINEAR_STEP, TASTE_STEP = 0.005, 0.02  # of the differences, in the chart's coordinates
 SMOOTHING = 0.15  # of the residuals' size
 RIDGE = 0.5  # the pull of one unit of a coordinate; it holds those that the moments do not
 WIDER = 1.5  # than the curvature says
+ENOUGH = 100  # draws from the reference that must be found inside the box
 FAILED = 1e6  # each residual, where an inversion fails
 
 
 def find_focus(target: Target, rng: np.random.Generator) -> Focus | None:
     """None if there are few tastes, or if the search ends outside the box."""
-    if (~target.chart.linear).sum() < MANY:
+    chart = target.chart
+    if (~chart.linear).sum() < MANY:
         return None
-    starts = target.draw(CANDIDATES, rng).position
-    best = np.unique(starts.criterion, return_index=True)[1][:STARTS]
+    starts = (chart.middle + np.vstack([chart.middle, chart.draw_tastes(STARTS - 1, rng)])) / 2
     squares = _Squares(target, target.fresh_seeds(1, rng))
-    found = min((squares.minimise(start) for start in starts.coordinates[best]), key=lambda result: result.cost)
+    minima = sorted(map(squares.minimise, starts), key=lambda result: result.cost)
+    best = minima[0]
+    # Half a chi-squared variable has a variance equal to its mean.
+    points = np.array([found.x for found in minima if found.cost <= best.cost + 2 * best.cost**0.5 + len(best.x)])
+    position = target.evaluate(points, squares.seeds.repeat(len(points), 0), target.engine.blank(len(points))).position
     # A coordinate that the moments do not hold spreads over about its range.
-    precision = found.jac.T @ found.jac + np.diag(12 / np.ptp(target.chart.limits, axis=0) ** 2)
-    focus = Focus(found.x, WIDER * np.linalg.cholesky(np.linalg.inv(precision)))
-    centre = target.evaluate(found.x[None], squares.seeds, target.engine.blank(1))
-    usable = np.isfinite(centre.position.value[0]) and len(focus.draw(CANDIDATES, target.chart.limits, rng))
-    return focus if usable else None
+    precision = best.jac.T @ best.jac + np.diag(12 / np.ptp(chart.limits, axis=0) ** 2)
+    valid = np.isfinite(position.value)
+    focus = Focus(best.x, WIDER * np.linalg.cholesky(np.linalg.inv(precision)), position.theta[valid])
+    return focus if valid[0] and best.cost < FAILED and len(focus.draw(ENOUGH, chart.limits, rng)) == ENOUGH else None
 
 
 class _Squares:
@@ -42,11 +47,11 @@ class _Squares:
 
     def __init__(self, target: Target, seeds: Integers) -> None:
         self.target, self.seeds, self._last = target, seeds, target.engine.blank(1)
-        self._middle = np.clip(0, *target.chart.limits)
+        self._middle = target.chart.middle
 
     def minimise(self, start: Floats) -> optimize.OptimizeResult:
         return optimize.least_squares(
-            self._values, start, self._slopes, self.target.chart.limits, ftol=1e-3, max_nfev=MOST_STEPS
+            self._values, start, self._slopes, self.target.chart.limits, ftol=3e-4, max_nfev=MOST_STEPS
         )
 
     def _values(self, point: Floats) -> Floats:

@@ -7,7 +7,7 @@ from pcdemand.migration.data.brackets import BINS
 from pcdemand.migration.data.country import Country
 from pcdemand.migration.model import ALPHA, BASE_BIN, build_markets, build_model
 
-PARTICLES = 128
+PARTICLES = 64
 DRAWS = 32 * len(BINS)  # a power of two for each bin, as Sobol points like
 
 #: In half-widths of the shock. The default box reaches tastes that drown the shock, where only ratios matter.

@@ -39,6 +39,8 @@ def find_limits(target: Target, cloud: Cloud, median: bool, rng: np.random.Gener
     critical, piled = critical_value(LEVEL, problem.n_markets - 1), target.box.is_piled(particles)
     stops_at_zero = np.array([entry.is_deviation for entry in problem.parameters.free]) & (model.lower == 0)
     percentiles = SIGNS * (np.quantile(particles, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0) - model.theta)
+    if target.focus is not None:
+        percentiles = np.maximum(percentiles, (SIGNS[..., None] * (target.focus.minima - model.theta)).max(axis=1))
 
     ends, stretches, weights = [], np.ones((2, size)), np.zeros((2, size, len(model.values)))
     edges = 0
@@ -49,7 +51,7 @@ def find_limits(target: Target, cloud: Cloud, median: bool, rng: np.random.Gener
             end = end._replace(distance=max(end.distance, room))
         elif not natural and (overshoots or end.reach(critical) >= room) and edges < MOST_EDGES:
             end, edges = _from_edge(gauge, particles, side, k) or end, edges + 1
-        # No interval leaves out more of the particles than its level allows.
+        # No interval leaves out more of the particles than its level allows, or a minimum that fits as well.
         ends.append(end.stretched(max(float(percentiles[side, k]) / max(end.reach(critical), 1e-300), 1)))
         stretches[side, k] = max(min(ends[-1].reach(critical), room) / max(linear, 1e-3 * model.spread[k]), 1)
 

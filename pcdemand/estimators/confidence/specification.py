@@ -12,6 +12,7 @@ def test(model: Linearisation, rng: np.random.Generator) -> tuple[float, float]:
 
     The bootstrap drops the inequalities that are clearly slack and makes the rest bind. It refits the parameters by
     least squares, which leaves at least as much violation as minimising would. Both make the test conservative.
+    Micro moments are tested apart from the rest, at half the level each, so that many of them cannot hide a misfit.
     """
     (n_markets, n_macro), slopes, (walls, limits) = model.scores.shape, model.slopes * model.spread, model.walls
     zero = np.zeros(len(model.theta))
@@ -27,5 +28,7 @@ def test(model: Linearisation, rng: np.random.Generator) -> tuple[float, float]:
     # A parameter that the moments hardly see can absorb noise only as far as the box lets it go.
     slopes, penalty = slopes[binding], np.diag((4 * model.spread / (model.upper - model.lower)) ** 2)
     noise -= noise @ slopes @ np.linalg.lstsq(slopes.T @ slopes + penalty, slopes.T)[0]
-    exceeding = np.count_nonzero(np.sum(np.maximum(noise, 0) ** 2, axis=1) / 2 >= statistic - 1e-9)
-    return statistic, (exceeding + 1) / (DRAWS + 1)
+    squares, drawn = np.maximum(values[binding], 0) ** 2 / 2, np.maximum(noise, 0) ** 2 / 2
+    parts = np.split(np.arange(len(squares)), [binding[:n_macro].sum()] if micro.size else [])
+    exceeding = min(np.count_nonzero(drawn[:, part].sum(axis=1) >= squares[part].sum() - 1e-9) for part in parts)
+    return statistic, min(len(parts) * (exceeding + 1) / (DRAWS + 1), 1.0)
