@@ -6,6 +6,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -74,6 +75,7 @@ COMPARISONS: dict[str, Writer] = {
     "comparison.tex": _text(Comparison.to_latex),
     "comparison.html": Comparison.report,
 }
+MIGRATION_OUTPUTS = "fit.pcd", "estimates.csv", "costs.csv", "policies.csv", "report.html"
 Spec = tuple[Model, Markets, Estimator | None]
 
 
@@ -145,6 +147,39 @@ def _compare(arguments: argparse.Namespace) -> bool:
     return all(result.converged for result in fits.values())
 
 
+def _migration(arguments: argparse.Namespace) -> bool:
+    """Only the checkpoint is written before the end, so the same command resumes."""
+    from pcdemand import migration
+    from pcdemand.migration.report import describe_fit, describe_policies
+
+    if arguments.raw is None and (arguments.download or arguments.year is not None):
+        raise InputError("--year and --download are for real data. Name their folder with --raw.")
+    out, largest, year = arguments.out, arguments.largest, 2010 if arguments.year is None else arguments.year
+    _prepare(out, MIGRATION_OUTPUTS)
+    if arguments.raw is None:
+        print("There is no --raw, so the country is simulated.")
+        country = migration.simulate_country(150 if largest is None else largest, arguments.seed).country
+    else:
+        country = migration.read_country(arguments.raw, year, largest=largest, download=arguments.download)
+    print(country, flush=True)
+    with nullcontext() if arguments.scheduler is None else connect(arguments.scheduler) as client:
+        result = migration.fit_country(country, seed=arguments.seed, checkpoint=out / "checkpoint", client=client)
+    print(result.summary(), describe_fit(country, result).to_string(), sep="\n\n", flush=True)
+    if result.converged:
+        study = migration.study_vouchers(country, result)
+        print(
+            f"\nVouchers: bounds, over 95% intervals\n{documents.two_lines(describe_policies(study.table)).to_string()}"
+        )
+        migration.write_report(country, result, study, out / "report.html")
+        tables = pd.concat({"estimated": study.table, "300,000 dollars": study.costly}, names=["costs"])
+        documents.write(out / "policies.csv", _csv(tables), False)
+        documents.write(out / "costs.csv", _csv(migration.moving_costs(country, result)), False)
+        print(f"\nThe report is {out / 'report.html'}.")
+    for name in ("estimates.csv", "fit.pcd"):
+        OUTPUTS[name](result, out / name)
+    return result.converged
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit with 0 on success, 1 if the fit did not converge, and 2 on bad input."""
     parser = argparse.ArgumentParser(prog="pcdemand", description="Demand estimation when many market shares are zero.")
@@ -170,7 +205,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     comparer.add_argument("--out", type=Path, metavar="DIR", help="a folder for the tables and the report")
     comparer.set_defaults(run=_compare)
-    for command in (fitter, comparer):
+    mover = commands.add_parser("migration", help="fit US migration, and report on housing vouchers")
+    mover.add_argument("--raw", type=Path, metavar="DIR", help="the publishers' files; by default, simulate a country")
+    mover.add_argument("--year", type=int, help="the first of the flows' two years, by default 2010")
+    mover.add_argument("--download", action="store_true", help="fetch the files that --raw lacks")
+    mover.add_argument("--largest", type=int, metavar="N", help="keep only so many zones")
+    mover.add_argument("--seed", type=int, default=0)
+    mover.add_argument("--out", type=Path, default="migration", metavar="DIR", help="default: %(default)s")
+    mover.set_defaults(run=_migration)
+    for command in (fitter, comparer, mover):
         command.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, whose workers run the sampler")
     arguments = parser.parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show must not lose the fit

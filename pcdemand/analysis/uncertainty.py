@@ -59,15 +59,15 @@ def function_intervals(limits: Limits, function: Callable[[Floats], Floats], cen
         for side, sign in enumerate(SIGNS[:, 0] if varies[j] and slopes.any() else ()):
             direction = sign * slopes / spread
             end = limits.end(direction)
-            if limits.is_open(direction, end, critical):
-                ends[side, j], errors[j] = sign * np.inf, np.inf
-                continue
             reach, point = end.reach(critical), limits.point(end, critical)
             if varies.sum() <= 2 * len(theta):
                 change = function(point[None])[0, j] - centre[j]
                 asked[j], answered[j] = asked[j] + 1, answered[j] + np.isfinite(change)
                 # The box may have stopped the point short, and then the gradient covers the rest of the way.
                 reach += np.nan_to_num(sign * change - direction @ (point - theta), posinf=np.inf)
+            if limits.is_open(direction, end, critical):
+                ends[side, j], errors[j] = sign * np.inf, np.inf
+                continue
             ends[side, j] = centre[j] + sign * max(reach, sign * (ends[side, j] - centre[j]))
             errors[j] += np.linalg.norm(end.errors) / 2
     return Intervals(ends, errors, asked, answered)

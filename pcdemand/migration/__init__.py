@@ -1,18 +1,26 @@
 """Migration between US commuting zones."""
 
+from pcdemand.migration.costs import moving_costs
 from pcdemand.migration.data.country import Country, read_country
 from pcdemand.migration.data.flows import read_flows
 from pcdemand.migration.estimation import fit_country
 from pcdemand.migration.model import Preferences, build_markets, build_model
+from pcdemand.migration.policies import Policy
+from pcdemand.migration.report import write_report
 from pcdemand.migration.simulation import simulate_country
+from pcdemand.migration.vouchers import study_vouchers
 
 __all__ = [
     "Country",
+    "Policy",
     "Preferences",
     "build_markets",
     "build_model",
     "fit_country",
+    "moving_costs",
     "read_country",
     "read_flows",
     "simulate_country",
+    "study_vouchers",
+    "write_report",
 ]

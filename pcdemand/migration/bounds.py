@@ -1,6 +1,6 @@
 """A policy's outcomes for the whole country, bounded over the suppressed flows."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -16,9 +16,10 @@ from pcdemand.migration.policies import GAIN, MOVERS, OUTCOMES, RECIPIENTS, SPEN
 from pcdemand.threads import BATCH_WORK, run_batches
 
 TOTALS = {"movers": MOVERS, "spending": SPENDING, "gain": GAIN}
-MEASURES = (*TOTALS, "gain_per_mover")
+RATIO = "gain_per_recipient"
+MEASURES = (*TOTALS, RATIO)
 SIGNS = (-1, 1)  # for a lower and an upper bound
-SETTLED = 0.1  # of the width of a ratio's bounds: after a step this small, the next is of the order of its square
+SETTLED = 0.2  # of a ratio's way from its reference: after a step this small, the next is of the order of its square
 Result = TypeVar("Result")
 
 
@@ -38,9 +39,9 @@ def reference_flows(country: Country) -> np.ndarray:
 class Nation:
     """Every origin's market under one set of preferences."""
 
-    def __init__(self, country: Country, preferences: Preferences, years: float) -> None:
+    def __init__(self, country: Country, preferences: Preferences) -> None:
         zones, pairs = country.zones, country.pairs
-        self._zones, self.books = zones.index, Bookkeeper(country, preferences.alpha, years)
+        self._zones, self.books = zones.index, Bookkeeper(country, preferences.alpha)
         origins = list(split_origins(zones, pairs, country.incomes, preferences))
         costs, leaving = np.asarray(preferences.costs), tabulate_leaving(np.array(preferences.spreads, dtype=float))
         listed, limits = pairs["share"].to_numpy(), pairs["share_limit"].fillna(0).to_numpy()
@@ -52,21 +53,29 @@ class Nation:
 
         self.markets = self._each(build)
 
-    def bound(self, policies: Mapping[str, Policy]) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """``reference``, ``lower`` and ``upper`` by policy and measure; and the reference totals by policy and origin."""
-        tables, origins = {}, {}
-        for name, policy in policies.items():
-            aims = np.array([sign * np.eye(len(OUTCOMES))[outcome] for outcome in TOTALS.values() for sign in SIGNS])
-            found = self._search(policy, aims)
-            ratios = self._bound_ratio(policy, found)
-            reference = np.array([outcomes[1] for outcomes in found])
-            totals = np.array(
-                [reference.sum(axis=0), *(sum(f(each, axis=0) for each in found) for f in (np.min, np.max))]
-            )
-            rows = [*totals.T[list(TOTALS.values())], [_ratio(totals[0]), *ratios]]
-            tables[name] = pd.DataFrame(rows, list(MEASURES), ["reference", "lower", "upper"])
-            origins[name] = pd.DataFrame(reference[:, list(TOTALS.values())], self._zones, list(TOTALS))
-        return pd.concat(tables, names=["policy", "measure"]), pd.concat(origins, names=["policy", "zone"])
+    def by_origin(self, policy: Policy) -> pd.DataFrame:
+        """The totals under the reference flows, and the voucher's ``recipients``."""
+
+        def outcomes(number: int) -> np.ndarray:
+            market = self.markets[number]
+            return self.books.account(market, market.groups(), policy).outcomes(market.reference)
+
+        return pd.DataFrame(self._each(outcomes), self._zones, ["movers", "recipients", "spending", "gain"])
+
+    def reference(self, policy: Policy) -> pd.Series:
+        """Each of ``MEASURES`` under the reference flows."""
+        totals = self.by_origin(policy).sum().to_numpy()
+        return pd.Series([*totals[list(TOTALS.values())], _ratio(totals)], MEASURES)
+
+    def bound(self, policy: Policy, measures: Sequence[str] = MEASURES, signs: Sequence[int] = SIGNS) -> pd.DataFrame:
+        """By measure, and by -1 for the least and 1 for the most that was found."""
+        totals = {name: TOTALS[name] for name in measures if name in TOTALS}
+        aims = [sign * np.eye(len(OUTCOMES))[outcome] for outcome in totals.values() for sign in signs]
+        found = self._search(policy, np.array(aims))
+        rows = {RATIO: self._bound_ratio(policy, found, signs)} if RATIO in measures else {}
+        for name, outcome in totals.items():
+            rows[name] = np.array([sign * sum(np.max(sign * each[:, outcome]) for each in found) for sign in signs])
+        return pd.DataFrame([rows[name] for name in measures], list(measures), list(signs))
 
     def _search(self, policy: Policy, aims: np.ndarray) -> list[np.ndarray]:
         def search(number: int) -> np.ndarray:
@@ -78,19 +87,19 @@ class Nation:
 
         return self._each(search)
 
-    def _bound_ratio(self, policy: Policy, found: list[np.ndarray]) -> np.ndarray:
+    def _bound_ratio(self, policy: Policy, found: list[np.ndarray], signs: Sequence[int]) -> np.ndarray:
         """Dinkelbach's method: at an extreme ratio ``r``, no guess improves on ``gain - r * recipients``.
 
         The new guesses are added to ``found``.
         """
-        ratios = np.array([_best_ratio(found, sign) for sign in SIGNS])
-        unsettled = np.isfinite(ratios)
+        ratios = np.array([_best_ratio(found, sign) for sign in signs])
+        centre, unsettled = _ratio(np.sum([outcomes[1] for outcomes in found], axis=0)), np.isfinite(ratios)
         while unsettled.any():
-            aims = np.array([_aim(ratio, sign) for ratio, sign in zip(ratios, SIGNS, strict=True)])
+            aims = np.array([_aim(ratio, sign) for ratio, sign in zip(ratios, signs, strict=True)])
             for number, more in enumerate(self._search(policy, aims[unsettled])):
                 found[number] = np.vstack([found[number], more])
-            previous, ratios = ratios, np.array([_best_ratio(found, sign) for sign in SIGNS])
-            unsettled = np.abs(ratios - previous) > SETTLED * np.ptp(ratios)
+            previous, ratios = ratios, np.array([_best_ratio(found, sign) for sign in signs])
+            unsettled = np.abs(ratios - previous) > SETTLED * np.abs(ratios - centre)
         return ratios
 
     def _each(self, task: Callable[[int], Result]) -> list[Result]:

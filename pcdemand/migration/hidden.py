@@ -62,7 +62,7 @@ class Market:
         self.reference = self.settle(reference, start, groups)
         self.empty = self.settle(np.zeros(len(listed)), self.reference.utilities, groups)
         most = np.minimum(limits, pool)
-        least = np.minimum(most / 16, pool / (8 * max(np.count_nonzero(most), 1)))
+        least = np.minimum(most / 16, pool / (8 * max(int(np.count_nonzero(most)), 1)))
         powers = np.linspace(0, 1, LEVELS)
         self.levels = least[:, None] ** (1 - powers) * most[:, None] ** powers
         self._ladders: list[np.ndarray] = []

@@ -18,6 +18,7 @@ from pcdemand.migration.lattice import STEPS, Groups
 
 POVERTY_LINE = 22_050.0  # dollars: the 2010 guideline for a family of four
 COVERAGE = 0.25  # of eligible households, who are offered the unrestricted voucher
+YEARS = 20  # of childhood in the new place, as in Chetty and Hendren (2018)
 MOST_CHANCES = 10  # different values of ``offered`` at one origin
 GROWTH = 1.6  # of the number of an origin's pairs on offer, from one block of them to the next
 OUTCOMES = MOVERS, RECIPIENTS, SPENDING, GAIN = range(4)
@@ -86,10 +87,10 @@ def check_policy(name: str, policy: Policy, country: Country) -> Policy:
 class Bookkeeper:
     """Turns a policy into each origin's ``Account``, whose outcomes are in the order of ``OUTCOMES``."""
 
-    def __init__(self, country: Country, alpha: float, years: float) -> None:
+    def __init__(self, country: Country, alpha: float) -> None:
         zones, pairs = country.zones, country.pairs
         self.effects = pairs["destination"].map(zones["effect"]).to_numpy()
-        self.gains = years * (self.effects - pairs["origin"].map(zones["effect"]).to_numpy())
+        self.gains = YEARS * (self.effects - pairs["origin"].map(zones["effect"]).to_numpy())
         self.rents = 12 * pairs["destination"].map(zones["rent"]).to_numpy()
         self._sizes, self._alpha = pairs["market_size"].to_numpy(), alpha
 

@@ -24,7 +24,7 @@ class _Figure(Figure):
         return picture.getvalue()
 
 
-def _figure(title: str, width: float, height: float) -> Figure:
+def new_figure(title: str, width: float, height: float) -> Figure:
     figure = _Figure(figsize=(width, height), layout="constrained")
     figure.suptitle(title)
     return figure
@@ -46,14 +46,14 @@ def particles(cloud: pd.DataFrame, bounds: pd.DataFrame, intervals: pd.DataFrame
     names, title = list(cloud.columns), "Particles (line: estimate; band: 95% interval; dashes: the box)"
     if len(names) > MOST_PAIRED:
         n_rows = -(-len(names) // 5)
-        figure = _figure(title, 12, 0.5 + 1.8 * n_rows)
+        figure = new_figure(title, 12, 0.5 + 1.8 * n_rows)
         for k, name in enumerate(names):
             axes = figure.add_subplot(n_rows, 5, k + 1)
             _histogram(axes, cloud[name], bounds, intervals)
             axes.set_xlabel(name, parse_math=False)
         return figure
     side = max(1.6 * len(names), 5.5)
-    figure = _figure(title, side, side)
+    figure = new_figure(title, side, side)
     grid = figure.subplots(len(names), len(names), sharex="col", squeeze=False)
     for (row, column), axes in np.ndenumerate(grid):
         if column > row:
@@ -71,7 +71,7 @@ def particles(cloud: pd.DataFrame, bounds: pd.DataFrame, intervals: pd.DataFrame
 
 
 def path(stages: pd.DataFrame) -> Figure:
-    figure = _figure("Tempering path", 11, 3.4)
+    figure = new_figure("Tempering path", 11, 3.4)
     exponent, criterion, acceptance = figure.subplots(1, 3, sharex=True)
     exponent.plot(stages["exponent"], "o-", color=BLUE)
     exponent.set(yscale="log", ylabel="exponent")
@@ -90,7 +90,7 @@ def path(stages: pd.DataFrame) -> Figure:
 
 
 def inequalities(table: pd.DataFrame) -> Figure:
-    figure = _figure("Inequalities at the estimate (above zero: violated; near zero: binding)", 11, 7.5)
+    figure = new_figure("Inequalities at the estimate (above zero: violated; near zero: binding)", 11, 7.5)
     top, bottom = figure.subfigures(2, 1, height_ratios=[1.2, 1], squeeze=False)[:, 0]
     every, tightest = top.subplots(), bottom.subplots()
     sides = {
@@ -143,7 +143,7 @@ def estimates(table: pd.DataFrame, fits: list[str]) -> Figure:
     groups = (varying or groups)[:MOST_COMPARED]
     n_columns = min(len(groups), 4)
     n_rows = -(-len(groups) // n_columns)
-    figure = _figure(
+    figure = new_figure(
         "Estimates on a common scale, with intervals"
         + " (arrow: unbounded)" * bool(np.isinf(table[["lower", "upper"]]).any(axis=None)),
         2 + 2.1 * n_columns,
@@ -163,7 +163,9 @@ def estimates(table: pd.DataFrame, fits: list[str]) -> Figure:
 
 def elasticities(table: pd.DataFrame) -> Figure:
     """``table`` has a column for each fit."""
-    figure = _figure("Own elasticities: median, quartiles, and 5% to 95% of products", 9, 1.2 + 0.35 * table.shape[1])
+    figure = new_figure(
+        "Own elasticities: median, quartiles, and 5% to 95% of products", 9, 1.2 + 0.35 * table.shape[1]
+    )
     axes = figure.add_subplot()
     for k, (_, column) in enumerate(table.items()):
         low, first, median, third, high = column.quantile([0.05, 0.25, 0.5, 0.75, 0.95])

@@ -63,7 +63,11 @@ class Limits:
     def covariance(self) -> Floats:
         """Of the middle of each parameter's two edges. An unbounded parameter has an infinite variance."""
         middles = (self.errors[1] - self.errors[0]) / 2
-        lengths, wanted = np.linalg.norm(middles, axis=1), np.linalg.norm(self.errors, axis=2).mean(axis=0)
+        lengths, (below, above) = np.linalg.norm(middles, axis=1), np.linalg.norm(self.errors, axis=2)
+        # An edge that stops at zero cannot be very far off, however flat the moments are there.
+        wanted = (
+            np.where(self.stops_at_zero, np.minimum(below, np.maximum(above, self.linear.theta)), below) + above
+        ) / 2
         middles *= (wanted / np.where(lengths > 0, lengths, 1))[:, None]
         unbounded = np.isinf(self.intervals(self.critical(0.95))).any(axis=0)
         return middles @ middles.T + np.diag(np.where(unbounded, np.inf, 0))
