@@ -3,7 +3,6 @@
 from pcdemand import datasets
 from pcdemand.analysis.counterfactual import Counterfactual
 from pcdemand.calibration import calibrate
-from pcdemand.comparing import compare
 from pcdemand.data.flows import complete_flows
 from pcdemand.data.markets import Markets
 from pcdemand.data.zeros import treat_zeros
@@ -18,6 +17,7 @@ from pcdemand.model.approximation import approximate
 from pcdemand.model.micro import MicroFunction, MicroMoment
 from pcdemand.model.model import Model
 from pcdemand.model.rivals import build_instruments
+from pcdemand.output.comparing import compare
 from pcdemand.output.comparison import Comparison
 from pcdemand.output.confidence import ConfidenceSet
 from pcdemand.output.fit import Fit

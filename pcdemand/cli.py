@@ -16,13 +16,14 @@ import pandas as pd
 
 from pcdemand import demo
 from pcdemand.checking import check
-from pcdemand.comparing import compare
 from pcdemand.data.markets import Markets
 from pcdemand.errors import FitWarning, InputError
-from pcdemand.fitting import Estimator, fit, set_up
+from pcdemand.estimators.methods import Estimator
+from pcdemand.fitting import fit, set_up
 from pcdemand.jobs import connect
 from pcdemand.model.model import Model
 from pcdemand.output import documents
+from pcdemand.output.comparing import compare
 from pcdemand.output.comparison import Comparison
 from pcdemand.output.fit import Fit
 from pcdemand.spec import read_spec

@@ -7,10 +7,10 @@ from pathlib import Path
 import pandas as pd
 
 from pcdemand.calibration import calibrate
-from pcdemand.comparing import compare
 from pcdemand.data.zeros import treat_zeros
 from pcdemand.estimators.gmm.settings import GMM
 from pcdemand.fitting import fit
+from pcdemand.output.comparing import compare
 from pcdemand.output.fit import Fit
 from pcdemand.simulation import simulate
 

@@ -5,6 +5,7 @@ The value of waiting is found with splines on a wide grid, in NumPy, which makes
 
 import functools
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -81,6 +82,7 @@ def _waiting(discount: float, slope: float) -> RectBivariateSpline:
         return discount * mean @ (sums.reshape(*sums.shape[:2], -1) @ np.kron(second, second)) @ mean.T - values
 
     start = error(np.zeros((len(grid), len(grid))))
+    solve: Any = optimize.anderson
     return RectBivariateSpline(
-        grid, grid, optimize.anderson(error, start, alpha=1, M=20, w0=1e-4, f_tol=1e-7, line_search=None, maxiter=2000)
+        grid, grid, solve(error, start, alpha=1, M=20, w0=1e-4, f_tol=1e-7, line_search=None, maxiter=2000)
     )

@@ -7,6 +7,7 @@ from pcdemand.errors import FitWarning, InputError
 from pcdemand.estimators import smc
 from pcdemand.estimators.gmm.settings import GMM
 from pcdemand.estimators.likelihood.settings import MLE, DynamicMLE
+from pcdemand.estimators.methods import Estimator
 from pcdemand.estimators.smc import SMC
 from pcdemand.estimators.zeros.settings import PPML, GandhiLuShi
 from pcdemand.model.model import Model
@@ -14,8 +15,6 @@ from pcdemand.model.problem import Problem
 from pcdemand.output.fit import Fit
 from pcdemand.sizing import check_size
 from pcdemand.threads import serial_blas
-
-Estimator = SMC | GMM | MLE | DynamicMLE | PPML | GandhiLuShi
 
 
 def set_up(model: Model, markets: Markets, estimator: Estimator | None) -> tuple[Problem, Estimator]:

@@ -12,28 +12,12 @@ from pcdemand.data.markets import Markets
 from pcdemand.data.text import decode
 from pcdemand.data.zeros import treat_zeros
 from pcdemand.errors import InputError, check_choice, suggest
-from pcdemand.estimators.gmm.settings import CUE, GMM, MPEC, NUTS
-from pcdemand.estimators.likelihood.settings import MLE, DynamicMLE
-from pcdemand.estimators.smc import SMC
-from pcdemand.estimators.zeros.settings import PPML, GandhiLuShi
-from pcdemand.fitting import Estimator
+from pcdemand.estimators.methods import METHODS, Estimator
 from pcdemand.model.micro import ANY, OUTSIDE, Micro, MicroFunction, MicroMoment
 from pcdemand.model.model import Model
 from pcdemand.model.vetting import vet_expression, vet_formula
 
 Built = TypeVar("Built")
-
-METHODS: dict[str, Callable[..., Estimator]] = {
-    "smc": SMC,
-    "gmm": GMM,
-    "cue": CUE,
-    "nuts": NUTS,
-    "mpec": MPEC,
-    "mle": MLE,
-    "dynamic_mle": DynamicMLE,
-    "ppml": PPML,
-    "gandhi_lu_shi": GandhiLuShi,
-}
 
 
 def read_spec(path: Path, data: Path | None = None) -> tuple[Model, Markets, Estimator | None]:

@@ -20,6 +20,7 @@ import pcdemand as pcd
 from pcdemand.output.saving import FORMAT
 
 FOLDER = Path(__file__).parent / "saved"
+DURABLE = pcd.Model("0 + C(product_ids) + prices", shock="logit")
 GRID = {"integration": "product", "draws": 5}
 
 
@@ -40,11 +41,15 @@ def cases():
     logit, sampled = pcd.Markets(logit_products(4)), pcd.Markets(sampled_products(8))
     supply = replace(MIXED, costs="1 + w")
     priced = pcd.simulate(supply, TRUTH | {"gamma[1]": 1, "gamma[w]": 1}, n_markets=8, n_products=8).markets
+    durables = pcd.Markets(pcd.simulate_durables(0.5, n_regions=4, n_periods=10))
     return {
         "SMC": sampler_case(),
         "GMM": (supply, priced, pcd.GMM(optimal_instruments="approximate", draws=32)),
         "CUE": (PLAIN, logit, pcd.CUE()),
         "NUTS": (MIXED, logit, pcd.NUTS(samples=50, progress=False, **GRID)),
+        "MPEC": (MIXED, logit, pcd.MPEC(**GRID)),
+        "MLE": (PLAIN, logit, pcd.MLE()),
+        "DynamicMLE": (DURABLE, durables, pcd.DynamicMLE(0.5, "period", "region", degree=4, nodes=3)),
         "PPML": (EXOGENOUS, sampled, pcd.PPML()),
         "GandhiLuShi": (EXOGENOUS, sampled, pcd.GandhiLuShi()),
     }
@@ -52,17 +57,17 @@ def cases():
 
 def answers(fit):
     """Estimates, intervals, and the shares after the best seller of one market is marked up by a tenth."""
-    products = fit._problem.markets.products
-    market = products[products["market_ids"] == products["market_ids"].iloc[0]].copy()
-    market.loc[market["shares"].idxmax(), "prices"] *= 1.1
-    after = fit.counterfactual(market).products
     tables = {
         "estimates": fit.params,
         "std_errors": fit.std_errors,
         "intervals": fit.conf_int()[["lower", "upper"]],
         "products": fit.products[["delta", "xi", "censored"]].head(10),
-        "counterfactual": after[["shares_lower", "shares_upper"]],
     }
+    if "waiting" not in fit.products:  # dynamic demand has no counterfactuals
+        products = fit._problem.markets.products
+        market = products[products["market_ids"] == products["market_ids"].iloc[0]].copy()
+        market.loc[market["shares"].idxmax(), "prices"] *= 1.1
+        tables["counterfactual"] = fit.counterfactual(market).products[["shares_lower", "shares_upper"]]
     return {name: np.asarray(table, float).tolist() for name, table in tables.items()}
 
 

@@ -16,7 +16,7 @@ from killed_fits import MARKETS, fit, manifest
 from saved_fits import assert_same
 
 import pcdemand as pcd
-from pcdemand.estimators import smc, tempering
+from pcdemand.estimators import pilot, smc, tempering
 from pcdemand.estimators.checkpoint import FORMAT
 from pcdemand.storage.archive import pack, unpacking
 
@@ -58,6 +58,21 @@ def two_stages(tmp_path_factory):
 def path(two_stages, tmp_path):
     (tmp_path / "checkpoint").write_bytes(two_stages)
     return tmp_path / "checkpoint"
+
+
+def test_a_run_from_a_pilot_resumes_without_repeating_it(tmp_path, monkeypatch):
+    def interrupt(made):
+        if made == 1:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(pilot, "MANY", 1)
+    unbroken = fit()
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        before_each_stage(patch, interrupt)
+        fit(tmp_path / "checkpoint")
+    assert manifest(tmp_path / "checkpoint")["focus"]
+    monkeypatch.delattr(smc, "find_focus")
+    assert_same(fit(tmp_path / "checkpoint"), unbroken)
 
 
 @posix

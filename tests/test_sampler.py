@@ -10,6 +10,7 @@ from helpers import SMALL_MODEL, quick_fit, quiet_fit, small_simulation
 from scipy import special, stats
 
 import pcdemand as pcd
+from pcdemand.estimators import pilot
 from pcdemand.estimators.moves import propose
 from pcdemand.estimators.smc import make_target
 from pcdemand.estimators.weights import effective_size, resample, reweight
@@ -75,6 +76,40 @@ def test_the_joint_posterior_with_draws_matches_quadrature(tiny, engine):
     fit = quiet_fit(model, markets, particles=4000, engine=engine, **settings)
     for name, (grid, mass) in marginals.items():
         assert distance(fit.particles[name], grid, mass) < allowance(4000)
+
+
+def test_starting_from_a_pilot_leaves_the_posterior_as_it_is(tiny, monkeypatch):
+    model, markets, settings, marginals = tiny
+    monkeypatch.setattr(pilot, "MANY", 1)
+    rng = np.random.default_rng(0)
+    assert pilot.find_focus(make_target(pcd.SMC(**settings), Problem.of(model, markets), rng), rng) is not None
+    fit = quiet_fit(model, markets, particles=4000, **settings)
+    for name, (grid, mass) in marginals.items():
+        assert distance(fit.particles[name], grid, mass) < allowance(4000)
+
+
+@pytest.mark.parametrize("functions", ["boxes", "kernels", "1"])
+def test_omitted_rows_compete_but_give_no_moments(functions):
+    """Under plain logit they change nothing but the outside share."""
+    rng = np.random.default_rng(0)
+    x, pooled = rng.normal(size=600), np.arange(600) % 3 == 2
+    odds = np.exp(x - 1 + 0.1 * rng.normal(size=600) + 3 * pooled).reshape(200, 3)
+    shares = (odds / (1 + odds.sum(axis=1, keepdims=True))).ravel()
+    markets = pcd.Markets({"market_ids": np.arange(600) // 3, "shares": shares, "x": x, "pooled": pooled})
+    model = pcd.Model("1 + x", shock="logit", fixed={"beta[x]": 1})
+    fit = quiet_fit(model, markets, omit="pooled", instrument_functions=functions)
+    assert fit.params["beta[1]"] == pytest.approx(-1, abs=0.02)  # 0.07 more if they counted
+    assert fit.inequalities["rows"].max() == 400
+
+
+@pytest.mark.parametrize(
+    "values, words",
+    [([0, 2, 0, 0], "true or false"), ([1, 1, 0, 0], "every row of market 0"), ([1, 0, 1, 0], "every positive")],
+)
+def test_a_bad_column_to_omit_by(values, words):
+    markets = pcd.Markets({"market_ids": [0, 0, 1, 1], "shares": [0.1, 0, 0.2, 0], "pooled": values})
+    with pytest.raises(pcd.InputError, match=words):
+        quiet_fit(pcd.Model("1", shock="uniform"), markets, omit="pooled")
 
 
 def test_the_two_engines_agree_on_data_with_zeros():

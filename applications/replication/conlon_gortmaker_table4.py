@@ -26,7 +26,7 @@ REAL = {
     "cereal": (examples.CEREAL, pcd.datasets.cereal, examples.CEREAL_GMM.start),
     "cars": (examples.CARS, pcd.datasets.cars, examples.CARS_GMM.start),
 }
-METHODS = {"contraction": "iteration", "anderson": "SQUAREM", "newton": "LM"}  # and the paper's nearest
+METHODS = {"contraction": "iteration", "anderson": "SQUAREM", "newton": "LM"}  # each with the paper's nearest
 PUBLISHED = {  # the median outside share, and the evaluations by each method
     "simple": (0.91, 41.85, 15.94, 8.91),
     "simple_crowded": (0.27, 212.09, 34.58, 8.92),

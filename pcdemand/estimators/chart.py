@@ -89,7 +89,8 @@ class Chart:
 
     def draw_tastes(self, n: int, rng: np.random.Generator) -> Floats:
         coordinates = np.zeros((n, len(self._anchored)))
-        coordinates[:, ~self._anchored] = rng.uniform(*self.limits[:, ~self._anchored], (n, len(self._knees)))
+        lower, upper = self.limits[:, ~self._anchored]
+        coordinates[:, ~self._anchored] = rng.uniform(lower, upper, (n, len(self._knees)))
         return coordinates
 
     def draw_slopes(self, coordinates: Floats, anchor: Anchor, rng: np.random.Generator) -> tuple[Floats, Floats]:

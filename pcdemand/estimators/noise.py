@@ -18,8 +18,8 @@ def micro_errors(engine: Engine, chart: Chart, rng: np.random.Generator) -> Floa
         return errors
     theta, first = chart.tastes(np.tile(chart.middle, (PAIRS, 1))), engine.blank(PAIRS)
     engine.invert(theta, rng.integers(2**63, size=first.solved.shape), first)
-    second = Solution(*(array.copy() for array in first))
+    second = Solution._make(array.copy() for array in first)
     engine.invert(theta, rng.integers(2**63, size=first.solved.shape), second, thin)
     squares = (micro.predict(first.slots) - micro.predict(second.slots)) ** 2 / 2
-    usable = (first.solved & second.solved).all(axis=1)[:, None] & np.isfinite(squares)
+    usable = (first.solved & second.solved).all(axis=1, keepdims=True) & np.isfinite(squares)
     return np.sqrt(errors**2 + np.where(usable, squares, 0).sum(axis=0) / np.maximum(usable.sum(axis=0), 1))

@@ -50,9 +50,8 @@ class _Squares:
         self._middle = target.chart.middle
 
     def minimise(self, start: Floats) -> optimize.OptimizeResult:
-        return optimize.least_squares(
-            self._values, start, self._slopes, self.target.chart.limits, ftol=3e-4, max_nfev=MOST_STEPS
-        )
+        lower, upper = self.target.chart.limits
+        return optimize.least_squares(self._values, start, self._slopes, (lower, upper), ftol=3e-4, max_nfev=MOST_STEPS)
 
     def _values(self, point: Floats) -> Floats:
         solution = self.target.engine.blank(1, self._last.delta.copy())

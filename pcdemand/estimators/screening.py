@@ -38,7 +38,7 @@ class Whole(NamedTuple):
             solution = self.engine.blank(len(batch))
             self.engine.invert(batch, rng.integers(2**63, size=solution.solved.shape), solution)
             studentised, deviations = self.criterion.given(solution.delta)(problem.parameters.unpack(batch).beta)
-            solved = solution.solved.all(axis=1)
+            solved = np.asarray(solution.solved.all(axis=1))
             studentised = np.where(self.asleep & solved[:, None, None], studentised, 0)
             added.append(np.where(solved, self.criterion.violations((studentised, deviations)), np.inf))
             violated |= (studentised > 0).any(axis=(0, 1))

@@ -39,7 +39,7 @@ class _Shares:
     def __call__(self, theta: Array, own: Array, data: Market, shared: tuple[Coefficients, Coefficients]) -> Array:
         coefficients = move(*shared, theta)
         tastes = data.terms @ draw_tastes(data, coefficients, self.lognormal).T
-        return market_rows(data, own, tastes, coefficients.rho, self.determinant)
+        return market_rows(data, own, tastes, jnp.asarray(coefficients.rho), self.determinant)
 
 
 def share_equations(engine: LogitEngine, first: int, shape: tuple[int, int], determinant: bool) -> Pieces:

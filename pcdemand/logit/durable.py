@@ -127,5 +127,5 @@ def sales_equations(
         )
         groups.append(Group(data, unknowns, np.column_stack([np.zeros(length, int), np.where(own >= 0, 1 + own, -1)])))
     searched = ~parameters.is_linear
-    shared = good.types(), parameters.at(0.0 * searched), unit_directions(parameters, searched)
+    shared = good.types(), parameters.at(np.zeros(len(searched))), unit_directions(parameters, searched)
     return Pieces(_Sales(problem.utility.lognormal), np.flatnonzero(searched), groups, shared, shape)

@@ -79,7 +79,7 @@ class Pieces:
     def values(self, x: Floats) -> Floats:
         rows = np.concatenate([group.rows.ravel() for group in self.groups])
         values = np.concatenate([block.ravel() for block in self.blocks(0, x)])
-        return np.bincount(rows[rows >= 0], values[rows >= 0], self.shape[0])
+        return np.asarray(np.bincount(rows[rows >= 0], values[rows >= 0], self.shape[0]), float)
 
     def jacobian(self, x: Floats) -> sparse.csr_array:
         return self._assemble(1, self.blocks(1, x))

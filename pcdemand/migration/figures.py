@@ -42,7 +42,7 @@ def mover_rates(country: Country) -> Figure:
 
 def costs(table: pd.DataFrame) -> Figure:
     """``table`` is from ``moving_costs``. A band that leaves the frame goes on beyond it."""
-    figure = new_figure("Moving costs by income (bands: 95% intervals)", 11, 4.2)
+    figure = new_figure("Moving costs by income (bands: 95% intervals, which may fill the frame)", 11, 4.2)
     margin = max(np.ptp(table["cost"]), 1) / 2
     frames = {"discount": (-0.25, 1.05), "cost": (table["cost"].min() - margin, table["cost"].max() + margin)}
     for axes, (column, frame) in zip(figure.subplots(1, 2), frames.items(), strict=True):
@@ -51,7 +51,7 @@ def costs(table: pd.DataFrame) -> Figure:
             line, low, high = (
                 rows[column + end].clip(frame[0] - 10, frame[1] + 10) for end in ("", "_lower", "_upper")
             )
-            axes.fill_between(rows["income"], low, high, color=colour, alpha=0.15, linewidth=0)
+            axes.fill_between(rows["income"], low, high, color=colour, alpha=0.1, linewidth=0)
             axes.plot(rows["income"], line, "o-", color=colour, markersize=4, label=f"{household.capitalize()} cost")
         axes.set(xscale="log", xlabel="Income, $", ylim=frame)
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))

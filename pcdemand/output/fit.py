@@ -257,7 +257,7 @@ class Fit(Answers):
 
     def report(self, path: str | PathLike[str], overwrite: bool = False) -> None:
         """Write one self-contained HTML file, with what ``pcd.compare`` shows."""
-        from pcdemand.comparing import compare
+        from pcdemand.output.comparing import compare
 
         compare({self._estimate.method: self}).report(path, overwrite)
 

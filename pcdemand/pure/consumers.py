@@ -56,7 +56,7 @@ def _draw_tilted(
             ranks[i] = factor * rank * scale * LEVELS
             own_weights[i] *= factor * scale * scale
     for i in range(n):
-        out[i] = quantiles[np.uint64(min(np.int64(out[i]), LEVELS - 1))]
+        out[i] = quantiles[np.uint64(min(int(out[i]), LEVELS - 1))]
     for i in range(n, len(out)):
         out[i] = out[n - 1]
 

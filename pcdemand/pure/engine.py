@@ -32,7 +32,7 @@ class Engine:
         n_positive = 1 + np.bincount(products.market[~problem.censored], minlength=n_markets)
         terms = np.array(problem.utility.random.matrix, order="C")
         counted = (problem.shares + problem.limits) * self.draws.effective_counts[products.market]
-        thin = (products.totals(1.0 * ((counted > 0) & (counted < FEW))) > 0) & (self.draws.shock >= 0)
+        thin = (products.totals(((counted > 0) & (counted < FEW)).astype(float)) > 0) & (self.draws.shock >= 0)
         thin |= thin.mean() > 0.5  # then only one kernel need be compiled
         logit = problem.model.shock == "logit"
         self.panel = Panel(

@@ -22,11 +22,11 @@ LOG_ODDS = 1.7  # of a rank, for each standard deviation of a normal variable
 def aim(problem: Problem) -> tuple[Floats, Floats]:
     """By market, the random terms of a typical product, and how many standard deviations out its buyers are."""
     products, sold = problem.products, ~problem.censored
-    counted = sold | (products.totals(1.0 * sold) == 0)[products.market]
-    weights = counted / products.totals(1.0 * counted)[products.market]
+    counted = sold | (products.totals(sold.astype(float)) == 0)[products.market]
+    weights = counted / products.totals(counted.astype(float))[products.market]
     terms = np.add.reduceat(weights[:, None] * problem.utility.random.matrix, products.offsets[:-1])
     inside = products.totals(problem.shares)
-    inside = np.where(inside > 0, inside, products.totals(weights * problem.limits))
+    inside = np.where(inside > 0, inside, products.totals(np.asarray(weights * problem.limits, float)))
     return np.ascontiguousarray(terms), -ndtri(np.clip(inside, 1e-8, 0.5))
 
 

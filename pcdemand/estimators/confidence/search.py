@@ -53,7 +53,7 @@ def find_limits(target: Target, cloud: Cloud, median: bool, rng: np.random.Gener
             end, edges = _from_edge(gauge, particles, side, k) or end, edges + 1
         # No interval leaves out more of the particles than its level allows, or a minimum that fits as well.
         ends.append(end.stretched(max(float(percentiles[side, k]) / max(end.reach(critical), 1e-300), 1)))
-        stretches[side, k] = max(min(ends[-1].reach(critical), room) / max(linear, 1e-3 * model.spread[k]), 1)
+        stretches[side, k] = max(min(ends[-1].reach(critical), room) / max(linear, 1e-3 * float(model.spread[k])), 1)
 
     distances = np.reshape([end.distance for end in ends], (2, size))
     errors = np.reshape([end.errors for end in ends], (2, size, -1))
@@ -93,7 +93,7 @@ def _probe(gauge: Gauge, model: Linearisation, start: Reading, found: Bound, dir
         moves.append(min(PROBES[len(moves) - 1] * reach, wall))
         reading = gauge.read(np.clip(model.theta + moves[-1] * found.ray, model.lower, model.upper), n)
         rise = found.weights @ (gauge.moments(reading) - base) + rest @ (reading.theta - model.theta)
-        rises.append(np.nan_to_num(rise))
+        rises.append(float(np.nan_to_num(rise)))
     if rises[-1] < reach:
         return wall / max(rises[-1], LEAST_RISE * reach)
     return float(np.interp(reach, rises[-2:], moves[-2:]) / reach)

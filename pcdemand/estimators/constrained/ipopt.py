@@ -51,7 +51,7 @@ def _layout(pattern: Any) -> tuple[Any, Callable[[sparse.csr_array], Floats]]:
     """A pattern as casadi has it, and a function that reads a matrix's entries in that order."""
     pattern = sparse.csc_array(pattern).sorted_indices()
     rows, columns = pattern.indices, np.repeat(np.arange(pattern.shape[1]), np.diff(pattern.indptr))
-    layout = casadi.Sparsity(*pattern.shape, pattern.indptr.tolist(), rows.tolist())
+    layout = casadi.Sparsity(pattern.shape[0], pattern.shape[1], pattern.indptr.tolist(), rows.tolist())
 
     def read(matrix: sparse.csr_array) -> Floats:
         matrix.sum_duplicates()  # sorted rows are searched by bisection

@@ -1,6 +1,7 @@
 """Solving a program for parameters and unknowns at once, by IPOPT or by SciPy's ``trust-constr``."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from scipy import optimize, sparse
@@ -78,7 +79,8 @@ def _trust_constr(program: Term, start: Floats, limits: Floats) -> Floats:
 
     # SciPy adds the objective's Hessian to the constraints', and asks for each apart.
     alone = np.eye(1, len(values(start)))[0]
-    constraint = optimize.NonlinearConstraint(
+    solver: Any = optimize  # its annotations know neither sparse arrays nor this callback
+    constraint = solver.NonlinearConstraint(
         lambda z: values(z)[1:],
         0,
         0,
@@ -87,7 +89,7 @@ def _trust_constr(program: Term, start: Floats, limits: Floats) -> Floats:
     )
     margin = np.minimum(0.01, (limits[1] - limits[0]) / 4)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        found = optimize.minimize(
+        found = solver.minimize(
             lambda z: values(z)[0],
             np.clip(start, limits[0] + margin, limits[1] - margin),
             method="trust-constr",

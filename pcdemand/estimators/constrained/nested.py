@@ -1,11 +1,11 @@
 """Solving a program by the nested fixed point: Newton's method in the parameters, with the constraints always met."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import splu
 
 from pcdemand.arrays import Floats
 from pcdemand.estimators.constrained.program import Term
@@ -28,7 +28,7 @@ class Reduced(NamedTuple):
     tangents: Floats  #: the derivatives of ``x``
 
 
-def _factorise(matrix: sparse.csr_array) -> SuperLU | None:
+def _factorise(matrix: sparse.csr_array) -> Any:
     try:
         return splu(sparse.csc_array(matrix)) if np.isfinite(matrix.data).all() else None
     except RuntimeError:  # it is singular

@@ -4,6 +4,8 @@ The variables are ``theta``, ``delta`` and the whitened moments. ``delta`` is ``
 ``beta`` out of the share equations.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -22,8 +24,9 @@ class _Squares:
     def __init__(self, equations: Floats, start: Floats, n_rows: int) -> None:
         """``start`` satisfies the equations."""
         above = sparse.csr_array((n_rows - len(equations), len(start)))
-        self.equations, self.start = sparse.csr_array(sparse.vstack([above, sparse.csr_array(equations)])), start
-        self.squared = 1.0 * (np.arange(len(start)) >= len(start) - len(equations))
+        self.equations: Any = sparse.csr_array(sparse.vstack([above, sparse.csr_array(equations)]))
+        self.start = start
+        self.squared = (np.arange(len(start)) >= len(start) - len(equations)).astype(float)
 
     def values(self, x: Floats) -> Floats:
         return np.append(self.squared @ x**2, (self.equations @ (x - self.start))[1:])

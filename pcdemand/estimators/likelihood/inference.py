@@ -72,7 +72,7 @@ def describe(
         facts["First stage"] = f"F = {strength:.1f} for prices"
         if strength < WEAK:
             doubts.append(f"The instruments are weak for prices (F = {strength:.1f}), so the errors may mislead.")
-    columns = {"delta": x[normal.delta], "censored": problem.censored}
+    columns: dict[str, np.ndarray] = {"delta": x[normal.delta], "censored": problem.censored}
     columns["xi"] = columns["delta"] - problem.utility.linear.matrix @ problem.parameters.at(x[:size]).beta
     auxiliary = {"estimate": x[size : normal.size], "std_error": np.sqrt(np.diag(covariance))[size:]}
     return Estimate(
@@ -92,7 +92,7 @@ def describe(
 def _doubt_errors(errors: Floats, market: np.ndarray) -> Iterator[str]:
     """Jarque and Bera's test of normality, and a test of the mean product of two errors in a market."""
     counts = np.bincount(market)
-    pairs = max(counts @ (counts - 1), 1)
+    pairs = max(int(counts @ (counts - 1)), 1)
     for name, own in zip(ERRORS, errors.T / np.sqrt(np.mean(errors**2, axis=0))[:, None], strict=False):
         if (chance := stats.jarque_bera(own).pvalue) < RARE:
             yield (

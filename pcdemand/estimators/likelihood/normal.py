@@ -56,7 +56,8 @@ class Normal:
         """The root's entries that suit the errors, kept short of singular."""
         errors = self.errors(x)
         covariance = errors.T @ errors / len(errors)
-        return np.linalg.cholesky(covariance + np.diag(1e-8 * np.diag(covariance) + 1e-30))[self._places]
+        root = np.linalg.cholesky(covariance + np.diag(1e-8 * np.diag(covariance) + 1e-30))
+        return np.asarray(root[self._places], float)
 
     def values(self, x: Floats) -> Floats:
         errors, values = self.errors(x), np.zeros(self.shape[0])
