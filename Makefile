@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint installs
+.PHONY: demo test lint docs installs
 
 demo: $(VENV)/.installed
 	$(BIN)/pcdemand demo
@@ -16,6 +16,9 @@ lint: $(VENV)/.developing
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.developing
+	$(BIN)/mkdocs build --strict --quiet
+
 installs: $(VENV)/.developing
 	$(BIN)/python .ci/check_installs.py
 
@@ -25,6 +28,6 @@ $(VENV)/.installed: pyproject.toml
 	touch $@
 
 $(VENV)/.developing: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --editable '.[dev,docs]'
 	$(BIN)/python -m pip install --quiet --no-deps particles==0.4
 	touch $@

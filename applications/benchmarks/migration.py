@@ -20,7 +20,7 @@ import pcdemand as pcd
 from pcdemand.estimators.criteria import Criterion
 from pcdemand.estimators.smc import make_target
 from pcdemand.migration import build_markets, build_model, read_country
-from pcdemand.migration.estimation import DRAWS
+from pcdemand.migration.estimation import BOUNDS, DRAWS
 from pcdemand.model.problem import Problem
 from pcdemand.pure.engine import Engine
 
@@ -51,7 +51,7 @@ def time_ours(engine: Engine, criterion: Criterion, theta: np.ndarray, warm: boo
 def main(raw: str, saved: str, n_origins: str = "40") -> None:
     country, rng = read_country(raw, 2010), np.random.default_rng(0)
     problem = Problem.of(build_model(country), build_markets(country))
-    target, theta = make_target(pcd.SMC(draws=DRAWS), problem, rng), pcd.load(saved).particles.to_numpy()
+    target, theta = make_target(pcd.SMC(draws=DRAWS, bounds=BOUNDS, omit="pooled"), problem, rng), pcd.load(saved).particles.to_numpy()
     whole, theta = target.whole, theta[rng.permutation(len(theta))[: REPEATS + 1]]
     numba.set_num_threads(1)
     ours = {

@@ -58,7 +58,7 @@ def _describe(fit: Fit, archive: Archive) -> Manifest:
         "parameters": fit.params,
         "order": problem.products.order,
         "estimate": fit._estimate,
-        "draws": None if fit._estimate.weighted else fit._fitted.population.draws,
+        "draws": None if fit._estimate.weighted or fit._estimate.dynamic else fit._fitted.population.draws,
         "checks": _checks(fit),
     }
     encode = Encoder(archive, problem)

@@ -1,0 +1,17 @@
+"""Value a voucher of your own: for moves within the state, to a zone where children do better.
+
+Usage: python applications/migration/own_policy.py RAW FIT [LARGEST], after `pcdemand migration` has written FIT.
+"""
+
+import sys
+
+import pcdemand as pcd
+from pcdemand import migration
+
+if __name__ == "__main__":
+    if len(sys.argv) not in (3, 4):
+        sys.exit(__doc__)
+    country = migration.read_country(sys.argv[1], 2010, largest=int(sys.argv[3]) if sys.argv[3:] else None)
+    here, there = (country.zones.loc[country.pairs[side]].reset_index() for side in ("origin", "destination"))
+    policy = migration.Policy((there["state"] == here["state"]) & (there["effect"] > here["effect"]))
+    print(migration.study_vouchers(country, pcd.load(sys.argv[2]), {"up within the state": policy}))
