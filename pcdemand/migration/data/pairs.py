@@ -74,7 +74,7 @@ def build_pairs(
     step = ledger.step("Pairs", len(flows), "zone pairs with listed returns")
     flows = step.drop(flows, ~flows["origin"].isin(zones), "origin outside the sample")
     flows = step.drop(flows, flows["origin"] == flows["destination"], "stayers, who are the outside option")
-    flows = step.drop(flows, ~flows["destination"].isin(zones), "destination outside the sample: the outside option")
+    flows = step.drop(flows, ~flows["destination"].isin(zones), "destination outside the sample")
 
     pairs = flows.set_index(PAIR).reindex(pd.MultiIndex.from_product([zones, zones], names=PAIR)).reset_index()
     pairs["returns"] = pairs["returns"].fillna(0).astype("int64")
