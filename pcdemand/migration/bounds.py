@@ -75,7 +75,7 @@ class Nation:
         rows = {RATIO: self._bound_ratio(policy, found, signs)} if RATIO in measures else {}
         for name, outcome in totals.items():
             rows[name] = np.array([sign * sum(np.max(sign * each[:, outcome]) for each in found) for sign in signs])
-        return pd.DataFrame([rows[name] for name in measures], list(measures), list(signs))
+        return pd.DataFrame([rows[name] + 0.0 for name in measures], list(measures), list(signs))
 
     def _search(self, policy: Policy, aims: np.ndarray) -> list[np.ndarray]:
         def search(number: int) -> np.ndarray:

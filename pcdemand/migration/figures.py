@@ -54,7 +54,7 @@ def costs(table: pd.DataFrame) -> Figure:
             axes.fill_between(rows["income"], low, high, color=colour, alpha=0.1, linewidth=0)
             axes.plot(rows["income"], line, "o-", color=colour, markersize=4, label=f"{household.capitalize()} cost")
         axes.set(xscale="log", xlabel="Income, $", ylim=frame)
-        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+        axes.xaxis.set_major_formatter(_abbreviate)
     figure.axes[0].set_ylabel("As a discount on rent")
     figure.axes[0].yaxis.set_major_formatter(PercentFormatter(1))
     figure.axes[1].set_ylabel("In half-widths of the shock")
@@ -77,8 +77,12 @@ def policies(table: pd.DataFrame, title: str) -> Figure:
         axes.set(xlabel=label, ylim=(0.5 - len(names), 0.5))
         axes.xaxis.set_major_locator(MaxNLocator(4))
         if measure != "gain_per_recipient":
-            axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+            axes.xaxis.set_major_formatter(_abbreviate)
     return figure
+
+
+def _abbreviate(value: float, _: int) -> str:
+    return EngFormatter(sep="").format_data(value).replace("G", "bn")
 
 
 def maps(country: Country, study: VoucherStudy) -> Figure:

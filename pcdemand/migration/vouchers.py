@@ -89,25 +89,31 @@ def _tabulate(nation: Nation, policies: Mapping[str, Policy]) -> pd.DataFrame:
 
 
 def _widen(country: Country, fit: Fit, policies: Mapping[str, Policy], table: pd.DataFrame) -> pd.DataFrame:
-    """Find the parameters at the ends of each reference value's interval, and search the suppressed flows there."""
-    points: list[Preferences] = []
-    seen: list[pd.Series] = []
+    """Search the suppressed flows at the parameters that put each reference value at the ends of its interval, and at
+    those under which the policy moves the most households, where the bounds are widest."""
+    region, points, seen = fit.confidence_set(), list[Preferences](), list[pd.Series]()
+    joint = region.bounds
 
     def references(params: pd.Series) -> pd.Series:
-        nation = Nation(country, preferences := Preferences.of(params))
+        # On the way to an unbounded end, the other parameters would leave the confidence set.
+        nation = Nation(country, preferences := Preferences.of(params.clip(joint["lower"], joint["upper"])))
         seen.append(pd.concat({name: nation.reference(policy) for name, policy in policies.items()}))
         points.append(preferences)
         return seen[-1]
 
-    intervals = fit.confidence_set().interval(references)[list(SIDES.values())].to_numpy()
+    intervals = region.interval(references)[list(SIDES.values())].to_numpy()
     values, ends = np.array(seen), table[list(SIDES.values())].to_numpy(copy=True)
-    for (row, (name, measure)), (side, sign) in product(enumerate(product(policies, MEASURES)), enumerate(SIGNS)):
-        if np.isnan(values[:, row]).all():
-            continue
-        point = np.nanargmax(sign * values[:, row])
-        found = Nation(country, points[point]).bound(policies[name], [measure], [sign]).to_numpy().item()
-        # The box may have stopped the point short of the interval's end.
-        rest = max(np.nan_to_num(sign * (intervals[row, side] - values[point, row]), posinf=0), 0)
-        end = sign * max(sign * found + rest, sign * ends[row, side])
-        ends[row, side] = max(end, 0) if measure in ("movers", "spending") else end
+    for number, policy in enumerate(policies.values()):
+        rows = number * len(MEASURES) + np.arange(len(MEASURES))
+        widest = Nation(country, points[values[:, rows[0]].argmax()]).bound(policy).to_numpy()
+        for (k, measure), (side, sign) in product(enumerate(MEASURES), enumerate(SIGNS)):
+            row = rows[k]
+            if np.isnan(values[:, row]).all():
+                continue
+            point = np.nanargmax(sign * values[:, row])
+            found = Nation(country, points[point]).bound(policy, [measure], [sign]).to_numpy().item()
+            # The box may have stopped the point short of the interval's end.
+            found += sign * max(np.nan_to_num(sign * (intervals[row, side] - values[point, row]), posinf=0), 0)
+            end = sign * np.nanmax(sign * np.array([found, widest[k, side], ends[row, side]]))
+            ends[row, side] = (max(end, 0) if measure in ("movers", "spending") else end) + 0.0  # never -0
     return pd.DataFrame(ends, table.index, ["lower_95", "upper_95"]).assign(on_box=np.isinf(intervals).any(axis=1))
