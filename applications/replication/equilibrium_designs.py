@@ -20,19 +20,28 @@ def _products(firm_counts: list[int], rng: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame({"market_ids": markets[firms], "firm_ids": firms, "x": x, "w": w})
 
 
+def _equilibrium(
+    model: pcd.Model, truth: dict[str, float], products: pd.DataFrame, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Consumers are drawn independently, as in the papers, so the shares carry their sampling noise."""
+    tastes = sum(name.startswith("sigma") for name in truth)
+    agents = pd.DataFrame(rng.normal(size=(N_MARKETS * N_CONSUMERS, tastes))).add_prefix("nodes")
+    return pcd.simulate(model, truth, products, agents.assign(market_ids=agents.index // N_CONSUMERS)).products
+
+
 def conlon_gortmaker(seed: int, model: pcd.Model = SIMPLE, truth: dict[str, float] = TRUTH) -> pd.DataFrame:
     rng = np.random.default_rng([5, seed])
     products = _products([2, 5, 10], rng)
     products[["xi", "omega"]] = rng.multivariate_normal([0, 0], [[0.2, 0.1], [0.1, 0.2]], len(products))
     products["nesting_ids"] = rng.integers(2, size=len(products))
-    return pcd.simulate(model, truth, products, n_consumers=N_CONSUMERS, seed=seed).products
+    return _equilibrium(model, truth, products, rng)
 
 
 def chia(seed: int) -> pd.DataFrame:
     rng = np.random.default_rng([6, seed])
     products = _products(list(range(2, 11)), rng)
     products[["xi", "omega"]] = rng.normal(0, 0.2**0.5, (len(products), 2)) * rng.uniform(0.5, 2, (len(products), 2))
-    return pcd.simulate(SIMPLE, TRUTH | {"gamma[w]": 0.5}, products, n_consumers=N_CONSUMERS, seed=seed).products
+    return _equilibrium(SIMPLE, TRUTH | {"gamma[w]": 0.5}, products, rng)
 
 
 def instrumented(products: pd.DataFrame, kind: str) -> pcd.Markets:

@@ -75,7 +75,7 @@ def draw(rows: pd.DataFrame) -> Figure:
         axes.plot(average, color="black", linewidth=2, label="Averaged over the sets")
         axes.axvline(SIGMA, color="grey", linestyle=":", label="Truth")
         axes.set(title=f"Figure {number}", xlabel="sigma[x1]")
-        axes.legend(frameon=False)
+        axes.legend(loc="upper center", framealpha=1)
     first.set_ylabel("Criterion")
     return figure
 
