@@ -51,8 +51,8 @@ def time_ours(engine: Engine, criterion: Criterion, theta: np.ndarray, warm: boo
 def main(raw: str, saved: str, n_origins: str = "40") -> None:
     country, rng = read_country(raw, 2010), np.random.default_rng(0)
     problem = Problem.of(build_model(country), build_markets(country))
-    target, theta = make_target(pcd.SMC(draws=DRAWS, bounds=BOUNDS, omit="pooled"), problem, rng), pcd.load(saved).particles.to_numpy()
-    whole, theta = target.whole, theta[rng.permutation(len(theta))[: REPEATS + 1]]
+    target = make_target(pcd.SMC(draws=DRAWS, bounds=BOUNDS, omit="pooled"), problem, rng)
+    whole, theta = target.whole, rng.permutation(pcd.load(saved).particles.to_numpy())[: REPEATS + 1]
     numba.set_num_threads(1)
     ours = {
         "every zero bounded, cold": time_ours(whole.engine, whole.criterion, theta, False, rng),
