@@ -6,7 +6,7 @@ import pytest
 
 import pcdemand as pcd
 from pcdemand import cli, migration
-from pcdemand.estimators import smc
+from pcdemand.estimators import pilot, smc
 from pcdemand.migration import estimation
 from pcdemand.migration.model import ALPHA
 from pcdemand.migration.truth import true_outcomes
@@ -34,6 +34,7 @@ def test_at_the_true_parameters_the_inversion_gives_the_true_xi():
 def test_the_command_resumes_and_its_answers_hold_the_truth(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(estimation, "PARTICLES", 32)
     monkeypatch.setattr(estimation, "DRAWS", 112)
+    monkeypatch.setattr(pilot, "STARTS", 4)
     command, studies, study = ["migration", "--largest", "24", "--out", str(tmp_path)], [], migration.study_vouchers
 
     def interrupt(*_):

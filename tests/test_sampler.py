@@ -88,6 +88,14 @@ def test_starting_from_a_pilot_leaves_the_posterior_as_it_is(tiny, monkeypatch):
         assert distance(fit.particles[name], grid, mass) < allowance(4000)
 
 
+@pytest.mark.parametrize("starts, warned", [(1, True), (pilot.STARTS, False)])
+def test_a_minimum_that_no_second_start_confirms_is_doubted(tiny, starts, warned, monkeypatch):
+    model, markets, settings, _ = tiny
+    monkeypatch.setattr(pilot, "MANY", 1)
+    monkeypatch.setattr(pilot, "STARTS", starts)
+    assert ("Only one of the pilot's starts" in quiet_fit(model, markets, **settings).summary()) == warned
+
+
 @pytest.mark.parametrize("functions", ["boxes", "kernels", "1"])
 def test_omitted_rows_compete_but_give_no_moments(functions):
     """Under plain logit they change nothing but the outside share."""

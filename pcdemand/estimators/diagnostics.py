@@ -54,6 +54,16 @@ def at_bounds(target: Target, theta: Floats) -> Iterator[str]:
             )
 
 
+def search(target: Target) -> Iterator[str]:
+    """A pilot whose best minimum no other start confirmed."""
+    if target.focus is not None and len(target.focus.minima) == 1:
+        yield (
+            "Only one of the pilot's starts reached a criterion as low as the estimate's, so a lower minimum may have "
+            "been missed, and the intervals describe this one alone. Compare the criterion under other seeds, or fix "
+            "some tastes."
+        )
+
+
 def censoring(problem: Problem, functions: InstrumentFunctions) -> Iterator[str]:
     """Zeros that the model or the instrument functions cannot handle."""
     uncensored = functions.average(~problem.censored)

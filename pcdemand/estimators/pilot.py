@@ -13,7 +13,8 @@ from pcdemand.estimators.focus import Focus
 from pcdemand.estimators.target import Target
 
 MANY = 8  # nonlinear parameters, from which on there is a pilot
-STARTS = 4  # the middle of the chart's reference, and points halfway to draws from it
+# The middle of the chart's reference, and points halfway to draws from it. In US migration about a quarter end well.
+STARTS = 16
 MOST_STEPS = 40
 LINEAR_STEP, TASTE_STEP = 0.005, 0.02  # of the differences, in the chart's coordinates
 SMOOTHING = 0.15  # of the residuals' size

@@ -235,6 +235,7 @@ def _conclude(settings: SMC, target: Target, cloud: Cloud, path: list[Stage], rn
     failed = tuple(diagnostics.failures(particles, path, bool(solution.solved.all())))
     doubts = (
         *diagnostics.at_bounds(target, particles),
+        *diagnostics.search(target),
         *diagnostics.censoring(problem, functions),
         *diagnostics.simulation(target, path[-1]),
         *diagnostics.inference(problem, limits),
