@@ -44,7 +44,7 @@ def imports(path):
                 yield node.module.partition(".")[2]
 
 
-@pytest.mark.parametrize("part", LEVELS)
+@pytest.mark.parametrize("part", sorted(LEVELS))
 def test_a_part_imports_only_lower_ones(part):
     for path in [*ROOT.glob(f"{part}.py"), *ROOT.glob(f"{part}/**/*.py")]:
         for module in imports(path):
