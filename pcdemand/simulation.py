@@ -73,8 +73,8 @@ def simulate(
     agents
         As for ``Markets``.
     n_consumers
-        How many consumers choose in each market: by default 100,000, or with a logit shock 2,048 quasi-random ones.
-        A logit model uses the agents' nodes, if they have any, as given.
+        How many consumers choose in each market: by default 100,000, or with a logit shock and no spreads 2,048
+        quasi-random ones. A logit model uses the agents' nodes, if they have any, as given.
     """
     check_count("n_markets", n_markets, 1)
     check_count("n_products", n_products, 1)
@@ -107,7 +107,7 @@ def simulate(
     if (coefficients.rho >= 1).any():
         raise InputError(f"truth puts rho at {coefficients.rho.max():g}. It must be below 1.")
 
-    if model.shock == "logit":
+    if model.shock == "logit" and not model.spreads:  # the JAX engine has no spreads
         columns = _integrate(model, rows, utility, coefficients, n_consumers or 2048, rng)
     else:
         columns = _count(rows, utility, coefficients, n_consumers or 100_000, rng)
@@ -169,7 +169,9 @@ def _count(
         for batch in filter(len, batches):
             tastes = _draw_tastes(utility, coefficients, m, len(batch), rng)
             utilities = np.pad(tastes @ utility.random.matrix[start:end].T + delta[start:end], [(0, 0), (1, 0)])
-            if utility.shock != "none":
+            if utility.shock == "logit":
+                utilities += rng.gumbel(size=utilities.shape)
+            elif utility.shock != "none":
                 utilities += DISTRIBUTIONS[utility.shock].quantile(rng.random(utilities.shape))
             counts[start:end] += np.bincount(utilities.argmax(axis=1), minlength=utilities.shape[1])[1:]
     return {"shares": counts / n, "delta": delta}

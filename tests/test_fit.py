@@ -104,7 +104,7 @@ def test_a_price_by_another_name_is_not_quietly_taken_as_exogenous(products):
 
 
 def test_thin_shares_are_warned_of(products):
-    assert warned(quick_fit(SMALL_MODEL, pcd.Markets(products), draws=8), "thinner than one simulated consumer")
+    assert warned(quick_fit(SMALL_MODEL, pcd.Markets(products), draws=8), "too thin for so few simulated consumers")
 
 
 def test_a_wrong_model_is_warned_of():

@@ -145,7 +145,7 @@ def test_a_search_that_fails_or_is_not_identified_says_so(products, monkeypatch)
 def test_a_spec_runs(products, fit, tmp_path):
     products.to_csv(tmp_path / "products.csv", index=False)
     (tmp_path / "mle.toml").write_text(
-        'estimator = {{method = "mle", form = "mpec"}}\ndata = {{products = "products.csv"}}\n[model]\n'
+        'estimator = {method = "mle", form = "mpec"}\ndata = {products = "products.csv"}\n[model]\n'
         + "".join(f'{key} = "{getattr(MIXED, key)}"\n' for key in ("linear", "random", "shock", "instruments"))
     )
     assert cli.main(["fit", str(tmp_path / "mle.toml"), "--out", str(tmp_path / "out")]) == 0

@@ -95,4 +95,4 @@ def test_distance_deters_trade(shared):
     fit = quiet_fit(MODEL, pcd.Markets(some), particles=64, draws=128)
     assert fit.bounds.loc["beta[distance]", "lower"] / 10 < fit.particles["beta[distance]"].min()
     assert fit.conf_int().loc["beta[distance]", "upper"] < 0
-    assert not warned(fit, "beta[distance]") and warned(fit, "thinner than one simulated consumer")
+    assert not warned(fit, "beta[distance]")

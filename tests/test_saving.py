@@ -93,7 +93,7 @@ def test_every_class_and_field_that_a_fit_can_hold_is_saved():
 
 def test_every_field_of_text_is_vetted_or_never_evaluated():
     """If this fails, make ``spec.vet`` check the new field if it is evaluated, and list it here."""
-    vetted = "linear random instruments costs demographics demographic chosen characteristic given averages"
+    vetted = "linear random instruments costs demographics spreads demographic chosen characteristic given averages"
     names = "shock tastes endogenous absorb absorb_costs nests fixed survey expression"
     for kind in (pcd.Model, pcd.MicroMoment, pcd.MicroFunction):
         textual = {entry.name for entry in dataclasses.fields(kind) if "str" in str(entry.type)}

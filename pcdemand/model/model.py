@@ -87,6 +87,8 @@ class Model:
                 parse(formula, f"{argument}[{term!r}]")
         if self.spreads and self.shock == "none":
             raise InputError(f"spreads is {self.spreads!r}, which needs a shock. Choose one, or remove spreads.")
+        for argument in filter(lambda name: self.spreads and getattr(self, name), ("nests", "costs")):
+            raise InputError(f"Only the sampler fits spreads, and it cannot fit {argument}. Remove one of the two.")
         for name, value in self.fixed.items():
             if not is_number(value):
                 raise InputError(f"fixed[{name!r}] is {value!r}. It must be a finite number.")

@@ -150,13 +150,13 @@ class Fit(Answers):
         """
         check_count("draws", draws, 2)
         check_count("seed", seed, 0)
-        tails, parameters = _tails(level), self._problem.parameters
+        tails, parameters, population = _tails(level), self._problem.parameters, self._fitted.population
 
         def ask(theta: Floats) -> pd.Series:
             if np.array_equal(theta, self._estimate.theta):
                 return as_series(question(self))
             with warnings.catch_warnings(action="ignore", category=FitWarning):
-                drawn = Fit._at(Fitted(self._problem, theta, self._fitted.population), theta, "a draw")
+                drawn = Fit._at(Fitted(self._problem, theta, population), theta, "a draw")
                 drawn.__dict__["_known_xi"] = self._known_xi
                 return as_series(question(drawn))
 

@@ -87,7 +87,11 @@ def invert_thin_markets(
         solution[0] = 0.0
         for j in range(1, n_positive):
             solution[j] = delta[options[j] - 1]
+        warm = n_positive > 1 and abs(solution[1]) < np.inf
         factor = solve_smooth(draws.shock, tiles, means, weights, shares[:n_positive], solution, purchases)
+        if warm and not factor > 0.0:  # a start can be worse than none
+            solution[0] = np.nan
+            factor = solve_smooth(draws.shock, tiles, means, weights, shares[:n_positive], solution, purchases)
         out.solved[p, m] = factor > 0.0
         if not out.solved[p, m]:
             continue
