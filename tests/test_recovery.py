@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from helpers import SMALL_MODEL, make_agents, quiet_fit, small_simulation
 

@@ -60,15 +60,16 @@ def main(raw: str, saved: str, n_origins: str = "40") -> None:
     }
 
     plain_iteration(np.eye(2), np.full(2, 0.5), np.full(2, 0.5), np.zeros(2), 1.0)  # compile
-    draws, offsets, times = whole.engine.draws, problem.products.offsets, []
+    draws, offsets, times, rounds = whole.engine.draws, problem.products.offsets, [], []
     for m in rng.choice(problem.n_markets, int(n_origins), replace=False):
         inside = problem.shares[offsets[m] : offsets[m + 1]]
         weights = np.repeat(draws.weights[draws.offsets[m] : draws.offsets[m + 1]], draws.copies[m])
         arguments = utilities(whole, theta[0], m, m), weights, np.append(1 - inside.sum(), inside)
-        times.append(seconds(lambda given=arguments: plain_iteration(*given, np.zeros(len(given[2])), 1.0)))
+        start = np.zeros(len(inside) + 1)
+        times.append(seconds(lambda given=(*arguments, start, 1.0): rounds.append(plain_iteration(*given))))
     plain, error = problem.n_markets * np.mean(times), problem.n_markets * np.std(times) / len(times) ** 0.5
     print(f"{len(problem.shares):,} pairs, {len(target.engine.problem.shares):,} awake, {DRAWS} consumers an origin")
-    print(f"  plain iteration           {plain:8.3f} s (standard error {error:.2f})")
+    print(f"  plain iteration           {plain:8.3f} s (standard error {error:.2f}), {np.mean(rounds):,.0f} rounds")
     for name, value in ours.items():
         print(f"  {name:26}{value:8.3f} s, {plain / value:,.0f} times as fast")
 
