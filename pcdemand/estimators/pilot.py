@@ -13,7 +13,7 @@ from pcdemand.estimators.focus import Focus
 from pcdemand.estimators.target import Target
 
 MANY = 8  # nonlinear parameters, from which on there is a pilot
-# The middle of the chart's reference, and points halfway to draws from it. In US migration about a quarter end well.
+# The middle of the chart's reference, and points halfway to draws from it. In US migration most end far from the best.
 STARTS = 16
 MOST_STEPS = 40
 LINEAR_STEP, TASTE_STEP = 0.005, 0.02  # of the differences, in the chart's coordinates
