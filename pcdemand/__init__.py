@@ -1,30 +1,29 @@
 """Discrete-choice demand estimation when many market shares are zero."""
 
 from pcdemand import datasets
-from pcdemand.analysis.counterfactual import Counterfactual
-from pcdemand.calibration import calibrate
+from pcdemand.analysis.counterfactuals.run import Counterfactual
+from pcdemand.bootstrap import bootstrap_markets
 from pcdemand.data.flows import complete_flows
 from pcdemand.data.markets import Markets
-from pcdemand.data.zeros import treat_zeros
-from pcdemand.durables import simulate_durables
+from pcdemand.data.zero_treatments import treat_zeros
+from pcdemand.engines.pure.invert import Inversion, StepSize, invert
 from pcdemand.errors import FitWarning, InputError
 from pcdemand.estimators.gmm.settings import CUE, GMM, MPEC, NUTS
 from pcdemand.estimators.likelihood.settings import MLE, DynamicMLE
-from pcdemand.estimators.smc import SMC
-from pcdemand.estimators.zeros.settings import PPML, GandhiLuShi
-from pcdemand.fitting import fit
-from pcdemand.model.approximation import approximate
-from pcdemand.model.micro import MicroFunction, MicroMoment
+from pcdemand.estimators.sampling_zeros.settings import PPML, GandhiLuShi
+from pcdemand.estimators.smc.settings import SMC
+from pcdemand.fitting import calibrate, fit
+from pcdemand.model.blp_instruments import build_instruments
+from pcdemand.model.micro_moments import MicroFunction, MicroMoment
 from pcdemand.model.model import Model
-from pcdemand.model.rivals import build_instruments
-from pcdemand.output.comparing import compare
-from pcdemand.output.comparison import Comparison
-from pcdemand.output.confidence import ConfidenceSet
-from pcdemand.output.fit import Fit
-from pcdemand.output.saving import load
-from pcdemand.pure.inversion import Inversion, StepSize, invert
-from pcdemand.resampling import bootstrap_markets
-from pcdemand.simulation import Simulation, simulate
+from pcdemand.model.small_shock import approximate
+from pcdemand.results.comparing import compare
+from pcdemand.results.comparison import Comparison
+from pcdemand.results.confidence_set import ConfidenceSet
+from pcdemand.results.fit import Fit
+from pcdemand.results.saving import load
+from pcdemand.simulation.durables import simulate_durables
+from pcdemand.simulation.static import Simulation, simulate
 
 __all__ = [
     "CUE",

@@ -1,3 +1,3 @@
-from pcdemand.cli import main
+from pcdemand.cli.commands import main
 
 raise SystemExit(main())

@@ -1,20 +1,26 @@
-"""``pcd.fit``."""
+"""``pcd.fit`` and ``pcd.calibrate``."""
 
 import warnings
+from collections.abc import Mapping
+from dataclasses import replace
 
+import numpy as np
+import pandas as pd
+
+from pcdemand.analysis.fitted_markets import Fitted, Population
 from pcdemand.data.markets import Markets
-from pcdemand.errors import FitWarning, InputError
-from pcdemand.estimators import smc
+from pcdemand.errors import FitWarning, InputError, check_count
 from pcdemand.estimators.gmm.settings import GMM
 from pcdemand.estimators.likelihood.settings import MLE, DynamicMLE
-from pcdemand.estimators.methods import Estimator
-from pcdemand.estimators.smc import SMC
-from pcdemand.estimators.zeros.settings import PPML, GandhiLuShi
+from pcdemand.estimators.memory import check_size
+from pcdemand.estimators.registry import Estimator
+from pcdemand.estimators.sampling_zeros.settings import PPML, GandhiLuShi
+from pcdemand.estimators.smc import estimator as smc
+from pcdemand.estimators.smc.settings import SMC
 from pcdemand.model.model import Model
 from pcdemand.model.problem import Problem
-from pcdemand.output.fit import Fit
-from pcdemand.sizing import check_size
-from pcdemand.threads import serial_blas
+from pcdemand.results.fit import Fit
+from pcdemand.runtime.threads import serial_blas
 
 
 def set_up(model: Model, markets: Markets, estimator: Estimator | None) -> tuple[Problem, Estimator]:
@@ -45,13 +51,13 @@ def fit(model: Model, markets: Markets, estimator: Estimator | None = None) -> F
         if isinstance(estimator, SMC):
             result = Fit(problem, smc.estimate(estimator, problem))
         elif isinstance(estimator, PPML):
-            from pcdemand.estimators.zeros import poisson  # loads JAX
+            from pcdemand.estimators.sampling_zeros import ppml  # loads JAX
 
-            result = Fit(problem, poisson.estimate(estimator, problem))
+            result = Fit(problem, ppml.estimate(estimator, problem))
         elif isinstance(estimator, GandhiLuShi):
-            from pcdemand.estimators.zeros import bounds  # loads JAX
+            from pcdemand.estimators.sampling_zeros import gandhi_lu_shi  # loads JAX
 
-            result = Fit(problem, bounds.estimate(estimator, problem))
+            result = Fit(problem, gandhi_lu_shi.estimate(estimator, problem))
         elif isinstance(estimator, MLE):
             from pcdemand.estimators.likelihood import static  # loads JAX
 
@@ -61,9 +67,25 @@ def fit(model: Model, markets: Markets, estimator: Estimator | None = None) -> F
 
             result = Fit(problem, dynamic.estimate(estimator, problem))
         else:
-            from pcdemand.estimators.gmm import steps  # loads JAX
+            from pcdemand.estimators.gmm import estimator as gmm  # loads JAX
 
-            result = Fit(problem, steps.estimate(estimator, problem))
+            result = Fit(problem, gmm.estimate(estimator, problem))
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
+
+
+def calibrate(model: Model, markets: Markets, params: Mapping[str, float] | pd.Series, draws: int | None = None) -> Fit:
+    """A ``Fit`` at given parameters, such as published ones or a simulation's truth, to ask questions of.
+
+    ``draws`` is the number of consumers in each market: by default 8,192, or with a logit shock 2,048 unless the agents
+    have nodes.
+    """
+    if not isinstance(model, Model) or not isinstance(markets, Markets) or not hasattr(params, "keys"):
+        raise InputError("calibrate takes a pcd.Model, a pcd.Markets, and a dictionary or series of parameters.")
+    if draws is not None:
+        check_count("draws", draws, 2)
+    problem = Problem.of(replace(model, fixed={**model.fixed, **dict(params)}), markets, estimating=False)
+    if missing := [entry.name for entry in problem.parameters.free]:
+        raise InputError(f"params has no value for {', '.join(missing)}. Add them.")
+    return Fit._at(Fitted(problem, np.empty(0), Population(problem.utility, draws)), np.empty(0), "calibration")

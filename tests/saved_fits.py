@@ -1,6 +1,6 @@
 """Write a small fit by each estimator to tests/saved, in the present format, with the answers that it gave.
 
-Usage: python tests/saved_fits.py
+Usage: PYTHONPATH=tests/support python tests/saved_fits.py
 
 It replaces that version's files and no others. Those of a version that has been released must stay as they are.
 """
@@ -17,7 +17,7 @@ from helpers import MIXED, PLAIN, SMALL_MODEL, TRUTH, logit_products, make_agent
 from sampled import EXOGENOUS, sampled_products
 
 import pcdemand as pcd
-from pcdemand.output.saving import FORMAT
+from pcdemand.results.saving import FORMAT
 
 FOLDER = Path(__file__).parent / "saved"
 DURABLE = pcd.Model("0 + C(product_ids) + prices", shock="logit")

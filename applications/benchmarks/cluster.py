@@ -27,9 +27,9 @@ from distributed import Client
 from distributed.comm import tcp
 
 import pcdemand as pcd
-from pcdemand.estimators.remote import JOB_BYTES, JOBS_PER_THREAD
-from pcdemand.jobs import Workers
-from pcdemand.pure.engine import Engine
+from pcdemand.engines.pure.engine import Engine
+from pcdemand.estimators.smc.distributed import JOB_BYTES, JOBS_PER_THREAD
+from pcdemand.runtime.cluster import Workers
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 

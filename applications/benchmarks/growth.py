@@ -19,9 +19,9 @@ import numpy as np
 import pandas as pd
 
 import pcdemand as pcd
-from pcdemand.estimators.smc import make_target
+from pcdemand.estimators.smc.estimator import make_target
 from pcdemand.model.problem import Problem
-from pcdemand.threads import serial_blas
+from pcdemand.runtime.threads import serial_blas
 
 DESIGN = {"markets": 200, "products": 12, "draws": 256}
 PARTICLES = 8

@@ -17,12 +17,12 @@ from plain import plain_iteration
 from threadpoolctl import threadpool_limits
 
 import pcdemand as pcd
-from pcdemand.estimators.criteria import Criterion
-from pcdemand.estimators.smc import make_target
+from pcdemand.engines.pure.engine import Engine
+from pcdemand.estimators.smc.criterion import Criterion
+from pcdemand.estimators.smc.estimator import make_target
 from pcdemand.migration import build_markets, build_model, read_country
-from pcdemand.migration.estimation import BOUNDS, DRAWS
+from pcdemand.migration.model import BOUNDS, DRAWS
 from pcdemand.model.problem import Problem
-from pcdemand.pure.engine import Engine
 
 REPEATS = 16
 

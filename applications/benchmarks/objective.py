@@ -17,12 +17,12 @@ from plain import plain_iteration
 from threadpoolctl import threadpool_limits
 
 import pcdemand as pcd
-from pcdemand.estimators.smc import make_target
-from pcdemand.estimators.target import Cloud, Target
-from pcdemand.estimators.tempering import temper
+from pcdemand.engines.pure.exact.all_markets import Solution
+from pcdemand.engines.pure.utilities import fill_tastes, fill_utilities
+from pcdemand.estimators.smc.estimator import make_target
+from pcdemand.estimators.smc.quasi_posterior import Cloud, Target
+from pcdemand.estimators.smc.tempering import temper
 from pcdemand.model.problem import Problem
-from pcdemand.pure.consumers import fill_tastes, fill_utilities
-from pcdemand.pure.panel import Solution
 
 
 def utilities(target: Target, theta: np.ndarray, m: int, seed: int) -> np.ndarray:

@@ -7,11 +7,11 @@ half-width 1.5. The bias is in standard deviations of utility, for the shares un
 import numpy as np
 
 import pcdemand as pcd
+from pcdemand.engines.pure.draws import default_draws
+from pcdemand.engines.pure.engine import Engine
 from pcdemand.migration import simulate_country
-from pcdemand.migration.choices import Origin, choose
-from pcdemand.model.draws import default_draws
+from pcdemand.migration.choice_probabilities import Origin, choose
 from pcdemand.model.problem import Problem
-from pcdemand.pure.engine import Engine
 
 DELTA, SPREAD, SETS = np.linspace(-2.35, -1.45, 30), 1.5, 400
 

@@ -12,7 +12,7 @@ import pandas as pd
 import pcdemand as pcd
 from pcdemand import migration
 from pcdemand.migration.model import ALPHA
-from pcdemand.migration.truth import true_outcomes
+from pcdemand.migration.vouchers.true_outcomes import true_outcomes
 
 
 def replicate(seed: int, folder: Path) -> dict[str, object]:

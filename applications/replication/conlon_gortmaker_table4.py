@@ -8,7 +8,7 @@ from equilibrium_designs import SIMPLE, TRUTH, conlon_gortmaker
 from runner import Study, benchmark, by_case, markdown, with_error
 
 import pcdemand as pcd
-from pcdemand.logit.engine import LogitEngine
+from pcdemand.engines.logit.engine import LogitEngine
 from pcdemand.model.integration import integrate
 from pcdemand.model.problem import Problem
 

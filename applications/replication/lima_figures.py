@@ -10,10 +10,10 @@ from runner import Study, markdown, with_error
 from scipy.special import logsumexp
 
 import pcdemand as pcd
-from pcdemand.estimators.criteria import Criterion
-from pcdemand.model.instruments import make_instrument_functions
+from pcdemand.engines.pure.engine import Engine
+from pcdemand.estimators.smc.criterion import Criterion
+from pcdemand.estimators.smc.instrument_functions import make_instrument_functions
 from pcdemand.model.problem import Problem
-from pcdemand.pure.engine import Engine
 
 N_MARKETS, DRAWS, MANY_DRAWS = 50, 32, 16_384
 SIGMA, GRID, NEAR = 2.0, np.linspace(1, 3, 41), 0.5

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import pcdemand as pcd
-from pcdemand import jobs
+from pcdemand.runtime import cluster
 from pcdemand.storage.atomic import writing
 
 if TYPE_CHECKING:
@@ -79,13 +79,13 @@ def _results(replicate: Replicate, missing: list[Job], scheduler: str | None) ->
     if scheduler is None:
         yield from (_replicate(replicate, job) for job in missing)
         return
-    with closing(jobs.connect(scheduler)) as client:
+    with closing(cluster.connect(scheduler)) as client:
         import cloudpickle
 
         for module in list(sys.modules.values()):  # the workers have the package, but not these scripts
             if Path(getattr(module, "__file__", None) or "").parent in (HERE, BENCHMARKS):
                 cloudpickle.register_pickle_by_value(module)
-        with jobs.Workers(client, replicate) as workers:
+        with cluster.Workers(client, replicate) as workers:
             yield from workers.map(_replicate, missing)
 
 

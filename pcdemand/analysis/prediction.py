@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pcdemand.analysis.fitted import Fitted, Population, in_threads
-from pcdemand.analysis.shelves import Shelves
-from pcdemand.arrays import Flags, Floats
+from pcdemand.analysis.characteristics import Shelves
+from pcdemand.analysis.fitted_markets import Fitted, Population, in_threads
 from pcdemand.data.markets import Grouped
 from pcdemand.errors import InputError
-from pcdemand.model.effects import Effects
+from pcdemand.model.fixed_effects import Effects
 from pcdemand.model.utility import read_agents, read_demographics
+from pcdemand.runtime.arrays import Flags, Floats
 
 
 def predict(fitted: Fitted, products: Grouped, agents: Grouped | None) -> pd.Series:

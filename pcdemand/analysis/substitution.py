@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pcdemand.analysis.fitted import Market
-from pcdemand.arrays import Flags, Floats
+from pcdemand.analysis.fitted_markets import Market
+from pcdemand.runtime.arrays import Flags, Floats
 
 
 def elasticities(market: Market, variable: str) -> Floats:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pcdemand.analysis.shelves import Shelves
-from pcdemand.arrays import Floats
-from pcdemand.model.demand import Demand, Offer
+from pcdemand.analysis.characteristics import Shelves
+from pcdemand.engines.protocol import Demand, Offer
+from pcdemand.runtime.arrays import Floats
 
 
 def in_money(shelves: Shelves) -> bool:

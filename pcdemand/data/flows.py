@@ -5,14 +5,14 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from pcdemand.arrays import Integers
-from pcdemand.data import limits
-from pcdemand.data.files import Source, read_frame
+from pcdemand.data.column_names import match
 from pcdemand.data.ids import as_text, is_total, positions
 from pcdemand.data.markets import sorted_codes
-from pcdemand.data.names import match
+from pcdemand.data.readers.tables import Source, read_frame
 from pcdemand.data.table import Table
 from pcdemand.errors import InputError, suggest
+from pcdemand.runtime import size_limits
+from pcdemand.runtime.arrays import Integers
 
 
 def complete_flows(
@@ -66,11 +66,12 @@ def complete_flows(
             )
         destinations = pd.concat([starts, ends])
     sources, targets = _places(starts if origins is None else origins, "origins"), _places(destinations, "destinations")
-    if len(sources) * len(targets) > limits.MOST_ROWS:
+    if len(sources) * len(targets) > size_limits.MOST_ROWS:
         n_rows = len(sources) * len(targets)
         raise InputError(
             f"{len(sources):,} origins and {len(targets):,} destinations make {n_rows:,} rows, about "
-            f"{limits.in_words(8 * n_rows * frame.shape[1])}, and the limit is {limits.MOST_ROWS:,}. Use larger places."
+            f"{size_limits.in_words(8 * n_rows * frame.shape[1])}, "
+            f"and the limit is {size_limits.MOST_ROWS:,}. Use larger places."
         )
     i, j, home = positions(starts, sources), positions(ends, targets), positions(sources.to_series(), targets)
     table.refuse(i < 0, origin, "It is not among origins. Add it there, or remove the row.")

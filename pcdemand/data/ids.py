@@ -6,7 +6,7 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
-from pcdemand.arrays import Integers
+from pcdemand.runtime.arrays import Integers
 
 WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
 #: What copying leaves in a label: colour codes, markup and invisible characters.

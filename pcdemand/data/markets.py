@@ -6,12 +6,12 @@ from copy import copy
 import numpy as np
 import pandas as pd
 
-from pcdemand.arrays import Flags, Floats, Integers
-from pcdemand.data.files import Source, read_frame
+from pcdemand.data.column_names import ID_COLUMNS, STANDARD_COLUMNS, is_standard
 from pcdemand.data.ids import is_total, positions
-from pcdemand.data.names import ID_COLUMNS, STANDARD_COLUMNS, is_standard
+from pcdemand.data.readers.tables import Source, read_frame
 from pcdemand.data.table import Table
 from pcdemand.errors import InputError, suggest
+from pcdemand.runtime.arrays import Flags, Floats, Integers
 
 
 class Grouped:

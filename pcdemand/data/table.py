@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pcdemand.arrays import Floats
-from pcdemand.data import names
+from pcdemand.data import column_names
 from pcdemand.data.ids import likeness
-from pcdemand.data.numerals import advice
+from pcdemand.data.readers.numbers import advice
 from pcdemand.errors import InputError, suggest
+from pcdemand.runtime.arrays import Floats
 
 PURPOSES = {"firm_ids": ", which costs and markups need to tell who sets each price"}
 
@@ -21,12 +21,12 @@ class Table:
 
     def __init__(self, frame: pd.DataFrame, label: str, columns: Mapping[str, str]) -> None:
         self.label = label
-        found = {standard: names.match(given, frame.columns, label) for standard, given in columns.items()}
+        found = {standard: column_names.match(given, frame.columns, label) for standard, given in columns.items()}
         self.given_names = {standard: columns[standard] for standard, header in found.items() if header is not None}
         for header in frame.columns:
-            standard = names.fold(header)
-            if header != standard and names.is_standard(standard) and not found.get(standard):
-                twin = names.match(standard, frame.columns, label)
+            standard = column_names.fold(header)
+            if header != standard and column_names.is_standard(standard) and not found.get(standard):
+                twin = column_names.match(standard, frame.columns, label)
                 if header not in found.values() and frame[header].equals(frame[twin]):
                     self.given_names[standard] = found[standard] = header
         # A column is kept under both its names. A standard name wins, in case two are swapped.
@@ -43,7 +43,7 @@ class Table:
         if name in self.frame:
             return name
         roles = {"prices", "shares", "quantities", *self.given_names.values()}
-        return names.match(name, [header for header in self.frame.columns if header not in roles], self.label)
+        return column_names.match(name, [header for header in self.frame.columns if header not in roles], self.label)
 
     def __contains__(self, name: str) -> bool:
         return self.header(name) is not None
@@ -84,7 +84,7 @@ class Table:
             raise InputError(
                 f"The {self.label} have no column {name!r}{PURPOSES.get(name, '')}. {suggest(name, self.frame.columns)}"
                 + f" To use another column in its place, pass columns={{{name!r}: 'its name'}} to Markets."
-                * names.is_standard(name)
+                * column_names.is_standard(name)
             )
         column = self.frame[header]
         self.refuse(pd.isna(column.array), name, "Fill it in, or remove the row.")
@@ -103,12 +103,12 @@ class Table:
         """The columns named ``stem``, ``stem0``, ``stem1`` and so on, in numerical order, whatever the gaps."""
         found = {}
         for name in self.frame.columns:
-            if (suffix := names.suffix(name, stem)) is not None:
+            if (suffix := column_names.suffix(name, stem)) is not None:
                 found[name] = (0, int(suffix or -1), "") if re.fullmatch("[0-9]*", suffix) else (1, 0, suffix)
             elif name[-1:].isdigit() and name not in self.given_names.values():
-                start = names.fold(name).rstrip("0123456789")
-                if start.rstrip("_") == stem or names.is_slip(start.rstrip("_"), stem):
-                    self._refuse_slip(name, stem + names.fold(name).removeprefix(start))
+                start = column_names.fold(name).rstrip("0123456789")
+                if start.rstrip("_") == stem or column_names.is_slip(start.rstrip("_"), stem):
+                    self._refuse_slip(name, stem + column_names.fold(name).removeprefix(start))
         # A column that is mapped to a standard name is in the frame under both.
         copies = {given for standard, given in self.given_names.items() if standard in found and given != standard}
         return sorted(found.keys() - copies, key=lambda name: (found[name], name))
@@ -116,7 +116,7 @@ class Table:
     def check_spelling(self, optional: str) -> None:
         """An optional column that is misspelt would be left out without a word."""
         for name in () if optional in self else self.frame.columns:
-            if names.is_slip(name, optional) and name not in self.given_names.values():
+            if column_names.is_slip(name, optional) and name not in self.given_names.values():
                 self._refuse_slip(name, optional)
 
     def _refuse_slip(self, name: str, meant: str) -> None:

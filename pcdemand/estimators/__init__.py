@@ -1,1 +1,1 @@
-"""Criteria, and the samplers that explore them."""
+"""The estimators, their registry, and the ``Estimate`` that each returns."""

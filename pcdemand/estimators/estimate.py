@@ -1,15 +1,17 @@
 """What an estimator hands to ``Fit``."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pcdemand.arrays import Flags, Floats
-from pcdemand.estimators.confidence.limits import Limits
-from pcdemand.estimators.gmm.settings import GMM
 from pcdemand.model.problem import Problem
+from pcdemand.runtime.arrays import Flags, Floats
+
+if TYPE_CHECKING:
+    from pcdemand.estimators.gmm.settings import GMM
+    from pcdemand.estimators.smc.inference.confidence_bounds import Limits
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,14 +23,14 @@ class Sample:
     upper: Floats
     path: pd.DataFrame
     inequalities: pd.DataFrame
-    limits: Limits | None  #: None if the moments could not be evaluated at the estimate
+    limits: "Limits | None"  #: None if the moments could not be evaluated at the estimate
 
 
 class Setup(NamedTuple):
     """What the moments of ``GMM`` and its kin are built from."""
 
     problem: Problem  #: with any optimal instruments
-    settings: GMM
+    settings: "GMM"
     pilot: tuple[Floats, Floats] | None  #: ``theta`` and ``delta`` of the first fit, if there was one
 
 

@@ -2,13 +2,12 @@
 
 from pcdemand.migration.costs import moving_costs
 from pcdemand.migration.data.country import Country, read_country
-from pcdemand.migration.data.flows import read_flows
-from pcdemand.migration.estimation import fit_country
-from pcdemand.migration.model import Preferences, build_markets, build_model
-from pcdemand.migration.policies import Policy
+from pcdemand.migration.data.zone_flows import read_flows
+from pcdemand.migration.model import Preferences, build_markets, build_model, fit_country
 from pcdemand.migration.report import write_report
 from pcdemand.migration.simulation import simulate_country
-from pcdemand.migration.vouchers import study_vouchers
+from pcdemand.migration.vouchers.policies import Policy
+from pcdemand.migration.vouchers.study import study_vouchers
 
 __all__ = [
     "Country",

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from pcdemand import Fit
-from pcdemand.migration.data.brackets import BINS
 from pcdemand.migration.data.country import Country
+from pcdemand.migration.data.irs_income_brackets import BINS
 from pcdemand.migration.model import ALPHA, DOLLARS, Preferences
 
 HOUSEHOLDS = {"least": -1, "median": 0, "most": 1}  # each one's draw of the cost

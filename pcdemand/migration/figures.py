@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
 from pcdemand.migration.data.country import Country
-from pcdemand.migration.vouchers import VoucherStudy
-from pcdemand.output.plots import BLUE, GREEN, GREY, ORANGE, new_figure
+from pcdemand.migration.vouchers.study import VoucherStudy
+from pcdemand.results.plots import BLUE, GREEN, GREY, ORANGE, new_figure
 
 LABELS = {
     "movers": "Added movers",

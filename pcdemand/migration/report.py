@@ -7,8 +7,8 @@ from pcdemand import Fit
 from pcdemand.migration import figures
 from pcdemand.migration.costs import moving_costs
 from pcdemand.migration.data.country import Country
-from pcdemand.migration.vouchers import HIGH_COST, VoucherStudy
-from pcdemand.output.documents import element, html_image, html_list, html_page, html_table, write
+from pcdemand.migration.vouchers.study import HIGH_COST, VoucherStudy
+from pcdemand.results.formatting import element, html_image, html_list, html_page, html_table, write
 from pcdemand.storage.atomic import FilePath
 
 VIOLATED = 3.0  # standard deviations

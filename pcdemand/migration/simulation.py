@@ -8,12 +8,12 @@ import pandas as pd
 from scipy import special
 
 from pcdemand import InputError
-from pcdemand.migration.choices import choose, explained_utilities, split_origins
-from pcdemand.migration.data import geography, targets
-from pcdemand.migration.data.brackets import BINS
+from pcdemand.migration.choice_probabilities import choose, explained_utilities, split_origins
+from pcdemand.migration.data import geography, micro_targets
 from pcdemand.migration.data.country import Country
+from pcdemand.migration.data.irs_income_brackets import BINS
 from pcdemand.migration.data.ledger import Ledger
-from pcdemand.migration.data.shrinkage import shrink
+from pcdemand.migration.data.place_effects import shrink
 from pcdemand.migration.model import LINEAR, RANDOM, Preferences
 
 THRESHOLD = 10  # returns, below which a flow is suppressed
@@ -64,8 +64,10 @@ def simulate_country(n_zones: int = 150, seed: int = 0) -> SimulatedCountry:
         zones=zones,
         pairs=pairs,
         incomes=incomes,
-        mover_incomes=targets.mover_incomes(pairs, zones, incomes, ledger),
-        mover_rates=targets.mover_rates(_count_leavers(zones, pairs, incomes, flows, rng), zones, incomes, ledger),
+        mover_incomes=micro_targets.mover_incomes(pairs, zones, incomes, ledger),
+        mover_rates=micro_targets.mover_rates(
+            _count_leavers(zones, pairs, incomes, flows, rng), zones, incomes, ledger
+        ),
         shapes=_squares(zones),
         join=pd.Series({"zones": n_zones, "zone pairs with a flow": (pairs["returns"] > 0).sum()}).rename_axis(
             "figure"

@@ -1,1 +1,1 @@
-"""What every engine shares: formulas, named parameters, tastes, draws, instruments and micro moments."""
+"""The model, its formulas, parameters and micro moments, and the ``Problem`` that joins it to data."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from pcdemand.arrays import Floats
+from pcdemand.runtime.arrays import Floats
 
 
 class Distribution(NamedTuple):

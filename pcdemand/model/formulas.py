@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
-from pcdemand.arrays import Floats
 from pcdemand.data.markets import Grouped
 from pcdemand.data.table import Table
 from pcdemand.errors import InputError, suggest
+from pcdemand.runtime.arrays import Floats
 
 INTERCEPT = "1"
 FUNCTIONS = {name: getattr(np, name) for name in ("sqrt", "log1p", "abs", "minimum", "maximum", "where")}

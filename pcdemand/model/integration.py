@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import qmc
 
-from pcdemand.arrays import Floats, Integers
 from pcdemand.errors import InputError
 from pcdemand.model import quadrature
 from pcdemand.model.distributions import DISTRIBUTIONS
 from pcdemand.model.utility import Utility
+from pcdemand.runtime.arrays import Floats, Integers
 
 DRAWS = 256
 LEVELS = {"product": 7, "sparse": 5}

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pcdemand.errors import InputError, check_choice, is_number
 from pcdemand.model.distributions import SHOCKS, TASTES
 from pcdemand.model.formulas import parse
-from pcdemand.model.micro import Micro
+from pcdemand.model.micro_moments import Micro
 from pcdemand.model.parameters import check_interval
 
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdemand.arrays import Flags, Floats
 from pcdemand.errors import InputError
 from pcdemand.model.formulas import locate
+from pcdemand.runtime.arrays import Flags, Floats
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pcdemand.arrays import Flags, Floats
 from pcdemand.data.markets import Grouped, Markets
 from pcdemand.errors import InputError, suggest
 from pcdemand.model.formulas import Design, evaluate, find, from_columns
-from pcdemand.model.micro_design import MicroDesign, design_micro_moments
+from pcdemand.model.micro_arrays import MicroDesign, design_micro_moments
 from pcdemand.model.model import Model
 from pcdemand.model.parameters import Parameters
 from pcdemand.model.supply import Supply
 from pcdemand.model.utility import Utility
+from pcdemand.runtime.arrays import Flags, Floats
 
 
 @dataclass(frozen=True, eq=False)

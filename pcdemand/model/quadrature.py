@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg, special
 
-from pcdemand.arrays import Floats
+from pcdemand.runtime.arrays import Floats
 
 
 @functools.cache

@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from pcdemand.arrays import Floats
 from pcdemand.data.markets import Grouped
 from pcdemand.model.formulas import Recipe
 from pcdemand.model.model import Model
 from pcdemand.model.supply import Supply
 from pcdemand.model.utility import Utility
+from pcdemand.runtime.arrays import Floats
 
 
 def market_sizes(products: Grouped) -> Floats:

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcdemand.arrays import Floats, Integers
 from pcdemand.data.markets import Grouped
 from pcdemand.data.table import Table
 from pcdemand.errors import InputError
 from pcdemand.model.formulas import Design, Recipe, from_columns
 from pcdemand.model.model import Model
 from pcdemand.model.utility import Utility
+from pcdemand.runtime.arrays import Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdemand.arrays import Floats, Integers
 from pcdemand.data.markets import Grouped, agent_weights, sorted_codes
 from pcdemand.errors import InputError
 from pcdemand.model.formulas import Design, evaluate, find, from_columns, locate
 from pcdemand.model.model import Model
 from pcdemand.model.parameters import Parameters
+from pcdemand.runtime.arrays import Floats, Integers
 
 Pairs = list[tuple[int, int]]  #: of a random term and a demographic
 

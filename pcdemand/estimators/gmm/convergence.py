@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdemand.arrays import Flags, Floats
 from pcdemand.estimators.gmm.covariance import Covariance
-from pcdemand.estimators.gmm.inference import sandwich
-from pcdemand.estimators.gmm.search import Found
-from pcdemand.estimators.gmm.trust_region import held, least_squares
+from pcdemand.estimators.gmm.objective import Found
+from pcdemand.estimators.gmm.standard_errors import sandwich
 from pcdemand.model.problem import first_dependent
+from pcdemand.runtime.arrays import Flags, Floats
+from pcdemand.solvers.trust_region import held, least_squares
 
 SETTLED = 1e-3  # standard errors; an estimate that the next step would move further has not converged
 

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from pcdemand.arrays import Floats, Integers
+from pcdemand.engines.logit.engine import LogitEngine
 from pcdemand.errors import InputError
+from pcdemand.estimators.gmm.micro_covariance import survey_covariance
 from pcdemand.estimators.gmm.moments import Moments, Point, evaluate
-from pcdemand.estimators.gmm.surveys import survey_covariance
-from pcdemand.logit.engine import LogitEngine
 from pcdemand.model.integration import Consumers
+from pcdemand.runtime.arrays import Floats, Integers
 
 REPLICATES = 64  # sets of draws that measure simulation error
 SIGNS = 1, 1, -1  # two-way clusters add the two and subtract their intersection

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdemand.arrays import Flags, Floats
+from pcdemand.engines.logit.engine import LogitEngine, Outcome
 from pcdemand.errors import InputError
 from pcdemand.estimators.gmm.settings import GMM
-from pcdemand.logit.engine import LogitEngine, Outcome
-from pcdemand.model.effects import make_absorber
+from pcdemand.model.fixed_effects import make_absorber
 from pcdemand.model.formulas import Design
 from pcdemand.model.problem import first_dependent
+from pcdemand.runtime.arrays import Flags, Floats
 
 
 class Point(NamedTuple):

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pcdemand.arrays import Floats
-from pcdemand.estimators.constrained.joint import solve_jointly
-from pcdemand.estimators.constrained.program import Program
+from pcdemand.engines.logit.share_constraints import share_equations
 from pcdemand.estimators.gmm.moments import Moments
-from pcdemand.estimators.gmm.search import Found, Objective, Whitened
+from pcdemand.estimators.gmm.objective import Found, Objective, Whitened
 from pcdemand.estimators.gmm.settings import MPEC
-from pcdemand.logit.constraints import share_equations
+from pcdemand.runtime.arrays import Floats
+from pcdemand.solvers.mpec import solve_jointly
+from pcdemand.solvers.program import Program
 
 
 class _Squares:

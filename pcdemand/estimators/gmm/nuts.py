@@ -12,15 +12,15 @@ from blackjax.adaptation.step_size import dual_averaging_adaptation
 from jax import Array
 from tqdm import tqdm
 
-from pcdemand.arrays import Floats
+from pcdemand.engines.logit.jax_setup import run_each
 from pcdemand.errors import InputError
 from pcdemand.estimators.estimate import Chains, Estimate, Setup
 from pcdemand.estimators.gmm.covariance import Covariance, whitener
-from pcdemand.estimators.gmm.density import Data, Form, describe_objective, objective
-from pcdemand.estimators.gmm.inference import describe, sandwich
-from pcdemand.estimators.gmm.search import Whitened, concentrated, whiten
+from pcdemand.estimators.gmm.cue_jax import Data, Form, describe_objective, objective
+from pcdemand.estimators.gmm.objective import Whitened, concentrated, whiten
 from pcdemand.estimators.gmm.settings import NUTS
-from pcdemand.logit.compiled import run_each
+from pcdemand.estimators.gmm.standard_errors import describe, sandwich
+from pcdemand.runtime.arrays import Floats
 
 CHAINS = 4
 MIXED = 1.05  # the largest R-hat of chains that agree

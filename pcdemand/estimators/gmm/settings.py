@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from importlib.util import find_spec
 
 from pcdemand.errors import InputError, check_choice, check_count, is_number
 from pcdemand.model.integration import LEVELS, SEQUENCES
 from pcdemand.model.parameters import Bounds, check_bounds
+from pcdemand.solvers.program import default_solver
 
 
 @dataclass(frozen=True)
@@ -126,10 +126,6 @@ class NUTS(CUE):
         super().__post_init__()
         check_count("samples", self.samples, 20)
         check_count("warmup", self.warmup, 40)
-
-
-def default_solver() -> str:
-    return "ipopt" if find_spec("casadi") else "trust-constr"
 
 
 @dataclass(frozen=True)

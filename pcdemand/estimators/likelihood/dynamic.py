@@ -6,22 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdemand.arrays import Floats
+from pcdemand.engines.logit.bellman import Durable, bellman_equations, sales_equations
+from pcdemand.engines.logit.chebyshev import Grid
 from pcdemand.errors import InputError
-from pcdemand.estimators.constrained.nested import eliminate, find_root
-from pcdemand.estimators.constrained.program import Program
 from pcdemand.estimators.estimate import Estimate
-from pcdemand.estimators.gmm.start import make_bounds, place_start, two_stage
-from pcdemand.estimators.gmm.steps import check_suitable
-from pcdemand.estimators.likelihood import inference
-from pcdemand.estimators.likelihood.maximum import Likelihood, Maximum, maximise
-from pcdemand.estimators.likelihood.normal import Normal
+from pcdemand.estimators.gmm.estimator import check_suitable
+from pcdemand.estimators.gmm.starting_values import make_bounds, place_start, two_stage
+from pcdemand.estimators.likelihood import standard_errors
+from pcdemand.estimators.likelihood.error_density import Normal
+from pcdemand.estimators.likelihood.maximise import Likelihood, Maximum, maximise
 from pcdemand.estimators.likelihood.panel import Panel, read_panel, read_types
 from pcdemand.estimators.likelihood.settings import DynamicMLE
 from pcdemand.estimators.likelihood.static import check_model, check_rows, log_odds_volume
-from pcdemand.logit.chebyshev import Grid
-from pcdemand.logit.durable import Durable, bellman_equations, sales_equations
 from pcdemand.model.problem import Problem, first_dependent
+from pcdemand.runtime.arrays import Floats
+from pcdemand.solvers.nested_fixed_point import eliminate, find_root
+from pcdemand.solvers.program import Program
 
 SIZES = {1: (12, 7), 2: (8, 5), 3: (6, 3)}  # the degree and the nodes, by the number of products
 MOST_WORK = 3e9  # types, times coefficients squared, times nodes of all the shocks
@@ -54,7 +54,7 @@ def estimate(settings: DynamicMLE, problem: Problem) -> Estimate:
     maximum, normal = maximise(settings, problem, likelihood, theta, bounds), likelihood.normal
     constant = log_odds_volume(problem, 1.0)[panel.pairs[1]].sum()
     constants = np.arange(len(normal.pricing)) % (1 + len(panel.products)) == 0
-    result = inference.describe("dynamic maximum likelihood", problem, normal, maximum, constant, constants)
+    result = standard_errors.describe("dynamic maximum likelihood", problem, normal, maximum, constant, constants)
 
     facts = {
         "Dynamics": f"{len(panel.markets):,} regions of up to {panel.markets.shape[1]:,} periods, discount factor "
@@ -134,7 +134,7 @@ def _shift(maximum: Maximum, grid: Grid, finer: Likelihood, finer_grid: Grid) ->
     x = np.append(known, np.linalg.solve(finer_grid.basis(points), basis @ values.reshape(-1, basis.shape[1]).T).T)
     if (at := eliminate(finer.program, finer.settle(x), curved=False)) is None:
         return np.inf
-    return inference.newton_distance(inference.covariance_at(maximum, finer.normal.names)[0], at.gradient)
+    return standard_errors.newton_distance(standard_errors.covariance_at(maximum, finer.normal.names)[0], at.gradient)
 
 
 def _doubts(shift: float, panel: Panel, normal: Normal, x: Floats) -> Iterator[str]:
@@ -150,8 +150,10 @@ def _doubts(shift: float, panel: Panel, normal: Normal, x: Floats) -> Iterator[s
     errors = np.full((panel.prices.size, 2), np.nan)
     errors[normal.rows] = normal.errors(x) / np.sqrt(np.mean(normal.errors(x) ** 2, axis=0))
     before, after = (errors[panel.rows(markets).ravel()] for markets in panel.pairs)
-    for name, own in zip(inference.ERRORS, (before * after).T, strict=True):
-        yield from inference.doubt_independence(name, "with its last value", np.nanmean(own), np.isfinite(own).sum())
+    for name, own in zip(standard_errors.ERRORS, (before * after).T, strict=True):
+        yield from standard_errors.doubt_independence(
+            name, "with its last value", np.nanmean(own), np.isfinite(own).sum()
+        )
 
 
 def _check(settings: DynamicMLE, problem: Problem) -> None:

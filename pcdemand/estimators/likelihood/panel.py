@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pcdemand.arrays import Floats, Integers
 from pcdemand.data.markets import Grouped, sorted_codes
 from pcdemand.errors import InputError
 from pcdemand.estimators.likelihood.settings import DynamicMLE
 from pcdemand.model.formulas import Design
 from pcdemand.model.integration import integrate
 from pcdemand.model.problem import Problem
+from pcdemand.runtime.arrays import Floats, Integers
 
 MOST_PRODUCTS = 3
 MOST_TYPES = 9

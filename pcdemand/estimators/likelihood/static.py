@@ -8,21 +8,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from pcdemand.arrays import Floats
+from pcdemand.engines.logit.engine import LogitEngine
+from pcdemand.engines.logit.share_constraints import share_equations
 from pcdemand.errors import InputError
-from pcdemand.estimators.constrained.program import Program
 from pcdemand.estimators.estimate import Estimate, Setup
-from pcdemand.estimators.gmm.inference import describe_consumers
-from pcdemand.estimators.gmm.start import make_bounds, place_start, two_stage
-from pcdemand.estimators.gmm.steps import check_constrained, check_suitable, draw_consumers
-from pcdemand.estimators.likelihood.inference import describe
-from pcdemand.estimators.likelihood.maximum import Likelihood, maximise
-from pcdemand.estimators.likelihood.normal import Normal
+from pcdemand.estimators.gmm.estimator import check_constrained, check_suitable, draw_consumers
+from pcdemand.estimators.gmm.standard_errors import describe_consumers
+from pcdemand.estimators.gmm.starting_values import make_bounds, place_start, two_stage
+from pcdemand.estimators.likelihood.error_density import Normal
+from pcdemand.estimators.likelihood.maximise import Likelihood, maximise
 from pcdemand.estimators.likelihood.settings import MLE
-from pcdemand.logit.constraints import share_equations
-from pcdemand.logit.engine import LogitEngine
+from pcdemand.estimators.likelihood.standard_errors import describe
 from pcdemand.model.formulas import INTERCEPT, Design, find
 from pcdemand.model.problem import Problem, first_dependent
+from pcdemand.runtime.arrays import Floats
+from pcdemand.solvers.program import Program
 
 
 def estimate(settings: MLE, problem: Problem) -> Estimate:

@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from pcdemand import InputError
-from pcdemand.migration.data import geography, opportunity, pairs, sources, targets
-from pcdemand.migration.data.brackets import read_brackets
-from pcdemand.migration.data.counties import CountyFlows, read_counties
+from pcdemand.migration.data import geography, micro_targets, opportunity_insights, pairs, sources
 from pcdemand.migration.data.crosswalk import read_crosswalk
-from pcdemand.migration.data.files import PathLike, as_path
-from pcdemand.migration.data.flows import describe_join, sum_by_zone
-from pcdemand.migration.data.folder import RawFolder
+from pcdemand.migration.data.downloads import RawFolder
 from pcdemand.migration.data.incomes import distribute_incomes
+from pcdemand.migration.data.irs_counties import CountyFlows, read_counties
+from pcdemand.migration.data.irs_income_brackets import read_brackets
 from pcdemand.migration.data.ledger import Ledger
-from pcdemand.migration.data.shrinkage import shrink
+from pcdemand.migration.data.place_effects import shrink
+from pcdemand.migration.data.raw_files import PathLike, as_path
+from pcdemand.migration.data.zone_flows import describe_join, sum_by_zone
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -103,9 +103,9 @@ def read_country(folder: PathLike, year: int, *, largest: int | None = None, dow
     states = centres.pop("state_fips")
     needed = {*states, *returns.index.get_level_values("state_fips")}
     brackets = raw.read(sources.income_brackets(year), _read_brackets_of, needed, ledger)
-    covariates = raw.read(sources.COVARIATES, opportunity.read_covariates, states, ledger)
-    percentiles = raw.read(sources.PERCENTILES, opportunity.read_percentiles, states, ledger)
-    effects = raw.read(sources.PLACE_EFFECTS, opportunity.read_place_effects, states.index, ledger)
+    covariates = raw.read(sources.COVARIATES, opportunity_insights.read_covariates, states, ledger)
+    percentiles = raw.read(sources.PERCENTILES, opportunity_insights.read_percentiles, states, ledger)
+    effects = raw.read(sources.PLACE_EFFECTS, opportunity_insights.read_place_effects, states.index, ledger)
 
     labels = effects[["name"]].assign(state=states.map(brackets["state"].groupby("state_fips").first()))
     origins = pairs.describe_origins(counties, crosswalk, flows)
@@ -121,8 +121,8 @@ def read_country(folder: PathLike, year: int, *, largest: int | None = None, dow
         zones=zones,
         pairs=table,
         incomes=incomes,
-        mover_incomes=targets.mover_incomes(table, zones, incomes, ledger),
-        mover_rates=targets.mover_rates(brackets, zones, incomes, ledger),
+        mover_incomes=micro_targets.mover_incomes(table, zones, incomes, ledger),
+        mover_rates=micro_targets.mover_rates(brackets, zones, incomes, ledger),
         shapes=shapes,
         join=describe_join(counties, crosswalk, flows, zones.index),
         ledger=ledger,

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pcdemand import InputError
-from pcdemand.migration.data.files import PathLike, load
 from pcdemand.migration.data.ledger import Ledger
-from pcdemand.migration.data.sheet import REPAIR, read_sheet
+from pcdemand.migration.data.raw_files import PathLike, load
+from pcdemand.migration.data.raw_table import REPAIR, read_sheet
 
 COLUMNS = {"county": ("cty_fips", "cty", "County FIPS Code"), "zone": ("czone", "cz", "CZ90")}
 

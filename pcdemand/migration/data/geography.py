@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pcdemand import InputError
-from pcdemand.migration.data import files
-from pcdemand.migration.data.counties import LAST_STATE
+from pcdemand.migration.data import raw_files
 from pcdemand.migration.data.crosswalk import Crosswalk
 from pcdemand.migration.data.extras import require
-from pcdemand.migration.data.files import PathLike
+from pcdemand.migration.data.irs_counties import LAST_STATE
 from pcdemand.migration.data.ledger import Ledger, Step
-from pcdemand.migration.data.sheet import REPAIR, Sheet, read_sheet
+from pcdemand.migration.data.raw_files import PathLike
+from pcdemand.migration.data.raw_table import REPAIR, Sheet, read_sheet
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -28,7 +28,7 @@ def load_geopandas() -> Any:
 
 def read_centres(path: PathLike, crosswalk: Crosswalk, ledger: Ledger) -> pd.DataFrame:
     """By zone: ``population``, its mean ``latitude`` and ``longitude``, and the ``state_fips`` of most of it."""
-    file = files.load(path)
+    file = raw_files.load(path)
     sheet = read_sheet(file, {name: (name,) for name in CENTRE_COLUMNS})
     step = sheet.account(ledger, "Population centres", file.name)
     people = sheet.whole("POPULATION")
@@ -69,8 +69,8 @@ def distances(centres: pd.DataFrame) -> np.ndarray:
 
 def read_shapes(path: PathLike, crosswalk: Crosswalk, ledger: Ledger) -> "GeoDataFrame":
     """Every zone's outline in degrees, from the counties' in GeoJSON or a zipped shapefile."""
-    geopandas, file = load_geopandas(), files.load(path)
-    data = file.data if file.suffix == ".zip" else "\n".join(files.lines(file)).encode()
+    geopandas, file = load_geopandas(), raw_files.load(path)
+    data = file.data if file.suffix == ".zip" else "\n".join(raw_files.lines(file)).encode()
     try:
         counties = geopandas.read_file(io.BytesIO(data), columns=["STATE", "COUNTY"]).to_crs(DEGREES)
     except (RuntimeError, ValueError, AttributeError) as error:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import interpolate, special
 
-from pcdemand.migration.data.brackets import BINS
+from pcdemand.migration.data.irs_income_brackets import BINS
 
 
 def distribute_incomes(percentiles: pd.DataFrame, returns: pd.Series, brackets: pd.DataFrame) -> pd.DataFrame:

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from pcdemand import InputError
-from pcdemand.migration.data.counties import CountyFlows
 from pcdemand.migration.data.crosswalk import PARENTS, Crosswalk
-from pcdemand.migration.data.flows import PAIR
+from pcdemand.migration.data.irs_counties import CountyFlows
 from pcdemand.migration.data.ledger import Ledger
+from pcdemand.migration.data.zone_flows import PAIR
 
 
 def check_whole_country(counties: CountyFlows) -> None:

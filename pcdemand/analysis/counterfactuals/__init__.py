@@ -1,0 +1,1 @@
+"""Edited markets, their new equilibria, and the ranges that zeros leave."""

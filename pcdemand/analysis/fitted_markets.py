@@ -1,0 +1,165 @@
+"""Markets at known parameters, with the mean utilities that reproduce their shares."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pcdemand.analysis.censored_ranges import explore
+from pcdemand.analysis.characteristics import Shelves
+from pcdemand.engines.protocol import Demand
+from pcdemand.engines.pure.demand import ShockDemand, TasteDemand
+from pcdemand.errors import InputError, suggest
+from pcdemand.model.integration import Consumers, integrate
+from pcdemand.model.parameters import Coefficients
+from pcdemand.model.problem import Problem
+from pcdemand.model.utility import Agents, Utility
+from pcdemand.runtime.arrays import Floats
+from pcdemand.runtime.threads import run_batches
+
+Result = TypeVar("Result")
+
+DRAWS = 8192
+LOGIT_DRAWS = 2048
+
+
+class Population:
+    """Each market's consumers: the estimator's own if given, and otherwise drawn afresh, the same every time."""
+
+    def __init__(self, utility: Utility, draws: int | None = None, consumers: Consumers | None = None) -> None:
+        self.utility, self._consumers = utility, consumers
+        self.draws = draws or (LOGIT_DRAWS if utility.shock == "logit" else DRAWS)
+
+    def people(self, m: int) -> tuple[Floats, Floats, Floats]:
+        """Nodes, demographics and weights."""
+        agents, consumers = self.utility.agents, self._consumers
+        if consumers is not None:
+            own = slice(*consumers.offsets[m : m + 2])
+            return consumers.nodes[own], agents.demographics[consumers.agents[own]], consumers.weights[own]
+        own, logit = slice(*agents.offsets[m : m + 2]), self.utility.shock == "logit"
+        # Exact integration needs each taste's whole distribution, so only logit demand keeps the agents' nodes.
+        nodes = agents.nodes[own] if logit else agents.nodes[own, :0]
+        local = Agents(np.array([0, len(nodes)]), agents.weights[own], agents.demographics[own], nodes)
+        drawn = integrate(replace(self.utility, agents=local), "sobol", self.draws, np.random.default_rng(m))
+        copies = 1 if logit else -(-self.draws // len(drawn.weights))  # the shock may be all that is random
+        who = np.repeat(np.arange(len(drawn.weights)), copies)
+        return drawn.nodes[who], local.demographics[drawn.agents[who]], drawn.weights[who] / copies
+
+    def demand(self, m: int, coefficients: Coefficients) -> Demand:
+        (nodes, demographics, weights), shock, laws = self.people(m), self.utility.shock, self.utility.tastes
+        if shock == "none":
+            return TasteDemand(laws, coefficients, nodes, demographics, weights)
+        tastes = coefficients.tastes(laws, nodes, demographics)
+        if shock != "logit":
+            return ShockDemand(shock, m, tastes, weights)
+        from pcdemand.engines.logit.demand import LogitDemand  # loads JAX
+
+        return LogitDemand(coefficients.rho, tastes, weights)
+
+
+class Fitted:
+    def __init__(self, problem: Problem, theta: Floats, population: Population, delta: Floats | None = None) -> None:
+        """``delta`` may be given if it already reproduces the shares for this population."""
+        self.problem, self.population, self.coefficients = problem, population, problem.parameters.at(theta)
+        self._delta = np.full(len(problem.shares), np.nan) if delta is None else delta.copy()
+
+    @cached_property
+    def shelves(self) -> Shelves:
+        return Shelves(self.problem, self.coefficients.beta)
+
+    def number(self, market: Hashable) -> int:
+        ids = self.problem.market_ids
+        if not isinstance(market, Hashable) or market not in ids:
+            hint = suggest(market, ids) if isinstance(market, str) else f"Ids look like {ids.tolist()[0]!r}."
+            raise InputError(f"There is no market {market!r}. {hint}")
+        return int(ids.get_loc(market))  # type: ignore[arg-type]
+
+    def market(self, m: int) -> "Market":
+        """Its positive shares are inverted the first time."""
+        part = self.shelves.part(m)
+        return Market(
+            self, m, self.population.demand(m, self.coefficients), self.problem.shares[part], self._delta[part]
+        )
+
+    def each(self, task: Callable[["Market"], Result]) -> list[Result]:
+        return in_threads(lambda m: task(self.market(m)), self.problem.n_markets)
+
+
+class Market:
+    """One fitted market. In ``offer``, a product with a zero share has a ``delta`` of minus infinity."""
+
+    def __init__(self, fitted: Fitted, number: int, demand: Demand, shares: Floats, delta: Floats) -> None:
+        """If ``delta`` is NaN it is filled in."""
+        self.fitted, self.number, self.part, self.demand = fitted, number, fitted.shelves.part(number), demand
+        self.shares, self.sold = shares, shares > 0
+        offer = fitted.shelves.offer(self.part, np.full(len(shares), np.nan))._replace(pulls=shares)
+        if np.isnan(delta[self.sold]).any():
+            delta[self.sold] = demand.invert(offer.select(self.sold), shares[self.sold])
+        if np.isnan(delta[self.sold]).any():
+            raise InputError(
+                f"The shares of market {fitted.problem.market_ids.tolist()[number]!r} could not be reproduced at these "
+                "parameters. Check that they are the estimates, and that the agents' weights sum to about 1."
+            )
+        self.offer = offer._replace(delta=np.where(self.sold, delta, -np.inf))
+        self._derivatives: dict[str, Floats] = {}
+
+    def over_limits(self, ends: Callable[["Market"], Floats], cheap: bool) -> Floats:
+        """Widen some lower and upper ``ends`` to cover every share that a zero with a ``share_limit`` may hide."""
+        limits = self.fitted.problem.limits[self.part]
+        hiding = np.flatnonzero(limits > 0)
+
+        def at(levels: Floats) -> Floats:
+            hidden = np.zeros(len(limits))
+            hidden[hiding] = levels * limits[hiding]
+            return ends(self._with_hidden(hidden) if hidden.any() else self).ravel()
+
+        lower, upper = explore(at, len(hiding), cheap).reshape(2, 2, -1)
+        return np.array([lower[0], upper[1]])
+
+    def _with_hidden(self, hidden: Floats) -> "Market":
+        hidden = hidden * min(1, 0.999 * (1 - self.shares.sum()) / hidden.sum())  # they come out of the outside share
+        return Market(self.fitted, self.number, self.demand, self.shares + hidden, np.full(len(hidden), np.nan))
+
+    def derivatives(self, variable: str) -> Floats:
+        """Of share j in product k's variable, at (j, k). Rows and columns of zero shares are NaN."""
+        if variable not in self._derivatives:
+            self._derivatives[variable] = self._differentiate(variable)
+        return self._derivatives[variable]
+
+    def _differentiate(self, variable: str) -> Floats:
+        slopes = self.fitted.shelves.slopes(variable).select(np.flatnonzero(self.sold) + self.part.start)
+        shares, found = self.demand.respond(self.offer.select(self.sold), slopes)
+        matrix = np.full((len(self.sold), len(self.sold)), np.nan)
+        matrix[np.ix_(self.sold, self.sold)] = (
+            found * (self.shares[self.sold] / np.where(shares > 0, shares, np.nan))[:, None]
+        )
+        return matrix
+
+    @cached_property
+    def ceilings(self) -> Floats:
+        """``delta``, with the most that it can be for each share of exactly zero."""
+        delta, sold = self.offer.delta.copy(), self.sold
+        if not sold.all():
+            delta[~sold] = self.demand.thresholds(self.offer.select(sold), self.offer.select(~sold))
+        return delta
+
+    def upper_bounds(self) -> Floats:
+        """``ceilings``, except that a zero with a ``share_limit`` has its utility when all are at their limits."""
+        limits = self.fitted.problem.limits[self.part]
+        return (
+            np.where(limits > 0, self._with_hidden(limits).ceilings, self.ceilings) if limits.any() else self.ceilings
+        )
+
+
+def in_threads(task: Callable[[int], Result], n: int) -> list[Result]:
+    """The first runs alone, so that whatever is compiled or cached on first use is made once."""
+    results: list[Any] = [task(0), *[None] * (n - 1)]
+
+    def run(numbers: slice) -> None:
+        for number in range(1, n)[numbers]:
+            results[number] = task(number)
+
+    run_batches(run, n - 1, np.inf)
+    return results

@@ -1,0 +1,92 @@
+"""``pcd.bootstrap_markets``: the bootstrap of Lima (2024), which refits to markets drawn with replacement."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from itertools import repeat
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from pcdemand.data.markets import Grouped, Markets
+from pcdemand.errors import FitWarning, InputError, check_count
+from pcdemand.estimators.smc.instrument_functions import make_instrument_functions
+from pcdemand.estimators.smc.settings import SMC
+from pcdemand.fitting import fit
+from pcdemand.model.model import Model
+from pcdemand.model.problem import Problem
+from pcdemand.runtime.arrays import Integers
+from pcdemand.runtime.cluster import Workers
+
+
+def bootstrap_markets(
+    model: Model, markets: Markets, estimator: SMC, replications: int = 100, seed: int = 0
+) -> pd.DataFrame:
+    """The free parameters' estimates from each resample of the markets, a row each. Every row costs a whole fit.
+
+    Their percentiles are a confidence interval only if the parameters are point-identified and inside the box. A
+    resample that cannot be fitted, or whose fit does not converge, leaves a row of missing values and a warning. If
+    the estimator has a ``client``, its workers each take whole resamples, and the result is the same.
+    """
+    for name, value, kind in (("model", model, Model), ("markets", markets, Markets), ("estimator", estimator, SMC)):
+        if not isinstance(value, kind):
+            raise InputError(f"{name} is of type {type(value).__name__}. It must be a pcd.{kind.__name__}.")
+    check_count("replications", replications, 1)
+    check_count("seed", seed, 0)
+    if model.micro_moments:
+        raise InputError(
+            "The model has micro moments, whose observed values cannot be split by market and resampled. Use the "
+            "fit's conf_int(), which allows for their errors."
+        )
+    if estimator.checkpoint is not None:
+        raise InputError("The estimator has a checkpoint, which holds one fit and not many resamples. Remove it.")
+    problem = Problem.of(model, markets)
+    make_instrument_functions(
+        estimator.instrument_functions, problem, estimator.omit
+    )  # so that a bad table is refused here
+    jobs = [(seed, number) for number in range(replications)]
+    shared = model, markets, replace(estimator, progress=False, client=None)
+    with ExitStack() as stack:
+        if estimator.client is None:
+            results: Iterator[dict[str, float] | str] = map(refit, repeat(shared), jobs)
+        else:
+            results = stack.enter_context(Workers(estimator.client, shared)).map(refit, jobs)
+        outcomes = list(tqdm(results, "Resampling", replications, leave=False, disable=not estimator.progress))
+
+    names = pd.Index([entry.name for entry in problem.parameters.free], name="parameter")
+    rows = [{} if isinstance(outcome, str) else outcome for outcome in outcomes]
+    table = pd.DataFrame(rows, pd.RangeIndex(replications, name="replication"), names, dtype=float)
+    if reasons := [outcome for outcome in outcomes if isinstance(outcome, str)]:
+        message = f"{len(reasons)} of {replications} resamples gave no estimate. The first reason: {reasons[0]}"
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return table
+
+
+def refit(shared: tuple[Model, Markets, SMC], job: tuple[int, int]) -> dict[str, float] | str:
+    """One resample's estimates, or the reason for having none. It depends on nothing but its arguments."""
+    (model, markets, estimator), rng = shared, np.random.default_rng(job)
+    chosen = np.sort(rng.integers(len(markets.ids), size=len(markets.ids)))
+    rows, products = _take(markets._products, chosen)
+    agents = None if markets._agents is None else _take(markets._agents, chosen)[1]
+    functions = estimator.instrument_functions
+    if not isinstance(functions, str):
+        functions = pd.DataFrame(functions).iloc[rows].reset_index(drop=True)
+    estimator = replace(estimator, seed=int(rng.integers(2**63)), instrument_functions=functions)
+    columns = {**markets._products.table.given_names, **(markets._agents.table.given_names if markets._agents else {})}
+    # The frames hold each column under both its names, and names that were swapped are already put right.
+    columns = {name: given for name, given in columns.items() if name != "market_ids" and given not in columns}
+    try:
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            result = fit(model, Markets(products, agents, columns), estimator)
+    except InputError as error:
+        return str(error)
+    return {str(name): value for name, value in result.params.items()} if result.converged else result.warnings[0]
+
+
+def _take(table: Grouped, chosen: Integers) -> tuple[Integers, pd.DataFrame]:
+    """The chosen markets' rows, with an id of its own for each copy of a market."""
+    parts = [table.order[table.offsets[m] : table.offsets[m + 1]] for m in chosen]
+    rows, ids = np.concatenate(parts), np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    return rows, table.table.frame.iloc[rows].assign(market_ids=ids).reset_index(drop=True)

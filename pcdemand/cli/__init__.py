@@ -1,0 +1,5 @@
+"""The ``pcdemand`` command: its subcommands, spec files, check and demo."""
+
+from pcdemand.cli.commands import main
+
+__all__ = ["main"]

@@ -1,0 +1,229 @@
+"""The ``pcdemand`` command."""
+
+import argparse
+import io
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pcdemand.cli import demo
+from pcdemand.cli.check import check
+from pcdemand.cli.spec import read_spec
+from pcdemand.data.markets import Markets
+from pcdemand.errors import FitWarning, InputError
+from pcdemand.estimators.registry import Estimator
+from pcdemand.fitting import fit, set_up
+from pcdemand.model.model import Model
+from pcdemand.results import formatting
+from pcdemand.results.comparing import compare
+from pcdemand.results.comparison import Comparison
+from pcdemand.results.fit import Fit
+from pcdemand.runtime.cluster import connect
+from pcdemand.storage.atomic import writing
+
+BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 1, 130
+
+
+def _products(result: Fit) -> str:
+    ids = result._problem.markets.products.filter(["market_ids", "product_ids"])
+    return formatting.csv_text(pd.concat([ids, result.products], axis=1))
+
+
+def _csv(table: pd.DataFrame, index: bool = True) -> str:
+    return table.to_csv(index=index, lineterminator="\n")
+
+
+Writer = Callable[[Any, Path], object]
+
+
+def _text(render: Callable[[Any], str]) -> Writer:
+    return lambda result, path: formatting.write(path, render(result), False)
+
+
+def _picture(draw: Callable[[Fit], Any]) -> Writer:
+    def write(result: Fit, path: Path) -> None:
+        with writing(path, False) as file:
+            draw(result).savefig(file, format="png", dpi=120)
+
+    return write
+
+
+OUTPUTS: dict[str, Writer] = {
+    "fit.pcd": Fit.save,
+    "summary.txt": _text(lambda result: result.summary() + "\n"),
+    "estimates.csv": _text(lambda result: _csv(result.tidy())),
+    "products.csv": _text(_products),
+}
+SAMPLER_OUTPUTS: dict[str, Writer] = {
+    "particles.csv": _text(lambda result: _csv(result.particles, index=False)),
+    "inequalities.csv": _text(lambda result: _csv(result.inequalities)),
+    "particles.png": _picture(Fit.plot_particles),
+    "path.png": _picture(Fit.plot_path),
+    "inequalities.png": _picture(Fit.plot_inequalities),
+}
+CHAIN_OUTPUTS: dict[str, Writer] = {"chains.csv": _text(lambda result: _csv(result.chains))}
+COMPARISONS: dict[str, Writer] = {
+    "comparison.txt": _text(lambda result: result.summary() + "\n"),
+    "comparison.csv": _text(Comparison.to_csv),
+    "comparison.tex": _text(Comparison.to_latex),
+    "comparison.html": Comparison.report,
+}
+MIGRATION_OUTPUTS = "fit.pcd", "estimates.csv", "costs.csv", "policies.csv", "report.html"
+Spec = tuple[Model, Markets, Estimator | None]
+
+
+def _prepare(folder: Path, names: Iterable[str]) -> None:
+    """Find out before the fit whether its results can be written."""
+    for name in names:
+        if (folder / name).exists():
+            raise InputError(f"{folder / name} exists and would be overwritten. Move it, or choose another --out.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another --out.") from None
+
+
+def _fit_all(specs: Sequence[Spec], scheduler: str | None) -> list[Fit]:
+    if scheduler is None:
+        return [fit(*spec) for spec in specs]
+    estimators: list[Any] = [estimator or set_up(model, markets, None)[1] for model, markets, estimator in specs]
+    if not any(hasattr(estimator, "client") for estimator in estimators):
+        raise InputError(f"{type(estimators[0]).__name__} runs on one machine. Leave out --scheduler.")
+    with connect(scheduler) as client:
+        return [
+            fit(model, markets, replace(estimator, client=client) if hasattr(estimator, "client") else estimator)
+            for (model, markets, _), estimator in zip(specs, estimators, strict=True)
+        ]
+
+
+def _check(arguments: argparse.Namespace) -> bool:
+    print(check(arguments.file))
+    return True
+
+
+def _fit(arguments: argparse.Namespace) -> bool:
+    spec = read_spec(arguments.spec, arguments.data)
+    if arguments.out:
+        _prepare(arguments.out, OUTPUTS | SAMPLER_OUTPUTS | CHAIN_OUTPUTS)
+    (result,) = _fit_all([spec], arguments.scheduler)
+    print(result.summary())
+    outputs = OUTPUTS | SAMPLER_OUTPUTS if hasattr(result, "particles") else OUTPUTS
+    outputs = outputs | CHAIN_OUTPUTS if hasattr(result, "chains") else outputs
+    for name, write in outputs.items() if arguments.out else ():
+        write(result, arguments.out / name)
+    return result.converged
+
+
+def _compare(arguments: argparse.Namespace) -> bool:
+    """Every spec is read before any is fitted."""
+    labels = [path.stem for path in arguments.specs]
+    labels = labels if len(set(labels)) == len(labels) else [str(path) for path in arguments.specs]
+    specs = {label: read_spec(path, arguments.data) for label, path in zip(labels, arguments.specs, strict=True)}
+    held_out = None
+    if len(arguments.held_out or ()) > 2:
+        raise InputError("--held-out takes a file of products and one of agents. Put the specs before it.")
+    if arguments.held_out:
+        products, agents = arguments.held_out[0], [*arguments.held_out, None][1]
+        held_out = Markets(products, agents, specs[labels[0]][1]._products.table.given_names)
+    if arguments.out:
+        _prepare(arguments.out, COMPARISONS)
+    fits = dict(zip(specs, _fit_all(list(specs.values()), arguments.scheduler), strict=True))
+    try:
+        comparison = compare(fits, variable=arguments.variable, held_out=held_out)
+    except InputError:
+        print(*(result.summary() for result in fits.values()), sep="\n\n")  # so that the fits are not lost
+        raise
+    print(comparison.summary())
+    for name, write in COMPARISONS.items() if arguments.out else ():
+        write(comparison, arguments.out / name)
+    return all(result.converged for result in fits.values())
+
+
+def _migration(arguments: argparse.Namespace) -> bool:
+    """Only the checkpoint is written before the end, so the same command resumes."""
+    from pcdemand import migration
+    from pcdemand.migration.report import describe_fit, describe_policies
+
+    if arguments.raw is None and (arguments.download or arguments.year is not None):
+        raise InputError("--year and --download are for real data. Name their folder with --raw.")
+    out, largest, year = arguments.out, arguments.largest, 2010 if arguments.year is None else arguments.year
+    _prepare(out, MIGRATION_OUTPUTS)
+    if arguments.raw is None:
+        print("There is no --raw, so the country is simulated.")
+        country = migration.simulate_country(150 if largest is None else largest, arguments.seed).country
+    else:
+        country = migration.read_country(arguments.raw, year, largest=largest, download=arguments.download)
+    print(country, flush=True)
+    with nullcontext() if arguments.scheduler is None else connect(arguments.scheduler) as client:
+        result = migration.fit_country(country, seed=arguments.seed, checkpoint=out / "checkpoint", client=client)
+    print(result.summary(), describe_fit(country, result).to_string(), sep="\n\n", flush=True)
+    if result.converged:
+        study = migration.study_vouchers(country, result)
+        policies = formatting.two_lines(describe_policies(study.table))
+        print(f"\nVouchers: bounds, over 95% intervals\n{policies.to_string()}")
+        migration.write_report(country, result, study, out / "report.html")
+        tables = pd.concat({"estimated": study.table, "300,000 dollars": study.costly}, names=["costs"])
+        formatting.write(out / "policies.csv", _csv(tables), False)
+        formatting.write(out / "costs.csv", _csv(migration.moving_costs(country, result)), False)
+        print(f"\nThe report is {out / 'report.html'}.")
+    for name in ("estimates.csv", "fit.pcd"):
+        OUTPUTS[name](result, out / name)
+    return result.converged
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit with 0 on success, 1 if the fit did not converge, and 2 on bad input."""
+    parser = argparse.ArgumentParser(prog="pcdemand", description="Demand estimation when many market shares are zero.")
+    parser.add_argument("--version", action="version", version=version("pcdemand"))
+    commands = parser.add_subparsers(required=True)
+    commands.add_parser("demo", help="simulate data, fit them, and compare with the truth").set_defaults(
+        run=lambda _: demo.run().converged
+    )
+    checker = commands.add_parser("check", help="say how a file is read, and what is wrong with it")
+    checker.add_argument("file", type=Path, metavar="FILE", help="a table of products, or a spec")
+    checker.set_defaults(run=_check)
+    fitter = commands.add_parser("fit", help="fit the model in a spec file")
+    fitter.add_argument("spec", type=Path, metavar="SPEC.toml", help="with tables [data], [model] and [estimator]")
+    fitter.add_argument("--data", type=Path, metavar="FILE", help="products to use in place of the spec's")
+    fitter.add_argument("--out", type=Path, metavar="DIR", help="a folder for the saved fit, tables and plots")
+    fitter.set_defaults(run=_fit)
+    comparer = commands.add_parser("compare", help="fit several specs and set them side by side")
+    comparer.add_argument("specs", type=Path, nargs="+", metavar="SPEC.toml")
+    comparer.add_argument("--data", type=Path, metavar="FILE", help="products to use in place of the specs'")
+    comparer.add_argument("--variable", metavar="COLUMN", help="the unit of utility, if not prices")
+    comparer.add_argument(
+        "--held-out", type=Path, nargs="+", metavar="FILE", help="products, then any agents, to predict"
+    )
+    comparer.add_argument("--out", type=Path, metavar="DIR", help="a folder for the tables and the report")
+    comparer.set_defaults(run=_compare)
+    mover = commands.add_parser("migration", help="fit US migration, and report on housing vouchers")
+    mover.add_argument("--raw", type=Path, metavar="DIR", help="the publishers' files; by default, simulate a country")
+    mover.add_argument("--year", type=int, help="the first of the flows' two years, by default 2010")
+    mover.add_argument("--download", action="store_true", help="fetch the files that --raw lacks")
+    mover.add_argument("--largest", type=int, metavar="N", help="keep only so many zones")
+    mover.add_argument("--seed", type=int, default=0)
+    mover.add_argument("--out", type=Path, default="migration", metavar="DIR", help="default: %(default)s")
+    mover.set_defaults(run=_migration)
+    for command in (fitter, comparer, mover):
+        command.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, whose workers run the sampler")
+    arguments = parser.parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show must not lose the fit
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings(action="ignore", category=FitWarning):  # the summary has them
+            return 0 if arguments.run(arguments) else NOT_CONVERGED
+    except (InputError, OSError) as error:
+        print(f"pcdemand: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("pcdemand: interrupted", file=sys.stderr)
+        return INTERRUPTED

@@ -1,0 +1,116 @@
+"""Reading a table from a file or a frame."""
+
+import io
+import os
+import re
+import warnings
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from pcdemand.data.column_names import check_distinct, clean, is_standard, match
+from pcdemand.data.readers.compression import ZIP, unpack
+from pcdemand.data.readers.csv import read_delimited
+from pcdemand.data.readers.encodings import decode
+from pcdemand.data.readers.excel import read_workbook
+from pcdemand.errors import InputError, suggest
+
+
+class PolarsFrame(Protocol):
+    """A polars frame, eager or lazy, described without importing polars."""
+
+    def lazy(self) -> Any: ...
+
+
+Source = pd.DataFrame | PolarsFrame | str | os.PathLike[str] | Mapping[str, Any] | np.ndarray
+
+OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01[\x00\x01]")
+
+
+def read_frame(source: Source, label: str, ids: Collection[str] = ()) -> pd.DataFrame:
+    """A private copy of a table. In a file, ``ids`` and every ``*_ids`` column keep leading zeros and ``NA``."""
+    if isinstance(source, str | os.PathLike):
+        return read_file(Path(source), label, ids)[0]
+    table: Any = source
+    if type(source).__module__.partition(".")[0] == "polars" and hasattr(source, "lazy"):
+        table = _from_polars(table)
+    elif not (isinstance(source, pd.DataFrame | Mapping) or (isinstance(source, np.ndarray) and source.dtype.names)):
+        raise InputError(
+            f"The {label} are a {type(source).__name__}. Give a pandas or polars data frame, or the path of a file."
+        )
+    try:
+        frame = pd.DataFrame(table).copy()
+    except ValueError as error:
+        raise InputError(f"The {label} do not form a table ({error}). Give columns of equal length.") from None
+    return _checked(frame, label, ids)
+
+
+def read_file(path: Path, label: str, ids: Collection[str] = ()) -> tuple[pd.DataFrame, list[str]]:
+    """A file's table, and phrases that say how it was read. Its contents give its format, whatever its name."""
+    path, notes = Path(os.path.expanduser(path)), list[str]()
+    try:
+        if not path.is_file():
+            nearby = [other.name for other in path.parent.glob("*") if other.is_file()]
+            hint = suggest(path.name, nearby)
+            hint = hint if hint.startswith("Did") else "Check the path."
+            raise InputError(f"There is no file {str(path)!r} to read the {label} from. {hint}")
+        data = unpack(path, notes)
+    except OSError as error:
+        raise InputError(f"Could not read the {label} from {path}: {error.strerror}. Check the path.") from None
+    if data.startswith((ZIP, OLD_WORKBOOK)):
+        frame = read_workbook(data, path, label, ids, notes)
+    elif (data.startswith(b"PAR1") and b"\0" in data) or STATA.match(data):
+        kind, read = ("Stata", _read_stata) if STATA.match(data) else ("Parquet", _read_parquet)
+        notes.append(kind)
+        try:
+            frame = read(data)
+        except Exception as error:  # on a damaged file these parsers raise errors of every kind
+            cause = " ".join(str(error).split())[:200] or type(error).__name__
+            raise InputError(f"{path} cannot be read as {kind} ({cause}). Copy or save it again.") from None
+    else:
+        frame = read_delimited(decode(data, path, notes), path, label, ids, notes)
+    return _checked(frame, label, ids), notes
+
+
+def _checked(frame: pd.DataFrame, label: str, ids: Collection[str]) -> pd.DataFrame:
+    frame.columns = pd.Index(list(map(clean, frame.columns)))
+    check_distinct(frame.columns, label)
+    spelt = {match(name, frame.columns, label): name for name in ids}
+    frame.columns = pd.Index([name if is_standard(name) else spelt.get(name, name) for name in frame.columns])
+    if frame.empty:
+        raise InputError(f"The {label} have no rows. Check the file, or the filter that made the table.")
+    return frame
+
+
+def _from_polars(source: PolarsFrame) -> pd.DataFrame:
+    frame = source.lazy().collect().to_pandas()
+    for name in frame.select_dtypes("category"):
+        if not frame[name].cat.ordered:  # polars lists them as they come, so the base level would follow the row order
+            frame[name] = frame[name].cat.reorder_categories(sorted(frame[name].cat.categories))
+    return frame
+
+
+def _read_parquet(data: bytes) -> pd.DataFrame:
+    frame = pd.read_parquet(io.BytesIO(data))
+    named = [name for name in frame.index.names if name is not None and name not in frame]
+    return (frame.reset_index(named) if named else frame).reset_index(drop=True)
+
+
+def _read_stata(data: bytes) -> pd.DataFrame:
+    """A column takes its value labels only if every value has one. A count with 0 labelled "none" stays a count."""
+    with warnings.catch_warnings(action="ignore", category=UnicodeWarning):
+        frame = pd.read_stata(io.BytesIO(data), convert_categoricals=False)
+        with pd.read_stata(io.BytesIO(data), iterator=True) as reader:
+            labelled = bool(reader.value_labels())
+        for name in frame.select_dtypes("number").columns if labelled else ():
+            try:
+                column = pd.read_stata(io.BytesIO(data), columns=[name])[name]
+            except ValueError:  # two values have one label
+                continue
+            if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.inferred_type == "string":
+                frame[name] = column
+    return frame.reset_index(drop=True)

@@ -1,0 +1,1 @@
+"""Shares and their inverse. ``protocol`` is what the analysis asks of an engine."""

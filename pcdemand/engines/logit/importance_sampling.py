@@ -1,0 +1,31 @@
+"""Importance sampling towards likely buyers, after Berry, Levinsohn and Pakes (1995)."""
+
+import numpy as np
+
+from pcdemand.engines.logit.engine import LogitEngine
+from pcdemand.errors import InputError
+from pcdemand.model.integration import Consumers, integrate
+from pcdemand.model.problem import Problem
+from pcdemand.runtime.arrays import Floats
+
+CANDIDATES = 16  # for each consumer kept
+PLAIN = 0.2  # the part of the sample that follows the population, which bounds the weights
+
+
+def sample_buyers(problem: Problem, theta: Floats, delta: Floats, size: int, rng: np.random.Generator) -> Consumers:
+    """Pick from Sobol candidates, mostly in proportion to their chance of buying at ``theta``, and weight them back."""
+    candidates = integrate(problem.utility, "sobol", CANDIDATES * size, rng)
+    if (candidates.weights < 0).any():
+        raise InputError("Some agents have negative weights, so they cannot be sampled. Choose another integration.")
+    engine = LogitEngine(problem, np.zeros(len(theta), bool), candidates)
+    picked, weights = np.empty((problem.n_markets, size), int), np.empty((problem.n_markets, size))
+    for m, chances in engine.probabilities(theta, delta):
+        prior, buying = candidates.weights[candidates.offsets[m] : candidates.offsets[m + 1]], chances[1:].sum(axis=0)
+        density = PLAIN / prior.sum() + (1 - PLAIN) * buying / (prior @ buying)
+        # Evenly spaced picks, in order of favourite product and chance of buying, keep the sample balanced in both.
+        order = np.lexsort((buying, chances[1:].argmax(axis=0)))
+        cumulative = np.cumsum((prior * density)[order])
+        own = order[np.searchsorted(cumulative / cumulative[-1], (np.arange(size) + 1 - rng.random()) / size)]
+        picked[m], weights[m] = candidates.offsets[m] + own, 1 / (size * density[own])
+    offsets = np.arange(problem.n_markets + 1) * size
+    return Consumers(offsets, candidates.agents[picked.ravel()], weights.ravel(), candidates.nodes[picked.ravel()])

@@ -1,0 +1,112 @@
+"""Mean utilities from shares in one market.
+
+The equations are in log odds against the outside option, ``log(s_j / s_0) = log(S_j / S_0)``. They are linear for plain
+logit and nearly so otherwise, and their error grows without bound in every direction, so Newton's method with a
+shortened step converges from any start. Subtracting that error is also the map that Anderson's method accelerates
+(Fukasawa 2024).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from pcdemand.engines.logit import root_finding
+from pcdemand.engines.logit.choice_probabilities import Choices, Market, choose, responses, rho_by_product
+from pcdemand.engines.logit.linear_solves import (
+    Factors,
+    differentiable,
+    inverse_of,
+    invert_factors,
+    solve,
+    solve_iteratively,
+)
+
+MATCHED = 1e-11  # the largest error in log odds that counts as a solution, besides rounding
+
+
+class Inverse(NamedTuple):
+    delta: Array
+    choices: Choices
+    matched: Array  #: whether they give the observed shares
+    evaluations: Array
+
+
+def invert(market: Market, tastes: Array, rho: Any, start: Array, method: str) -> Inverse:
+    """``tastes`` is the (products, consumers) part of utility that is not ``delta``. A start of NaN means none."""
+
+    def equations(delta: Array) -> Array:
+        return odds_errors(market, choose(market, delta[:, None] + tastes, rho), delta)
+
+    if market.terms.shape[1]:
+        root, evaluations, inverse = _find_root(market, *lax.stop_gradient((tastes, rho, start)), method)
+        delta = differentiable(equations, root, inverse)
+    else:
+        delta, evaluations = _closed_form(market, rho), jnp.array(0)
+    choices = choose(market, delta[:, None] + tastes, rho)
+    rounding = 1e-15 * jnp.abs(delta).max() / (1 - choices.rho.max())
+    matched = jnp.abs(odds_errors(market, choices, delta)).max() < MATCHED + rounding
+    return Inverse(delta, choices, matched, evaluations)
+
+
+def _closed_form(market: Market, rho: Array) -> Array:
+    """Berry's (1994) inverse for logit and nested logit."""
+    if market.nests is None:
+        return market.log_odds
+    totals = jnp.where(market.present, market.nests @ (jnp.exp(market.log_odds) @ market.nests), 1.0)
+    return market.log_odds - rho_by_product(market, rho) * (market.log_odds - jnp.log(totals))
+
+
+def _shares(market: Market, choices: Choices) -> Array:
+    return jnp.where(market.present, choices.shares, 1.0)
+
+
+def odds_errors(market: Market, choices: Choices, delta: Array) -> Array:
+    odds = _shares(market, choices) / (choices.outside @ market.weights)
+    return jnp.where(market.present, jnp.log(odds) - market.log_odds, delta)
+
+
+def odds_jacobian(market: Market, choices: Choices) -> Array:
+    shares, outside = _shares(market, choices), choices.outside * market.weights
+    matrix = responses(market, choices, 1.0) / shares[:, None] + choices.inside @ outside / outside.sum()
+    return jnp.where(market.present[:, None], matrix, jnp.eye(len(shares)))
+
+
+def _find_root(
+    market: Market, tastes: Array, rho: Array, start: Array, method: str
+) -> tuple[Array, Array, Array | None]:
+    """``delta``, the evaluations spent, and for a small market the inverse of the Jacobian."""
+
+    def choices_at(delta: Array) -> Choices:
+        return choose(market, delta[:, None] + tastes, rho)
+
+    def equations(delta: Array) -> Array:
+        return odds_errors(market, choices_at(delta), delta)
+
+    def linearise(delta: Array) -> tuple[Array, Array, Factors | None]:
+        if market.is_large:
+            errors, operator = jax.linearize(equations, delta)
+            return errors, solve_iteratively(operator, errors), None
+        choices = choices_at(delta)
+        errors = odds_errors(market, choices, delta)
+        step, factors = solve(odds_jacobian(market, choices), errors)
+        return errors, step, factors
+
+    def contraction(delta: Array) -> Array:
+        outside = market.weights.sum() / (1 + jnp.exp(market.log_odds) @ market.present)
+        return damping * (market.log_odds + jnp.log(outside / _shares(market, choices_at(delta))))
+
+    # Exact if every consumer's inside probabilities are small, and never so low that a share underflows.
+    cold = _closed_form(market, rho) - logsumexp(tastes, axis=1, b=jnp.abs(market.weights))
+    start = jnp.where(market.present, jnp.where(jnp.isnan(start), cold, start), 0.0)
+    damping = market.present * (1 - rho_by_product(market, rho))
+    if method == "newton":
+        root, evaluations, factors = root_finding.newton(linearise, start, not market.is_large)
+        return root, evaluations, None if factors is None else invert_factors(factors)
+    if method == "anderson":
+        root, evaluations = root_finding.anderson(lambda delta: -damping * equations(delta), start)
+    else:
+        root, evaluations = root_finding.contract(contraction, start)
+    return root, evaluations, None if market.is_large else inverse_of(odds_jacobian(market, choices_at(root)))

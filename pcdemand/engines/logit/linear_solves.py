@@ -1,0 +1,100 @@
+"""Linear systems, with a matrix and without.
+
+LAPACK gets one matrix at a time. JAX would hand a batch of them to its thread pool and wait, and two such waits at once
+deadlock a machine with two cores.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+from jax.scipy.sparse.linalg import bicgstab
+
+Map = Callable[[Array], Array]
+
+
+class Factors(NamedTuple):
+    lu: Array
+    order: Array  #: of the rows
+
+
+def _factorise(matrix: Array) -> Factors:
+    # JAX turns pivots into an order by a slow loop, and our matrices seldom need any.
+    (lu, pivots, _), same = lax.linalg.lu(matrix), jnp.arange(len(matrix), dtype=jnp.int32)
+    swapped = (pivots != same).any()
+    return Factors(lu, lax.cond(swapped, lambda: lax.linalg.lu_pivots_to_permutation(pivots, len(lu)), lambda: same))
+
+
+def _substitute(factors: Factors, right: Array) -> Array:
+    half = lax.linalg.triangular_solve(factors.lu, right[factors.order], left_side=True, lower=True, unit_diagonal=True)
+    return lax.linalg.triangular_solve(factors.lu, half, left_side=True, lower=False)
+
+
+@sequential_vmap
+def solve(matrix: Array, right: Array) -> tuple[Array, Factors]:
+    factors = _factorise(matrix)
+    return _substitute(factors, right[:, None])[:, 0], factors
+
+
+@sequential_vmap
+def invert_factors(factors: Factors) -> Array:
+    return _substitute(factors, jnp.eye(len(factors.lu)))
+
+
+@sequential_vmap
+def inverse_of(matrix: Array) -> Array:
+    return _substitute(_factorise(matrix), jnp.eye(len(matrix)))
+
+
+@sequential_vmap
+def _determinant_and_inverse(matrix: Array) -> tuple[Array, Array]:
+    factors = _factorise(matrix)
+    return jnp.log(jnp.abs(jnp.diag(factors.lu))).sum(), _substitute(factors, jnp.eye(len(matrix)))
+
+
+@jax.custom_jvp
+def _with_inverse(matrix: Array) -> tuple[Array, Array]:
+    return _determinant_and_inverse(matrix)
+
+
+@_with_inverse.defjvp
+def _with_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (value, inverse), change = _with_inverse(*primals), tangents[0]
+    return (value, inverse), (jnp.sum(inverse.T * change), -inverse @ change @ inverse)
+
+
+def log_determinant(matrix: Array) -> Array:
+    """Of its absolute value. Derivatives of any order reuse the one factorisation."""
+    return _with_inverse(matrix)[0]
+
+
+def solve_iteratively(operator: Map, right: Array) -> Array:
+    """NaN if no solution was found."""
+    size = jnp.linalg.norm(right)
+    unit = right / jnp.where(size > 0, size, 1.0)
+
+    def restart(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        found = bicgstab(operator, unit, state[0], tol=1e-13, maxiter=200)[0]
+        return found, jnp.linalg.norm(operator(found) - unit), state[2] + 1
+
+    initial = unit, jnp.array(jnp.inf), 0
+    found, error, _ = lax.while_loop(lambda state: (state[1] > 1e-11) & (state[2] < 5), restart, initial)
+    return jnp.where(error < 1e-9, found * size, jnp.nan)
+
+
+def differentiable(equations: Map, root: Array, inverse: Array | None) -> Array:
+    """``root``, found in any way, as a function of whatever ``equations`` closes over.
+
+    ``inverse`` is that of the equations' Jacobian at the root, or None where the matrix would be too large.
+    """
+    root, inverse = lax.stop_gradient((root, inverse))
+
+    def solve(linearised: Map, right: Array) -> Array:
+        if inverse is None:
+            return lax.custom_linear_solve(linearised, right, solve_iteratively, solve_iteratively)
+        return lax.custom_linear_solve(linearised, right, lambda _, b: inverse @ b, lambda _, b: b @ inverse)
+
+    return lax.custom_root(equations, root, lambda _, given: given, solve)

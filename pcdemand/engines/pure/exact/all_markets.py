@@ -1,0 +1,143 @@
+"""The sampler's inner loop: invert many markets, for many parameter vectors."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pcdemand.engines.pure.draws import Draws
+from pcdemand.engines.pure.exact.network import PIECES, Network, allocate
+from pcdemand.engines.pure.exact.one_market import consumer_values, solve_market
+from pcdemand.engines.pure.exact.zero_bounds import bound_zero
+from pcdemand.engines.pure.simd import WIDTH
+from pcdemand.engines.pure.tiles import aligned, padded
+from pcdemand.engines.pure.utilities import fill_tastes, fill_utilities, fill_weights
+from pcdemand.model.micro_arrays import MicroTerms
+from pcdemand.model.parameters import Coefficients
+from pcdemand.model.utility import Agents
+from pcdemand.runtime.arrays import Flags, Floats, Integers
+from pcdemand.runtime.jit import kernel, routine
+
+BATCH = 8  # zero shares are bounded this many at a time, so a market's memory grows only with its positive ones
+
+
+class Panel(NamedTuple):
+    """Markets as the kernel wants them. Market ``m``'s options start at ``offsets[m] + m``, positive shares first."""
+
+    offsets: Integers  #: of each market's rows
+    terms: Floats  #: (rows, random terms)
+    options: Integers  #: 0 for the outside option, or one more than the row within the market
+    shares: Floats  #: by option; for a zero share, its limit
+    n_positive: Integers  #: by market, with the outside option
+    logit: bool
+    thin: Flags  #: the markets that are left to ``thin_panel``
+    typical: Floats  #: (markets, random terms), for ``tilting``
+    depths: Floats  #: by market, likewise
+
+
+class Solution(NamedTuple):
+    """What the kernel writes, for each parameter vector."""
+
+    delta: Floats  #: by row; read as the start where it is not NaN
+    slots: Floats  #: of the micro moments
+    solved: Flags  #: by market
+
+
+@kernel
+def view(buffer: Floats, n_consumers: int, n_options: int) -> Floats:
+    return buffer[: n_consumers * n_options].reshape(n_consumers // WIDTH, n_options, WIDTH)
+
+
+@kernel
+def _count_purchases(net: Network, n_agents: int, copies: int, weights: Floats, n_options: int, logit: bool) -> Floats:
+    """Demand by agent and option, from the assignment that the inversion left."""
+    purchases = np.zeros((n_agents, n_options))
+    if logit:
+        chances = net.rows[: len(weights) * n_options].reshape(-1, n_options, WIDTH)
+        for i in range(n_agents * copies):
+            for j in range(n_options):
+                purchases[i // copies, j] += weights[i] * chances[i // WIDTH, j, i % WIDTH]
+    else:
+        for agent in range(n_agents):
+            for i in range(agent * copies, (agent + 1) * copies):
+                if net.choice[i] >= 0.0:
+                    purchases[agent, int(net.choice[i])] += weights[i]
+        for piece in range(net.used[PIECES]):
+            purchases[net.consumer[net.row[piece]] // copies, net.place[piece]] += net.mass[piece]
+    return purchases
+
+
+@kernel
+def tally(purchases: Floats, n_options: int, rows: Integers, micro: MicroTerms, m: int, slots: Floats) -> None:
+    """Write market ``m``'s part of each micro moment. ``rows`` are its agents'."""
+    totals = np.zeros((micro.features.shape[1], n_options))
+    for agent in range(len(rows)):
+        for d in range(len(totals)):
+            feature = micro.features[rows[agent], d]
+            for j in range(n_options if feature != 0.0 else 0):
+                totals[d, j] += purchases[agent, j] * feature
+    for term in range(micro.offsets[m], micro.offsets[m + 1]):
+        slots[micro.slot[term]] = 0.0
+    for term in range(micro.offsets[m], micro.offsets[m + 1]):
+        slots[micro.slot[term]] += micro.factor[term] * totals[micro.feature[term], micro.option[term]]
+
+
+@routine
+def is_moderate(tastes: Floats) -> bool:
+    """False if a lognormal taste has overflowed, or nearly."""
+    moderate = True
+    for taste in tastes.flat:
+        moderate &= bool(abs(taste) < 1e100)
+    return moderate
+
+
+@kernel
+def invert_markets(
+    panel: Panel,
+    draws: Draws,
+    agents: Agents,
+    micro: MicroTerms,
+    theta: Coefficients,
+    seeds: Integers,
+    jobs: Integers,
+    out: Solution,
+) -> None:
+    """Invert each (parameter vector, market) pair in ``jobs``."""
+    most_consumers, most_options, n_terms = padded(draws.points.shape[1]), panel.n_positive.max(), panel.terms.shape[1]
+    net = allocate(most_consumers, most_options)
+    for_tiles, for_tastes = aligned(most_consumers * max(most_options, BATCH)), aligned(most_consumers * n_terms)
+    for_weights, for_values, for_scratch = aligned(most_consumers), aligned(most_consumers), aligned(most_consumers)
+    untilted = np.empty((0, 0))
+    for job in range(len(jobs)):
+        p, m = jobs[job, 0], jobs[job, 1]
+        n, seed = padded((draws.offsets[m + 1] - draws.offsets[m]) * draws.copies[m]), seeds[p, m]
+        start, end, n_positive = panel.offsets[m], panel.offsets[m + 1], panel.n_positive[m]
+        options, shares = panel.options[start + m : end + m + 1], panel.shares[start + m : end + m + 1]
+        terms, delta = panel.terms[start:end], out.delta[p, start:end]
+        weights, values, scratch = for_weights[:n], for_values[:n], for_scratch[:n]
+        tastes, tiles = for_tastes[: n_terms * n].reshape(n_terms, n), view(for_tiles, n, n_positive)
+
+        fill_weights(draws, m, weights)
+        fill_tastes(draws, agents, theta, p, m, seed, untilted, weights, tastes, scratch)
+        out.solved[p, m] = not draws.lognormal.any() or is_moderate(tastes)
+        if not out.solved[p, m]:
+            continue
+        fill_utilities(draws, m, seed, tastes, terms, options, tiles, scratch)
+        net.delta[0], warm = 0.0, True
+        for j in range(1, n_positive):
+            net.delta[j] = delta[options[j] - 1]
+            warm &= abs(net.delta[j]) < np.inf
+        out.solved[p, m] = solve_market(net, tiles, weights, shares[:n_positive], warm, panel.logit)[0]
+        for j in range(1, n_positive):
+            delta[options[j] - 1] = net.delta[j]
+        if micro.offsets[m + 1] > micro.offsets[m]:
+            rows = draws.rows[draws.offsets[m] : draws.offsets[m + 1]]
+            purchases = _count_purchases(net, len(rows), draws.copies[m], weights, n_positive, panel.logit)
+            tally(purchases, n_positive, rows, micro, m, out.slots[p])
+
+        if n_positive < len(options):
+            consumer_values(tiles, net.delta, panel.logit, values)
+        for first in range(n_positive, len(options), BATCH):
+            tiles = view(for_tiles, n, min(BATCH, len(options) - first))
+            fill_utilities(draws, m, seed, tastes, terms, options[first:], tiles, scratch)
+            for j in range(tiles.shape[1]):
+                delta[options[first + j] - 1] = bound_zero(tiles, j, values, weights, shares[first + j], panel.logit)

@@ -1,0 +1,138 @@
+"""Shortest augmenting paths over the options, which clear the last excess demand exactly.
+
+A path leads from an option with too much demand to the nearest with too little. Lowering ``delta`` on the options
+passed makes one consumer on each edge indifferent, and shifting them along keeps everyone at a best option.
+
+Paths often tie, since a consumer can reach an option directly or by way of another. Each edge therefore carries a toll
+just above rounding error, so that the path with fewest edges wins, as in Edmonds and Karp's algorithm. Without it a
+thin share can become a bottleneck that millions of paths squeeze through. The toll never enters ``delta``.
+"""
+
+import numpy as np
+
+from pcdemand.engines.pure.exact.network import Network, move, refresh, widen
+from pcdemand.engines.pure.simd import WIDTH, load, minimum, ramp, smallest, splat, store, where
+from pcdemand.engines.pure.tiles import padded
+from pcdemand.runtime.arrays import Floats
+from pcdemand.runtime.jit import inline, routine
+
+
+@inline
+def _relax(net: Network, j: int, width: int) -> tuple[float, int]:
+    """Close ``j`` (its distance becomes NaN), try its edges, and return the nearest open option."""
+    level, label = splat(net.level[j]), splat(j)
+    least = splat(np.inf)
+    option = nearest = ramp()
+    for k in range(0, width, WIDTH):
+        known = where(option == label, splat(np.nan), load(net.distance, k))
+        through = load(net.cost, j * width + k) - load(net.delta, k) + level
+        store(net.parent, k, where(through < known, label, load(net.parent, k)))
+        known = minimum(through, known)
+        store(net.distance, k, known)
+        nearest = where(known < least, option, nearest)
+        least = minimum(known, least)
+        option = option + splat(float(WIDTH))
+    distance = smallest(least)
+    return distance, int(smallest(where(least == splat(distance), nearest, splat(np.inf))))
+
+
+@inline
+def _reconsider(net: Network, k: int, n_visited: int, width: int) -> None:
+    """Find the best way into ``k`` again, after an edge into it became dearer."""
+    distance, parent = np.inf, 0
+    for position in range(n_visited):
+        j = net.visited[position]
+        through = net.cost[j * width + k] - net.delta[k] + net.level[j]
+        if through < distance:
+            distance, parent = through, j
+    net.distance[k], net.parent[k] = distance, parent
+
+
+@inline
+def _search(net: Network, tiles: Floats, weights: Floats, source: int, deficit: float) -> int:
+    """Dijkstra's search for an option short by more than ``deficit``; lowers ``delta`` on the way. -1 if none."""
+    n_options = tiles.shape[1]
+    width = padded(n_options)
+    while True:
+        size = splat(-1e-280)
+        for k in range(0, width, WIDTH):
+            store(net.distance, k, where(ramp() < splat(n_options - k), splat(np.inf), splat(np.nan)))
+            size = minimum(minimum(load(net.delta, k), splat(0.0) - load(net.delta, k)), size)
+        j, n_visited, toll = source, 1, -4e-15 * smallest(size)
+        net.visited[0], net.level[j], net.tolls[j] = j, net.delta[j] + toll, toll
+        while True:
+            distance, k = _relax(net, j, width)
+            if distance == np.inf:
+                return -1
+            parent = int(net.parent[k])
+            piece = int(net.mover[parent * width + k])
+            if piece < 0 or net.mass[piece] == 0.0:
+                if not refresh(net, parent, k, width):
+                    break
+                _reconsider(net, k, n_visited, width)
+            elif net.excess[k] < -deficit:
+                for position in range(n_visited):
+                    j = net.visited[position]
+                    net.delta[j] = net.level[j] - distance + (net.tolls[parent] - net.tolls[j])
+                return k
+            else:
+                j = k
+                net.visited[n_visited], net.level[j] = j, distance + net.delta[j] + toll
+                net.tolls[j] = net.tolls[parent] + toll
+                n_visited += 1
+        # A band that has doubled many times over is not going to be enough.
+        growth = 3.0 if net.tally[parent] < 6 else np.inf
+        net.tally[parent] += 1
+        widen(net, tiles, weights, parent, growth * net.band[parent])
+
+
+@inline
+def _augment(net: Network, source: int, sink: int, width: int, whole: bool) -> None:
+    """Shift consumers along the path just found: as much mass as fits, or each of them whole."""
+    mass = min(net.excess[source], -net.excess[sink])
+    k, length = sink, 0
+    while k != source:
+        j = int(net.parent[k])
+        piece = int(net.mover[j * width + k])
+        net.visited[length] = piece
+        mass = min(mass, net.mass[piece])
+        k, length = j, length + 1
+    k = sink
+    for position in range(length):
+        piece = net.visited[position]
+        j = net.place[piece]
+        if whole:
+            mass = net.mass[piece]
+            net.excess[j] -= mass
+            net.excess[k] += mass
+        move(net, piece, k, mass, width)
+        k = j
+    if not whole:
+        net.excess[source] -= mass
+        net.excess[sink] += mass
+
+
+@routine
+def clear(net: Network, tiles: Floats, weights: Floats, tolerance: float, whole: bool, limit: int) -> int:
+    """Augment until no excess is above ``tolerance``. Returns the number of paths, which is ``limit`` if cut short.
+
+    With ``whole`` nobody is split, and it stops when no option is short by ``tolerance``. That is a quick first pass:
+    split consumers are bottlenecks, and make every later path carry less.
+    """
+    n_options = tiles.shape[1]
+    deficit = tolerance if whole else 0.0
+    n_paths, busy = 0, True
+    net.tally[:n_options] = 0.0
+    while busy:
+        busy = False
+        for source in range(n_options):
+            # Taking turns would let two sources pass a thin piece back and forth, gaining only its mass each time.
+            while net.excess[source] > tolerance:
+                sink = _search(net, tiles, weights, source, deficit)
+                if sink < 0 or n_paths == limit:
+                    return n_paths
+                _augment(net, source, sink, padded(n_options), whole)
+                n_paths, busy = n_paths + 1, True
+                if whole:
+                    break
+    return n_paths

@@ -1,0 +1,57 @@
+"""The inversion of one market's positive shares, under the logit shock or not, for callers in Python or numba."""
+
+import numpy as np
+
+from pcdemand.engines.pure.exact.logit_shock import inclusive_values, solve_logit
+from pcdemand.engines.pure.exact.network import Network
+from pcdemand.engines.pure.exact.transport import duality_gap, solve
+from pcdemand.engines.pure.tiles import best_utilities, centre
+from pcdemand.runtime.arrays import Floats
+from pcdemand.runtime.jit import kernel
+
+WIDE = 10.0  # a spread of utilities beyond which the logit shock is a small correction to having none
+
+
+@kernel
+def solve_market(
+    net: Network, tiles: Floats, weights: Floats, shares: Floats, warm: bool, logit: bool
+) -> tuple[bool, int]:
+    """Invert into ``net.delta``, the start if ``warm``. Returns success and the iterations spent.
+
+    Under the logit shock ``net.rows`` is left holding the choice probabilities, tiled.
+    """
+    if not logit:
+        return solve(net, tiles, weights, shares, warm)
+    chances = net.rows[: tiles.size].reshape(tiles.shape)
+    iterations = 0
+    if centre(tiles, weights, net.start) > WIDE:
+        iterations = solve(net, tiles, weights, shares, warm)[1]
+    elif not warm:
+        for j in range(len(shares)):
+            net.delta[j] = net.start[j] + np.log(shares[j])
+    matched, steps = solve_logit(tiles, weights, shares, net.delta, chances)
+    return matched, iterations + steps
+
+
+@kernel
+def consumer_values(tiles: Floats, delta: Floats, logit: bool, values: Floats) -> None:
+    """Write what each consumer expects from choosing: the best utility, or the inclusive value."""
+    if logit:
+        inclusive_values(tiles, delta, values)
+    else:
+        best_utilities(tiles, delta, values)
+
+
+@kernel
+def measure_gap(net: Network, tiles: Floats, weights: Floats, shares: Floats, values: Floats, logit: bool) -> float:
+    """The duality gap after ``solve_market``. Logit choices have no regret, which leaves the unmatched demand."""
+    if not logit:
+        return duality_gap(net, tiles, weights, shares, net.delta, values)
+    chances = net.rows[: tiles.size].reshape(tiles.shape)
+    unmatched = 0.0
+    for j in range(len(shares)):
+        demand = 0.0
+        for i in range(len(weights)):
+            demand += weights[i] * chances[i // tiles.shape[2], j, i % tiles.shape[2]]
+        unmatched += (demand - shares[j]) * net.delta[j]
+    return abs(unmatched)

@@ -1,0 +1,198 @@
+"""The exact inverse of simulated demand in one market.
+
+It minimises ``sum_i w_i max_j (u_ij + delta_j) - sum_j s_j delta_j``, the dual of a transportation problem. From a
+cold start the step-size iteration runs on a small subsample, whole consumers are shifted on ever larger ones, and
+augmenting paths finish on the full sample. A good start goes straight to the last stage.
+"""
+
+import numpy as np
+
+from pcdemand.engines.pure.exact.augmenting_paths import clear
+from pcdemand.engines.pure.exact.network import PIECES, Network, assign, build, widen
+from pcdemand.engines.pure.exact.step_size import take_step
+from pcdemand.engines.pure.simd import WIDTH
+from pcdemand.engines.pure.tiles import aligned, centre, padded
+from pcdemand.runtime.arrays import Floats
+from pcdemand.runtime.jit import inline, kernel, routine
+
+THINNING = 4  # ratio of one subsample to the next
+STEPS = 60  # of the step-size iteration, after which paths are the faster way
+
+
+@inline
+def rounding(n_consumers: int, n_options: int) -> float:
+    """The most mass that rounding in sums of weights can explain. Less than this counts as none."""
+    return 1.2e-16 * (n_consumers + n_options + 100)
+
+
+@routine
+def _step_coarsely(net: Network, tiles: Floats, weights: Floats, shares: Floats) -> int:
+    step = centre(tiles, weights, net.delta)
+    sides = net.visited[: len(shares)]
+    sides[:] = 0
+    for iteration in range(STEPS):
+        if assign(net, tiles, weights, shares) * len(weights) <= len(shares):
+            return iteration
+        if take_step(net.excess, net.delta, sides, step):
+            step *= 0.5
+    return STEPS
+
+
+@inline
+def _shift_whole(net: Network, tiles: Floats, weights: Floats, misplaced: float) -> int:
+    return clear(net, tiles, weights, 0.5 / len(weights), True, int(2 * misplaced * len(weights)))
+
+
+@kernel
+def _approach(net: Network, tiles: Floats, weights: Floats, shares: Floats) -> int:
+    """Bring ``net.delta`` near the inverse from nowhere, and return the iterations spent."""
+    n_tiles, n_options, _ = tiles.shape
+    stride = 1
+    while n_tiles * WIDTH // (stride * THINNING) >= max(n_options, 64):
+        stride *= THINNING
+    iterations = 0
+    coarsest = stride
+    while stride > 1 or stride == coarsest:
+        size = (n_tiles + stride - 1) // stride
+        sample = aligned(size * n_options * WIDTH).reshape(size, n_options, WIDTH)
+        masses = np.empty(size * WIDTH)
+        for t in range(size):
+            for lane in range(WIDTH):
+                masses[t * WIDTH + lane] = weights[t * stride * WIDTH + lane]
+            for j in range(n_options):
+                for lane in range(WIDTH):
+                    sample[t, j, lane] = tiles[t * stride, j, lane]
+        mass = masses.sum()
+        for i in range(len(masses)):
+            masses[i] = masses[i] / mass if mass > 0.0 else 1.0 / len(masses)
+        if stride == coarsest:
+            iterations += _step_coarsely(net, sample, masses, shares)
+        if stride > 1:
+            misplaced = assign(net, sample, masses, shares)
+            build(net, sample, masses)
+            iterations += _shift_whole(net, sample, masses, misplaced)
+        stride //= THINNING
+    return iterations
+
+
+@inline
+def _root(groups: Floats, j: int) -> int:
+    while groups[j] != j:
+        groups[j] = groups[int(groups[j])]
+        j = int(groups[j])
+    return j
+
+
+@routine
+def _is_unique(net: Network, n_options: int, dust: float) -> bool:
+    """Whether split consumers tie all the options together, which leaves ``delta`` no freedom."""
+    groups, n_groups = net.level, n_options
+    for j in range(n_options):
+        groups[j] = j
+    for piece in range(net.used[PIECES]):
+        other = net.sibling[piece]
+        if other != piece and net.mass[piece] > dust:
+            while net.mass[other] <= dust:
+                other = net.sibling[other]
+            a, b = _root(groups, net.place[piece]), _root(groups, net.place[other])
+            n_groups -= a != b
+            groups[a] = b
+    return n_groups == 1
+
+
+@kernel
+def _slack(net: Network, n_options: int, outwards: bool) -> Floats:
+    """Shortest distances from the outside option, or to it: how far each ``delta`` could rise, or fall."""
+    width = padded(n_options)
+    distance, closed = np.full(n_options, np.inf), np.zeros(n_options, np.bool_)
+    j = 0
+    distance[j] = 0.0
+    while j >= 0:
+        closed[j], nearest = True, -1
+        for k in range(n_options):
+            if not closed[k]:
+                tail, head = (j, k) if outwards else (k, j)
+                edge = net.cost[tail * width + head] + net.delta[tail] - net.delta[head]
+                distance[k] = min(distance[k], distance[j] + edge)
+                if nearest < 0 or distance[k] < distance[nearest]:
+                    nearest = k
+        j = nearest
+    return distance
+
+
+@kernel
+def _move_to_middle(net: Network, tiles: Floats, weights: Floats, dust: float) -> None:
+    """Of the inverses that fit, take the point halfway between the least and the greatest.
+
+    With an empty outside option there is no greatest, and the least is taken. A share too small to tell from
+    rounding sets no lower limit, and gets the value at which its first buyer is indifferent.
+    """
+    n_options = tiles.shape[1]
+    for piece in range(net.used[PIECES]):
+        if net.mass[piece] <= dust and net.mass[piece] < weights[net.consumer[net.row[piece]]]:
+            net.mass[piece] = 0.0
+    for j in range(n_options):
+        widen(net, tiles, weights, j, np.inf)
+    rise, fall = _slack(net, n_options, True), _slack(net, n_options, False)
+    for k in range(n_options):
+        if fall[k] < np.inf:
+            net.delta[k] += (rise[k] - fall[k]) / 2 if rise[k] < np.inf else -fall[k]
+    for k in range(n_options):
+        if fall[k] == np.inf:
+            net.delta[k] = np.inf
+            for j in range(n_options):
+                if fall[j] < np.inf:
+                    net.delta[k] = min(net.delta[k], net.delta[j] + net.cost[j * padded(n_options) + k])
+
+
+@kernel
+def solve(net: Network, tiles: Floats, weights: Floats, shares: Floats, warm: bool) -> tuple[bool, int]:
+    """Invert ``shares`` into ``net.delta``, which is read as the start if ``warm``.
+
+    ``tiles`` comes from ``aligned``, and option 0 is the outside option. Weights (padded to whole tiles) and shares
+    each sum to one. Returns whether the shares were matched, and the number of steps and paths.
+    """
+    n, n_options = len(weights), len(shares)
+    iterations = 0
+    misplaced = assign(net, tiles, weights, shares) if warm else np.inf
+    if misplaced * n > 2.0 * np.sqrt(n * n_options):  # worse than a subsample would do
+        iterations += _approach(net, tiles, weights, shares)
+        misplaced = assign(net, tiles, weights, shares)
+    build(net, tiles, weights)
+    if misplaced * n > n_options:
+        iterations += _shift_whole(net, tiles, weights, misplaced)
+    dust = rounding(n, n_options)
+    iterations += clear(net, tiles, weights, dust, False, 1000 * (n + n_options))
+    matched = True
+    for j in range(n_options):
+        matched &= abs(net.excess[j]) <= 2 * n_options * dust
+    if not _is_unique(net, n_options, dust):
+        _move_to_middle(net, tiles, weights, dust)
+    for j in range(n_options - 1, -1, -1):
+        net.delta[j] -= net.delta[0]
+    return matched, iterations
+
+
+@routine
+def duality_gap(net: Network, tiles: Floats, weights: Floats, shares: Floats, delta: Floats, best: Floats) -> float:
+    """The dual objective at ``delta`` less the utility of the assignment that ``solve`` left, summed afresh.
+
+    ``best`` holds the consumers' best utilities at ``delta``. The difference is taken consumer by consumer, as regret
+    plus the value of unmatched demand, so that nothing large cancels.
+    """
+    n_options = len(shares)
+    regret = unmatched = 0.0
+    for j in range(n_options):
+        net.tally[j] = -shares[j]
+    for i in range(len(weights)):
+        j = int(net.choice[i])
+        if j >= 0:
+            regret += weights[i] * (best[i] - (tiles[i // WIDTH, j, i % WIDTH] + delta[j]))
+            net.tally[j] += weights[i]
+    for piece in range(net.used[PIECES]):
+        i, j = net.consumer[net.row[piece]], net.place[piece]
+        regret += net.mass[piece] * (best[i] - (tiles[i // WIDTH, j, i % WIDTH] + delta[j]))
+        net.tally[j] += net.mass[piece]
+    for j in range(n_options):
+        unmatched += net.tally[j] * delta[j]
+    return abs(regret) + abs(unmatched)

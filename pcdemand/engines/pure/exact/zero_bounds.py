@@ -1,0 +1,97 @@
+"""Upper bounds on the mean utility of options that nobody chose.
+
+They need no iteration. With ``V_i`` consumer ``i``'s best utility among the other options, option ``j`` wins that
+consumer once ``delta_j`` passes the gap ``V_i - u_ij``.
+"""
+
+import numpy as np
+
+from pcdemand.engines.pure.exact.logit_shock import exp
+from pcdemand.engines.pure.simd import (
+    WIDTH,
+    Lanes,
+    bits,
+    load,
+    lowest_bit,
+    maximum,
+    minimum,
+    smallest,
+    splat,
+    store,
+    total,
+    where,
+)
+from pcdemand.runtime.arrays import Floats
+from pcdemand.runtime.jit import inline, kernel, routine
+
+
+@inline
+def _gaps(tiles: Floats, best: Floats, t: int, j: int) -> Lanes:
+    return load(best, t * WIDTH) - load(tiles, (t * tiles.shape[1] + j) * WIDTH)
+
+
+@routine
+def _least_gap(tiles: Floats, j: int, best: Floats, sign: float) -> float:
+    least = splat(np.inf)
+    for t in range(len(tiles)):
+        least = minimum(splat(sign) * _gaps(tiles, best, t, j), least)
+    return smallest(least)
+
+
+@kernel
+def _gap_quantile(tiles: Floats, j: int, best: Floats, weights: Floats, limit: float) -> float:
+    """The least gap at which the consumers up to and including it weigh more than ``limit``."""
+    gaps, masses, lane_gaps = np.empty(len(weights) + 1), np.empty(len(weights) + 1), np.empty(WIDTH)
+    limit *= 1.0 + 1e-12  # a limit of exactly k consumers admits all k
+    count, mass, cut = 0, 0.0, np.inf
+    for t in range(len(tiles)):
+        store(lane_gaps, 0, _gaps(tiles, best, t, j))
+        found = bits(load(lane_gaps, 0) < splat(cut))
+        while found:
+            lane = lowest_bit(found)
+            found &= found - 1
+            position = count
+            while position > 0 and gaps[position - 1] > lane_gaps[lane]:
+                gaps[position], masses[position] = gaps[position - 1], masses[position - 1]
+                position -= 1
+            gaps[position], masses[position] = lane_gaps[lane], weights[t * WIDTH + lane]
+            count, mass = count + 1, mass + masses[position]
+            while mass - masses[count - 1] > limit:
+                count, mass = count - 1, mass - masses[count - 1]
+            cut = gaps[count - 1] if mass > limit else np.inf
+    return gaps[count - 1]
+
+
+@routine
+def _logit_limit(tiles: Floats, j: int, values: Floats, weights: Floats, limit: float) -> float:
+    """Solve ``sum_i w_i logistic(delta - gap_i) = limit`` by Newton's method in logs, inside a shrinking bracket."""
+    odds = np.log(limit / (1.0 - limit))
+    low, high = odds + _least_gap(tiles, j, values, 1.0), odds - _least_gap(tiles, j, values, -1.0)
+    delta, zero, one = low, splat(0.0), splat(1.0)
+    for _ in range(200):
+        share = slope = zero
+        for t in range(len(tiles)):
+            lead = splat(delta) - _gaps(tiles, values, t, j)
+            small = exp(zero - maximum(lead, zero - lead))
+            large = one / (one + small)
+            share = share + load(weights, t * WIDTH) * where(lead < zero, small * large, large)
+            slope = slope + load(weights, t * WIDTH) * small * large * large
+        error = np.log(limit / total(share))
+        if abs(error) <= 1e-13 + 1e-15 * abs(delta):
+            break
+        low, high = (delta, high) if error > 0.0 else (low, delta)
+        delta += error * total(share) / total(slope)
+        delta = delta if low < delta < high else (low + high) / 2.0
+    return delta
+
+
+@kernel
+def bound_zero(tiles: Floats, j: int, best: Floats, weights: Floats, limit: float, logit: bool) -> float:
+    """The largest ``delta`` at which option ``j`` of ``tiles`` takes a share of at most ``limit``.
+
+    ``best`` holds the consumers' best utilities without it, or under the logit shock their inclusive values. A lane
+    without weight must repeat a consumer that has some.
+    """
+    if logit:
+        return _logit_limit(tiles, j, best, weights, limit)
+    return _gap_quantile(tiles, j, best, weights, limit) if limit > 0.0 else _least_gap(tiles, j, best, 1.0)

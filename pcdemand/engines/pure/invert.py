@@ -1,0 +1,187 @@
+"""``pcd.invert``: mean utilities from shares, in one market."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pcdemand.engines.pure.exact.network import allocate
+from pcdemand.engines.pure.exact.one_market import consumer_values, measure_gap, solve_market
+from pcdemand.engines.pure.exact.step_size import iterate
+from pcdemand.engines.pure.exact.zero_bounds import bound_zero
+from pcdemand.engines.pure.simd import WIDTH
+from pcdemand.engines.pure.tiles import make_tiles, padded
+from pcdemand.errors import InputError, check_choice, check_count, is_number
+from pcdemand.runtime.arrays import Flags, Floats
+
+LARGEST_UTILITY = 1e100
+
+
+@dataclass(frozen=True)
+class StepSize:
+    """The step-size iteration of Lima (2024) alone, without the exact finish. It can stop at a wrong answer.
+
+    It starts from zero, multiplies ``step`` by ``rho`` whenever every option's demand has crossed its share, and stops
+    when the step is below ``tolerance``.
+    """
+
+    step: float = 1.0
+    rho: float = 0.75
+    tolerance: float = 1e-8
+    max_iterations: int = 100_000
+
+    def __post_init__(self) -> None:
+        for name, upper in (("step", np.inf), ("rho", 1.0), ("tolerance", np.inf)):
+            value = getattr(self, name)
+            if not is_number(value) or not 0 < value < upper:
+                raise InputError(f"StepSize {name} is {value!r}. It must lie strictly between 0 and {upper:g}.")
+        check_count("StepSize max_iterations", self.max_iterations, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Inversion:
+    """The result of ``invert``."""
+
+    delta: Floats  #: mean utilities, with ``delta[0] == 0``; upper bounds where censored
+    censored: Flags  #: where the share is zero
+    converged: bool  #: whether ``delta`` reproduces the shares
+    gap: float  #: the duality gap, in units of utility
+    iterations: int  #: steps and augmenting paths
+
+
+def invert(
+    utilities: ArrayLike,
+    shares: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    share_limit: ArrayLike = 0.0,
+    shock: str = "none",
+    method: StepSize | None = None,
+) -> Inversion:
+    """Find the ``delta`` at which consumers who maximise ``utilities + delta`` produce ``shares``.
+
+    Where a range of values fits, the answer is halfway between the least and the greatest solution. If the outside
+    share is zero there is no greatest, and it is the least.
+
+    Parameters
+    ----------
+    utilities
+        Shape (consumers, options), with the outside option in column 0.
+    shares
+        One per option, summing to one. A zero share gets the largest ``delta`` that keeps it zero.
+    weights
+        One per consumer, equal by default. Only their proportions matter.
+    share_limit
+        One number, or one per option: a zero share of an inside option means "at most this".
+    shock
+        ``"logit"`` adds a logit shock, integrated exactly. Draws of any other shock belong in ``utilities``.
+    method
+        By default the exact inversion; ``StepSize()`` for the published iteration.
+    """
+    check_choice("shock", shock, ("none", "logit"))
+    if method is not None and not isinstance(method, StepSize):
+        raise InputError(f"method is {method!r}. Leave it out for the exact inversion, or pass pcd.StepSize().")
+    logit = shock == "logit"
+    matrix, masses = _check_consumers(utilities, weights)
+    targets, limits = _check_shares(shares, share_limit, matrix.shape[1], logit)
+    censored = targets == 0
+    bounded = np.append(False, censored[1:])
+    solved = np.flatnonzero(~bounded)
+
+    tiles, size = _tile(matrix, solved, utilities)
+    net = allocate(len(masses), len(solved))
+    converged, iterations = solve_market(net, tiles, masses, targets[solved], False, logit)
+    found, values = net.delta[: len(solved)], np.empty(len(masses))
+    consumer_values(tiles, found, logit, values)
+    gap = measure_gap(net, tiles, masses, targets[solved], values, logit)
+    allowed = 1e-10 * (size + logit)
+    if method is not None:
+        exact, found = found, np.zeros(len(solved))
+        schedule = float(method.step), float(method.rho), float(method.tolerance)
+        iterations = iterate(tiles, masses, targets[solved], found, logit, schedule, method.max_iterations)
+        found -= found[0]
+        exact_values, values = values, np.empty(len(masses))
+        consumer_values(tiles, found, logit, values)
+        gap += max(float(masses @ (values - exact_values) - targets[solved] @ (found - exact)), 0.0)
+        allowed += 10 * method.tolerance
+        converged &= iterations < method.max_iterations
+
+    delta = np.empty(len(targets))
+    delta[solved] = found
+    if bounded.any():
+        tiles, _ = _tile(matrix, np.flatnonzero(bounded), utilities)
+        delta[bounded] = [bound_zero(tiles, j, values, masses, limit, logit) for j, limit in enumerate(limits[bounded])]
+    delta.flags.writeable = censored.flags.writeable = False
+    return Inversion(delta, censored, bool(converged and gap <= allowed), float(gap), int(iterations))
+
+
+def _as_floats(name: str, values: ArrayLike) -> Floats:
+    try:
+        return np.require(np.asarray(values, dtype=np.float64), requirements=["C", "W"])
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of numbers ({error}).") from None
+
+
+def _tile(matrix: Floats, options: np.ndarray, original: ArrayLike) -> tuple[Floats, float]:
+    """Tile these columns and return their largest absolute value, having checked that they are numbers."""
+    # NumPy asks the system for huge pages, which numba does not; the spare room is for alignment and load_spaced.
+    block = np.empty(padded(len(matrix)) * len(options) + WIDTH + WIDTH * WIDTH)
+    tiles = block[-block.ctypes.data % 64 // 8 :][: padded(len(matrix)) * len(options)].reshape(-1, len(options), WIDTH)
+    size = make_tiles(matrix, options, tiles)
+    if not size <= LARGEST_UTILITY:
+        given = _as_floats("utilities", original)
+        i, j = np.argwhere(~(np.abs(given) <= LARGEST_UTILITY))[0]
+        raise InputError(
+            f"utilities[{i}, {j}] is {given[i, j]}. Utilities must be finite and under {LARGEST_UTILITY:g} in size; "
+            "leave out the column of an option that is not on offer."
+        )
+    return tiles, size
+
+
+def _check_consumers(utilities: ArrayLike, weights: ArrayLike | None) -> tuple[Floats, Floats]:
+    """The utilities of the consumers who have weight, and their weights, normalised and padded to whole tiles."""
+    matrix = _as_floats("utilities", utilities)
+    if matrix.ndim != 2 or matrix.size == 0:
+        raise InputError(f"utilities has shape {matrix.shape}. It needs a row per consumer and a column per option.")
+    given = np.ones(len(matrix)) if weights is None else _as_floats("weights", weights)
+    if given.shape != (len(matrix),):
+        raise InputError(f"weights has shape {given.shape}. Give one for each of the {len(matrix)} rows of utilities.")
+    for i in np.flatnonzero(~(np.isfinite(given) & (given >= 0)))[:1]:
+        raise InputError(f"weights[{i}] is {given[i]}. Weights must be finite and not negative.")
+    if not given.any():
+        raise InputError("All weights are zero. At least one consumer needs a positive weight.")
+    if not given.all():
+        matrix, given = matrix[given > 0], given[given > 0]
+    masses = np.zeros(padded(len(given)))
+    masses[: len(given)] = given / given.max()
+    return matrix, masses / masses.sum()
+
+
+def _check_shares(shares: ArrayLike, share_limit: ArrayLike, n_options: int, logit: bool) -> tuple[Floats, Floats]:
+    targets, limits = _as_floats("shares", shares), _as_floats("share_limit", share_limit)
+    if targets.shape != (n_options,):
+        raise InputError(
+            f"shares has shape {targets.shape}, but utilities has {n_options} columns. Give one share per column, "
+            "with the outside option first."
+        )
+    for j in np.flatnonzero(~(np.isfinite(targets) & (targets >= 0)))[:1]:
+        raise InputError(f"shares[{j}] is {targets[j]}. Shares must be finite and not negative.")
+    if abs(targets.sum() - 1) > 1e-6:
+        raise InputError(
+            f"shares sum to {targets.sum():.9g}. With the outside option's share first, they must sum to 1."
+        )
+    if limits.shape not in ((), (n_options,)):
+        raise InputError(
+            f"share_limit has shape {limits.shape}. Give one number, or one for each of {n_options} options."
+        )
+    limits = np.broadcast_to(limits, n_options)
+    for j in np.flatnonzero(~((limits >= 0) & (limits < 1)))[:1]:
+        raise InputError(f"share_limit is {limits[j]} for option {j}. It must be at least 0 and below 1.")
+    if logit and targets[0] == 0:
+        raise InputError("shares[0] is zero, which no finite utilities give under a logit shock. Use shock='none'.")
+    if logit and (impossible := np.flatnonzero((targets == 0) & (limits == 0))).size:
+        raise InputError(
+            f"shares[{impossible[0]}] is zero, which no finite utilities give under a logit shock. Use shock='none', "
+            "or give share_limit if a zero means 'below this share'."
+        )
+    return targets / targets.sum(), limits

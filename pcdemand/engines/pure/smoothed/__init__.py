@@ -1,0 +1,1 @@
+"""Inversion of shares that are thinner than one simulated consumer."""

@@ -1,0 +1,109 @@
+"""The sampler's inner loop for markets with a drawn shock and thin shares. See ``smooth`` and ``tilting``."""
+
+import numpy as np
+
+from pcdemand.engines.pure.draws import Draws
+from pcdemand.engines.pure.exact.all_markets import Panel, Solution, is_moderate, tally, view
+from pcdemand.engines.pure.shocks import NORMAL, solve_alone
+from pcdemand.engines.pure.simd import WIDTH, load, multiply_add, splat, store
+from pcdemand.engines.pure.smoothed.importance_sampling import fill_odds
+from pcdemand.engines.pure.smoothed.one_market import fill_means, solve_smooth
+from pcdemand.engines.pure.tiles import aligned, best_utilities, padded
+from pcdemand.engines.pure.utilities import draw_outside, fill_tastes, fill_utilities, fill_weights
+from pcdemand.model.micro_arrays import MicroTerms
+from pcdemand.model.parameters import Coefficients
+from pcdemand.model.utility import Agents
+from pcdemand.runtime.arrays import Floats, Integers
+from pcdemand.runtime.jit import kernel, routine
+
+
+@routine
+def _match_purchases(purchases: Floats, shares: Floats, draws: Draws, m: int) -> None:
+    """Scale smooth demand to the shares. If the outside option took the remainder, it does so for each agent."""
+    for j in range(len(shares)):
+        demand = 0.0
+        for agent in range(len(purchases)):
+            demand += purchases[agent, j]
+        for agent in range(len(purchases)):
+            typical = draws.weights[draws.offsets[m] + agent] * draws.copies[m]
+            purchases[agent, j] = shares[j] * (purchases[agent, j] / demand if demand > 0.0 else typical)
+    for agent in range(len(purchases) if shares[0] >= 0.5 else 0):
+        purchases[agent, 0] = draws.weights[draws.offsets[m] + agent] * draws.copies[m]
+        for j in range(1, len(shares)):
+            purchases[agent, 0] -= purchases[agent, j]
+
+
+@routine
+def _fill_gaps(tastes: Floats, terms: Floats, best: Floats, gaps: Floats) -> None:
+    """How far an option with these random terms trails each consumer's best, before its ``delta`` and shock."""
+    for i in range(0, len(gaps), WIDTH):
+        gap = load(best, i)
+        for k in range(len(terms)):
+            gap = multiply_add(splat(-terms[k]), load(tastes, k * len(gaps) + i), gap)
+        store(gaps, i, gap)
+
+
+@kernel
+def invert_thin_markets(
+    panel: Panel,
+    draws: Draws,
+    agents: Agents,
+    micro: MicroTerms,
+    theta: Coefficients,
+    seeds: Integers,
+    jobs: Integers,
+    out: Solution,
+) -> None:
+    """Invert each (parameter vector, market) pair in ``jobs``."""
+    most, widest, n_terms = padded(draws.points.shape[1]), padded(panel.n_positive.max()), panel.terms.shape[1]
+    for_tiles, for_means, for_tastes = aligned(most * widest), aligned(most * widest), aligned(most * n_terms)
+    for_weights, for_best, for_scratch, for_odds = (
+        aligned(most),
+        aligned(most),
+        aligned(most),
+        aligned(most * (n_terms + 1)),
+    )
+    for_purchases, for_columns, solution = aligned(most * widest), aligned(n_terms * widest), aligned(widest)
+    for job in range(len(jobs)):
+        p, m = jobs[job, 0], jobs[job, 1]
+        rows, n_positive = draws.rows[draws.offsets[m] : draws.offsets[m + 1]], panel.n_positive[m]
+        count, seed, start, end = len(rows) * draws.copies[m], seeds[p, m], panel.offsets[m], panel.offsets[m + 1]
+        options, shares = panel.options[start + m : end + m + 1], panel.shares[start + m : end + m + 1]
+        terms, delta, n, width = panel.terms[start:end], out.delta[p, start:end], padded(count), padded(n_positive)
+        weights, best, scratch, tiles = for_weights[:n], for_best[:n], for_scratch[:n], view(for_tiles, n, n_positive)
+        tastes, means = for_tastes[: n_terms * n].reshape(n_terms, n), for_means[: count * width].reshape(count, width)
+        odds = for_odds[: (n_terms + 1) * len(rows)].reshape(n_terms + 1, len(rows))
+        purchases = for_purchases[: len(rows) * width].reshape(len(rows), width)
+
+        fill_weights(draws, m, weights)
+        fill_odds(draws, agents, theta, p, m, panel.typical[m], panel.depths[m], odds)
+        fill_tastes(draws, agents, theta, p, m, seed, odds, weights, tastes, scratch)
+        out.solved[p, m] = not draws.lognormal.any() or is_moderate(tastes)
+        if not out.solved[p, m]:
+            continue
+        fill_utilities(draws, m, seed, tastes, terms, options, tiles, scratch)
+        draw_outside(draws, m, seed, odds, weights, tiles, scratch)
+        fill_means(tastes, terms, options[:n_positive], for_columns, means)
+        solution[0] = 0.0
+        for j in range(1, n_positive):
+            solution[j] = delta[options[j] - 1]
+        warm = n_positive > 1 and abs(solution[1]) < np.inf
+        factor = solve_smooth(draws.shock, tiles, means, weights, shares[:n_positive], solution, purchases)
+        if warm and not factor > 0.0:  # a start can be worse than none
+            solution[0] = np.nan
+            factor = solve_smooth(draws.shock, tiles, means, weights, shares[:n_positive], solution, purchases)
+        out.solved[p, m] = factor > 0.0
+        if not out.solved[p, m]:
+            continue
+        for j in range(1, n_positive):
+            delta[options[j] - 1] = solution[j]
+        if micro.offsets[m + 1] > micro.offsets[m]:
+            _match_purchases(purchases, shares[:n_positive], draws, m)
+            tally(purchases, n_positive, rows, micro, m, out.slots[p])
+
+        if n_positive < len(options):
+            best_utilities(tiles, solution, best)
+        for j in range(n_positive, len(options)):
+            limit = 1.0 / count if shares[j] == 0.0 and draws.shock == NORMAL else factor * shares[j]
+            _fill_gaps(tastes, terms[options[j] - 1], best, scratch)
+            delta[options[j] - 1] = solve_alone(draws.shock, scratch, weights, limit, np.nan)

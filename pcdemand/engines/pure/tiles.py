@@ -1,0 +1,103 @@
+"""The engine's layout of utilities, and the passes over it.
+
+``tiles[t, j, lane]`` is the utility of option ``j`` to consumer ``8 t + lane``, so one vector instruction serves eight
+consumers however few options there are. The last tile is filled up with copies of a consumer that have no weight.
+"""
+
+import numpy as np
+
+from pcdemand.engines.pure.simd import WIDTH, Lanes, load, maximum, minimum, smallest, splat, store, total, where
+from pcdemand.runtime.arrays import Floats, Integers
+from pcdemand.runtime.jit import inline, kernel, routine
+
+
+@inline
+def padded(count: int) -> int:
+    """The next whole number of vectors."""
+    return (count + WIDTH - 1) // WIDTH * WIDTH
+
+
+@kernel
+def aligned(size: int) -> Floats:
+    """Uninitialised doubles that start on a cache line, with room to read a tile's width past the end."""
+    block = np.empty(size + WIDTH + WIDTH * WIDTH)
+    start = np.int64(-np.int64(block.ctypes.data) % 64) // 8
+    return block[start : start + size]
+
+
+@routine
+def make_tiles(utilities: Floats, options: Integers, tiles: Floats) -> float:
+    """Tile the given columns of a (consumers, options) matrix. Returns their largest size, or NaN if one is NaN."""
+    n_consumers, n_options = len(utilities), len(options)
+    size = check = splat(0.0)
+    for t in range(len(tiles)):
+        for j in range(n_options):
+            column = np.uint64(options[j])
+            for lane in range(WIDTH):
+                tiles[t, j, lane] = utilities[np.uint64(min(t * WIDTH + lane, n_consumers - 1)), column]
+        for j in range(n_options):
+            utility = load(tiles, (t * n_options + j) * WIDTH)
+            size = minimum(minimum(utility, splat(0.0) - utility), size)
+            check = check + utility * splat(0.0)
+    return float(total(check) - smallest(size))
+
+
+@inline
+def best_in_tile(tiles: Floats, delta: Floats, t: int) -> Lanes:
+    """``max_j (u_ij + delta_j)`` for eight consumers."""
+    top = splat(-np.inf)
+    for j in range(tiles.shape[1]):
+        top = maximum(load(tiles, (t * tiles.shape[1] + j) * WIDTH) + splat(delta[j]), top)
+    return top
+
+
+@routine
+def best_utilities(tiles: Floats, delta: Floats, best: Floats) -> None:
+    """Write each consumer's best utility."""
+    for t in range(len(tiles)):
+        store(best, t * WIDTH, best_in_tile(tiles, delta, t))
+
+
+@routine
+def choose(tiles: Floats, delta: Floats, choice: Floats, margin: Floats) -> None:
+    """Write each consumer's best option (the first, in a tie) and its lead over the second best."""
+    n_tiles, n_options, _ = tiles.shape
+    for t in range(n_tiles):
+        top = second = splat(-np.inf)
+        option = winner = splat(0.0)
+        for j in range(n_options):
+            utility = load(tiles, (t * n_options + j) * WIDTH) + splat(delta[j])
+            winner = where(top < utility, option, winner)
+            second = maximum(minimum(utility, top), second)
+            top = maximum(utility, top)
+            option = option + splat(1.0)
+        store(choice, t * WIDTH, winner)
+        store(margin, t * WIDTH, top - second)
+
+
+@routine
+def count_demand(choice: Floats, weights: Floats, demand: Floats) -> None:
+    """Add up the weights by option."""
+    for j in range(len(demand)):
+        demand[j] = 0.0
+    for i in range(len(weights)):
+        demand[np.uint64(np.int64(choice[i]))] += weights[i]
+
+
+@routine
+def centre(tiles: Floats, weights: Floats, delta: Floats) -> float:
+    """Set ``delta`` to cancel each option's mean utility, and return the typical spread that remains."""
+    n_tiles, n_options, _ = tiles.shape
+    mass = weights.sum()
+    variance = 0.0
+    for j in range(n_options):
+        first = second = splat(0.0)
+        pivot = tiles[0, j, 0] - tiles[0, 0, 0]
+        for t in range(n_tiles):
+            difference = load(tiles, (t * n_options + j) * WIDTH) - load(tiles, t * n_options * WIDTH) - splat(pivot)
+            first = first + load(weights, t * WIDTH) * difference
+            second = second + load(weights, t * WIDTH) * difference * difference
+        mean = total(first) / mass
+        delta[j] = -pivot - mean
+        variance += total(second) / mass - mean * mean
+    return float(np.sqrt(max(variance, 0.0) / n_options))

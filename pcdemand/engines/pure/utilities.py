@@ -1,0 +1,172 @@
+"""From a market's seed and the parameters to its consumers' utilities. See ``model.draws`` for the scheme."""
+
+import numpy as np
+
+from pcdemand.engines.pure.draws import LEVELS, Draws
+from pcdemand.engines.pure.simd import WIDTH, load, multiply_add, splat, store
+from pcdemand.model.parameters import Coefficients
+from pcdemand.model.utility import Agents
+from pcdemand.runtime.arrays import Floats, Integers
+from pcdemand.runtime.jit import inline, routine
+
+
+@inline
+def mask(seed: int, dimension: int) -> np.uint16:
+    """Sixteen random bits from a seed and a counter, by the SplitMix64 hash."""
+    bits = np.uint64(seed) + np.uint64(dimension + 1) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.uint16(bits >> np.uint64(48))
+
+
+@inline
+def _draw(draws: Draws, distribution: int, seed: int, dimension: int, n: int, out: Floats) -> None:
+    points, quantiles, shift = draws.points[dimension], draws.quantiles[distribution], mask(seed, dimension)
+    for i in range(n):
+        out[i] = quantiles[np.uint64(points[i] ^ shift)]
+    for i in range(n, len(out)):
+        out[i] = out[n - 1]
+
+
+@routine
+def fill_weights(draws: Draws, m: int, weights: Floats) -> None:
+    """Write the weights of market ``m``'s consumers, and zeros after them."""
+    copies, first, end = draws.copies[m], draws.offsets[m], draws.offsets[m + 1]
+    for agent in range(first, end):
+        own, weight = weights[(agent - first) * copies : (agent - first + 1) * copies], draws.weights[agent]
+        for i in range(len(own)):
+            own[i] = weight
+    for i in range((end - first) * copies, len(weights)):
+        weights[i] = 0.0
+
+
+@routine
+def _draw_tilted(
+    draws: Draws, distribution: int, m: int, seed: int, dimension: int, odds: Floats, out: Floats, weights: Floats
+) -> None:
+    """Multiply the odds of each draw's rank by its agent's ``odds``, and its weight by what undoes that."""
+    points, quantiles, shift = draws.points[dimension], draws.quantiles[distribution], mask(seed, dimension)
+    copies, n = draws.copies[m], (draws.offsets[m + 1] - draws.offsets[m]) * draws.copies[m]
+    for agent in range(n // copies):
+        own = slice(agent * copies, (agent + 1) * copies)
+        ranks, own_points, own_weights, factor = out[own], points[own], weights[own], odds[agent]
+        for i in range(copies):
+            rank = ((own_points[i] ^ shift) + 0.5) / LEVELS
+            scale = 1.0 / (1.0 + (factor - 1.0) * rank)
+            ranks[i] = factor * rank * scale * LEVELS
+            own_weights[i] *= factor * scale * scale
+    for i in range(n):
+        out[i] = quantiles[np.uint64(min(int(out[i]), LEVELS - 1))]
+    for i in range(n, len(out)):
+        out[i] = out[n - 1]
+
+
+@routine
+def draw_outside(
+    draws: Draws, m: int, seed: int, odds: Floats, weights: Floats, tiles: Floats, scratch: Floats
+) -> None:
+    """Replace the outside option's shocks with tilted ones."""
+    _draw_tilted(draws, draws.shock, m, seed, len(odds) - 1, odds[-1], scratch, weights)
+    for t in range(len(tiles)):
+        store(tiles, t * tiles.shape[1] * WIDTH, load(scratch, t * WIDTH))
+
+
+@inline
+def mean_taste(agents: Agents, theta: Coefficients, p: int, row: int, k: int) -> float:
+    """What an agent's taste is before anything is drawn, in logs if it is lognormal."""
+    taste = theta.mu[p, k]
+    for d in range(agents.demographics.shape[1]):
+        taste += theta.pi[p, k, d] * agents.demographics[row, d]
+    for other in range(agents.nodes.shape[1]):
+        taste += loading(agents, theta, p, row, k, other) * agents.nodes[row, other]
+    return taste
+
+
+@inline
+def loading(agents: Agents, theta: Coefficients, p: int, row: int, k: int, other: int) -> float:
+    """What multiplies the draw for term ``other`` in an agent's taste for term ``k``."""
+    value = theta.sigma[p, k, other]
+    for d in range(agents.demographics.shape[1] if k == other else 0):
+        value += theta.spread[p, k, d] * agents.demographics[row, d]
+    return value
+
+
+@routine
+def fill_tastes(
+    draws: Draws,
+    agents: Agents,
+    theta: Coefficients,
+    p: int,
+    m: int,
+    seed: int,
+    odds: Floats,
+    weights: Floats,
+    tastes: Floats,
+    scratch: Floats,
+) -> None:
+    """Write the random coefficients, (terms, consumers), for parameter vector ``p``. Spare lanes copy the last one.
+
+    Unless it is empty, ``odds`` tilts the draws, which changes the ``weights``. See ``tilting``.
+    """
+    copies, first, end = draws.copies[m], draws.offsets[m], draws.offsets[m + 1]
+    n_terms, n = len(tastes), (end - first) * copies
+    for k in range(n_terms):
+        for agent in range(first, end):
+            taste = mean_taste(agents, theta, p, draws.rows[agent], k)
+            own = tastes[k, (agent - first) * copies : (agent - first + 1) * copies]
+            for i in range(len(own)):
+                own[i] = taste
+    for other in range(agents.nodes.shape[1], n_terms):
+        if len(odds):
+            _draw_tilted(draws, draws.tastes[other], m, seed, other, odds[other], scratch, weights)
+        else:
+            _draw(draws, draws.tastes[other], seed, other, n, scratch)
+        for k in range(other, n_terms):
+            if k == other and _any(theta.spread[p, k]):
+                for agent in range(first, end):
+                    spread = loading(agents, theta, p, draws.rows[agent], k, k)
+                    for i in range((agent - first) * copies, (agent - first + 1) * copies):
+                        tastes[k, i] += spread * scratch[i]
+            elif theta.sigma[p, k, other] != 0.0:
+                factor, at = splat(theta.sigma[p, k, other]), k * len(scratch)
+                for i in range(0, len(scratch), WIDTH):
+                    store(tastes, at + i, multiply_add(factor, load(scratch, i), load(tastes, at + i)))
+    for k in range(n_terms):
+        for i in range(n, len(scratch)):
+            tastes[k, i] = tastes[k, n - 1]
+        if draws.lognormal[k]:
+            for i in range(len(scratch)):
+                tastes[k, i] = np.exp(tastes[k, i])
+
+
+@inline
+def _any(values: Floats) -> bool:
+    found = False
+    for value in values:
+        found |= bool(value != 0.0)
+    return found
+
+
+@routine
+def fill_utilities(
+    draws: Draws, m: int, seed: int, tastes: Floats, terms: Floats, options: Integers, tiles: Floats, scratch: Floats
+) -> None:
+    """Tile the utilities of some options. Option 0 is the outside option, and option ``j`` is ``terms[j - 1]``."""
+    n_tiles, n_options, _ = tiles.shape
+    n_terms, stride = tastes.shape
+    for position in range(n_options):
+        j = options[position]
+        if draws.shock >= 0:
+            _draw(
+                draws,
+                draws.shock,
+                seed,
+                n_terms + j,
+                (draws.offsets[m + 1] - draws.offsets[m]) * draws.copies[m],
+                scratch,
+            )
+        for t in range(n_tiles):
+            utility = load(scratch, t * WIDTH) if draws.shock >= 0 else splat(0.0)
+            for k in range(n_terms if j > 0 else 0):
+                utility = multiply_add(splat(terms[j - 1, k]), load(tastes, k * stride + t * WIDTH), utility)
+            store(tiles, (t * n_options + position) * WIDTH, utility)

@@ -1,1 +1,0 @@
-"""Smooth programs with as many equations as unknowns beyond the parameters, and two ways to solve them."""

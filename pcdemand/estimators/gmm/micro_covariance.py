@@ -1,0 +1,54 @@
+"""The sampling covariance of observed micro moments."""
+
+import numpy as np
+
+from pcdemand.engines.logit.engine import LogitEngine
+from pcdemand.errors import InputError
+from pcdemand.estimators.gmm.moments import Point
+from pcdemand.runtime.arrays import Floats
+
+
+def survey_covariance(engine: LogitEngine, point: Point) -> Floats:
+    """Squared standard errors where given. For a survey, what the model implies for a random sample of consumers.
+
+    A surveyed average is a ratio of two parts, so scaling all parts changes no moment, and their second moments can
+    stand in for their covariance.
+    """
+    micro, consumers = engine.problem.micro, engine.consumers
+    covariance = np.diag([(moment.std_error or 0.0) ** 2 for moment in micro.moments])
+    surveys: dict[str, list[int]] = {}
+    for number, moment in enumerate(micro.moments):
+        if moment.observations is not None:
+            surveys.setdefault(moment.survey, []).append(number)
+    if not surveys:
+        return covariance
+    slopes, second = micro.slopes(point.outcome.parts, np.eye(len(micro.typical))), _second_moments(engine, point)
+    people = micro.sizes * np.add.reduceat(consumers.weights, consumers.offsets[:-1])
+    for name, numbers in surveys.items():
+        counts = {micro.moments[number].observations or 0 for number in numbers}
+        if len(counts) > 1:
+            raise InputError(
+                f"The micro moments of survey {name!r} give {sorted(counts)} observations. Give them all the size of "
+                "the whole survey, or name separate surveys."
+            )
+        own = slopes[:, numbers]
+        places = [average.markets for number in numbers for average in micro.moments[number]._averages.values()]
+        covered = np.any([engine.problem.market_ids.isin(ids) if ids else people > 0 for ids in places], axis=0)
+        covariance[np.ix_(numbers, numbers)] = own.T @ second @ own * people[covered].sum() / counts.pop()
+    return covariance
+
+
+def _second_moments(engine: LogitEngine, point: Point) -> Floats:
+    """For each pair of parts, the sum of their product over markets, consumers and options."""
+    micro, consumers = engine.problem.micro, engine.consumers
+    terms, total = micro.terms, np.zeros((len(micro.typical), len(micro.typical)))
+    for m, chances in engine.probabilities(point.theta, point.outcome.values[0]):
+        own, people = slice(*terms.offsets[m : m + 2]), slice(*consumers.offsets[m : m + 2])
+        parts, first, column = np.unique(micro.slot_part[terms.slot[own]], return_index=True, return_inverse=True)
+        factors = np.zeros((len(chances), len(parts)))
+        factors[terms.option[own], column] = terms.factor[own]
+        features, used = terms.features[consumers.agents[people]], terms.feature[own][first]
+        tallies = np.tensordot(chances * consumers.weights[people], features[:, :, None] * features[:, None], 1)
+        products = np.einsum("jp,jq,jpq->pq", factors, factors, tallies[:, used][:, :, used])
+        total[np.ix_(parts, parts)] += products / micro.sizes[m]
+    return total

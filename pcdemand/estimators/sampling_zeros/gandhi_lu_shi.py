@@ -1,0 +1,141 @@
+"""The bounds estimator of Gandhi, Lu and Shi (2023).
+
+The log of a count is a biased measure of the log of its mean, but the bias has a known sign if two consumers are added,
+and the other sign if almost none is. So the inverse of the Laplace shares is shifted up and down to give
+``E[xi + above | Z] >= 0 >= E[xi + below | Z]``. The estimate minimises the squared violations in hypercubes of
+``Z``. The bounds close for products that many consumers choose, and those identify the parameters.
+"""
+
+from itertools import combinations, islice
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, stats
+
+from pcdemand.data.dirichlet import Counts
+from pcdemand.estimators.estimate import Estimate
+from pcdemand.estimators.gmm.convergence import Verdict
+from pcdemand.estimators.gmm.moments import Point
+from pcdemand.estimators.gmm.starting_values import check_start, make_start
+from pcdemand.estimators.sampling_zeros.common import Solution, borrow_gmm, check_model, conclude
+from pcdemand.estimators.sampling_zeros.settings import GandhiLuShi
+from pcdemand.model.problem import Problem, first_dependent
+from pcdemand.runtime.arrays import Flags, Floats
+from pcdemand.solvers.trust_region import descend, held, least_squares
+
+MANY, FEW = 2.0, 2.0**-52  # the consumers added to a count, for an upper and a lower bound on its logarithm
+TIGHT = 0.2  # the widest average gap between the bounds in a safe cube; about ten buyers a product
+
+
+class Inequalities(NamedTuple):
+    cubes: sparse.csr_array
+    above: Floats
+    below: Floats
+
+    def violations(self, xi: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
+        """By cube, with their Jacobian. The bounds are ordered, so a cube violates at most one."""
+        sums = self.cubes @ np.column_stack([xi + self.above, xi + self.below, jacobian]) / np.sqrt(len(xi))
+        violations = np.minimum(sums[:, 0], 0) + np.maximum(sums[:, 1], 0)
+        return violations, sums[:, 2:] * (violations != 0)[:, None]
+
+    def influence(self, xi: Floats, violations: Floats, jacobian: Floats) -> Floats:
+        """Each row's part in the estimate's error, through the cubes that bind."""
+        loadings = least_squares(jacobian.T @ jacobian, jacobian.T).T / np.sqrt(len(xi))
+        upper, lower = (self.cubes.T @ (loadings * binds[:, None]) for binds in (violations < 0, violations > 0))
+        return (xi + self.above)[:, None] * upper + (xi + self.below)[:, None] * lower
+
+    @property
+    def safe(self) -> Flags:
+        return self.cubes @ (self.above - self.below) <= TIGHT * self.cubes.sum(axis=1)
+
+
+def estimate(settings: GandhiLuShi, problem: Problem) -> Estimate:
+    remedy = "An inequality does not survive demeaning. Put the effects in linear, as C(column)."
+    check_model("GandhiLuShi", problem, {"absorb": remedy})
+    counts = Counts(problem.products, problem.shares, settings.n_consumers, "GandhiLuShi")
+    laplace = counts.posterior(1, 1)
+    covariance, bounds = borrow_gmm(problem, laplace, settings._gmm)
+    moments, inside, outside = covariance.moments, counts.inside, counts.outside[counts.market]
+    inequalities = Inequalities(
+        hypercubes(problem, np.log(laplace)),
+        np.log((inside + MANY) / (inside + 1) * (outside + 1) / (outside + FEW)),
+        np.log((inside + FEW) / (inside + 1) * (outside + 1) / (outside + MANY)),
+    )
+
+    def evaluate(theta: Floats) -> tuple[Floats, Floats]:
+        point = moments.at(theta)
+        return inequalities.violations(point.errors[0], point.jacobian[0])
+
+    point = moments.at(make_start(moments, bounds))
+    check_start(problem, point)
+    theta = _linear_start(inequalities, point, problem.parameters.is_linear, bounds)
+    theta = descend(evaluate, theta, bounds)[0]
+
+    point, (violations, jacobian) = moments.at(theta), evaluate(theta)
+    xi, pressed, step = point.errors[0], held(theta, violations @ jacobian, bounds), np.zeros(len(theta))
+    step[~pressed] = least_squares(jacobian[:, ~pressed], violations)
+    influence = inequalities.influence(xi, violations, jacobian)
+    solution = Solution(theta, float(violations @ violations), step, jacobian, influence, point.outcome.values[0], xi)
+    verdict = _judge(problem, inequalities, point, pressed)
+    return conclude("Gandhi-Lu-Shi bounds", problem, covariance, solution, verdict)
+
+
+def _linear_start(inequalities: Inequalities, point: Point, linear: Flags, bounds: Floats) -> Floats:
+    """The best ``beta`` for the starting tastes, which needs no inversion. Laplace's can be far enough to mislead."""
+    theta, slopes = point.theta.copy(), point.jacobian[0][:, linear]
+
+    def evaluate(beta: Floats) -> tuple[Floats, Floats]:
+        return inequalities.violations(point.errors[0] + slopes @ (beta - point.theta[linear]), slopes)
+
+    if linear.any():
+        theta[linear] = descend(evaluate, theta[linear], bounds[:, linear])[0]
+    return theta
+
+
+def _judge(problem: Problem, inequalities: Inequalities, point: Point, pressed: Flags) -> Verdict:
+    names, safe = [entry.name for entry in problem.parameters.free], inequalities.safe
+    violations, jacobian = inequalities.violations(point.errors[0], point.jacobian[0])
+    binding = np.abs(violations) > 1e-8
+    verdict = Verdict(
+        [], [], {"Hypercubes": f"{len(safe):,}, of which {safe.sum():,} are safe and {binding.sum():,} bind"}
+    )
+    remedy = (
+        "The bounds close only for products with many buyers, so each term must vary among those, and exogenous "
+        "variables must pick them out. Add such a variable, fix the parameter, or pool markets."
+    )
+    if found := first_dependent(jacobian * binding[:, None]):
+        verdict.failed.append(
+            f"{names[found[0]]} is not identified by the {binding.sum():,} inequalities that bind, so the estimate is "
+            f"one point of a set that fits as well. {remedy}"
+        )
+    elif found := first_dependent(safe[:, None] * (inequalities.cubes @ point.jacobian[0])):
+        verdict.doubts.append(
+            f"The safe hypercubes do not determine {names[found[0]]}, so the estimates and their standard errors rest "
+            f"on loose bounds and may mislead. {remedy}"
+        )
+    for k in np.flatnonzero(pressed):
+        verdict.doubts.append(f"{names[k]} is at its bound, where its standard error is not valid.")
+    return verdict
+
+
+MOST_PAIRS = 28  # of variables, which is all the pairs of eight
+SIDES = 2, 4, 8, 16, 32, 64  # the numbers of intervals that a variable is cut into
+ROWS = 40  # the fewest that the cubes of a finer grid may hold on average
+
+
+def hypercubes(problem: Problem, log_shares: Floats) -> sparse.csr_array:
+    """The (cubes, rows) indicators, each times the root of its weight.
+
+    Cubes in all the variables at once would hold about a row each, and instrument nothing. So they are formed in single
+    variables and pairs, and the first variable is the predicted log share, which finds the products that sell well.
+    """
+    n = len(log_shares)
+    variables = [problem.predict(log_shares).round(9), *problem.exogenous.matrix.T]
+    ranks = [(stats.rankdata(values) - 0.5) / n for values in variables]
+    blocks = [sparse.csr_array(np.ones((1, n)))]
+    for group in (*combinations(ranks, 1), *islice(combinations(ranks, 2), MOST_PAIRS)):
+        for side in (side for side in SIDES if side ** len(group) * ROWS <= n or side ** len(group) == 2):
+            cells = sum((rank * side).astype(int) * side**k for k, rank in enumerate(group))
+            codes, weight = np.unique(cells, return_inverse=True)[1], float(side) ** (1 - len(group))
+            blocks.append(sparse.csr_array((np.full(n, weight**0.5), (codes, np.arange(n)))))
+    return sparse.csr_array(sparse.vstack(blocks))

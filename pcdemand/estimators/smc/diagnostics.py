@@ -1,0 +1,145 @@
+"""Reasons to doubt a sampler's result, each worded with what to do about it."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pcdemand.engines.pure.draws import THIN, thin_fraction
+from pcdemand.estimators.smc.inference.confidence_bounds import Limits
+from pcdemand.estimators.smc.instrument_functions import InstrumentFunctions
+from pcdemand.estimators.smc.quasi_posterior import Target
+from pcdemand.estimators.smc.tempering import Stage
+from pcdemand.model.problem import Problem
+from pcdemand.runtime.arrays import Floats
+
+SMOOTHED = 1e4  # where the shock is integrated, a consumer resolves shares this many times thinner
+STUCK = 0.02  # of proposed draws accepted
+FEW_MARKETS = 20
+NOISY = 0.1  # Monte Carlo error, over an interval's width
+REJECTED = 0.01  # p-value
+
+
+def failures(theta: Floats, path: Sequence[Stage], solved: bool) -> Iterator[str]:
+    """Signs that the particles are not a sample of the target."""
+    if path[-1].exponent < 1:
+        yield (
+            f"Tempering stopped at exponent {path[-1].exponent:.3g} after {len(path)} stages, short of 1. The "
+            "criterion is too noisy to sharpen further: use more draws."
+        )
+    if not solved:
+        yield "Shares could not be inverted at the estimate, so delta and xi are unreliable. Narrow the bounds."
+    n, size = theta.shape
+    distinct = min(len(np.unique(column)) for column in theta.T)
+    if distinct <= max(size, n / 4):
+        yield (
+            f"Only {distinct} of the {n} particles are distinct, too few to describe {size} parameters. Use more "
+            "particles or more draws."
+        )
+
+
+def at_bounds(target: Target, theta: Floats) -> Iterator[str]:
+    """Parameters whose particles reach the box."""
+    free, box = target.engine.problem.parameters.free, target.box
+    for entry, piled, low, high in zip(free, box.is_piled(theta).T, box.lower, box.upper, strict=True):
+        subject = f"The particles of {entry.name}"
+        if piled.all():
+            yield f"{subject} reach both its bounds, {low:.4g} and {high:.4g}: within them it is not identified."
+        elif piled[0] and low == 0 and entry.is_deviation:
+            yield f"{subject} pile against its lower bound, 0: the data do not rule out that all share this taste."
+        elif piled.any():
+            side, bound = ("lower", low) if piled[0] else ("upper", high)
+            yield (
+                f"{subject} pile against its {side} bound, {bound:.4g}, so the estimate depends on that bound. Widen "
+                "it with bounds=; if they follow, the parameter is not identified on that side."
+            )
+
+
+def search(target: Target) -> Iterator[str]:
+    """A pilot whose best minimum no other start confirmed."""
+    if target.focus is not None and len(target.focus.minima) == 1:
+        yield (
+            "Only one of the pilot's starts reached a criterion as low as the estimate's, so a lower minimum may have "
+            "been missed, and the intervals describe this one alone. Compare the criterion under other seeds, or fix "
+            "some tastes."
+        )
+
+
+def censoring(problem: Problem, functions: InstrumentFunctions) -> Iterator[str]:
+    """Zeros that the model or the instrument functions cannot handle."""
+    uncensored = functions.average(~problem.censored)
+    # How far the second inequality would be violated if every uncensored xi were positive.
+    reach = (2 * uncensored - 1) * functions.matrix.sum(axis=0) / functions.norms
+    if problem.censored.any() and reach.max() < 2:
+        yield (
+            f"No instrument function is mostly uncensored beyond chance (at best {uncensored.max():.0%} of its "
+            "weight), so nothing bounds mean utilities from below and the estimates are not identified. Add exogenous "
+            "variables that predict positive shares, or aggregate products or markets."
+        )
+    if problem.model.shock == "normal" and (problem.censored & (problem.limits == 0)).any():
+        yield (
+            "A normal shock gives every product a positive share, so each zero was read as 'less than one simulated "
+            "consumer'. Add a share_limit column, or choose a bounded shock."
+        )
+
+
+def simulation(target: Target, last: Stage) -> Iterator[str]:
+    """Trouble with the simulated consumers."""
+    problem, finer = target.engine.problem, np.where(target.engine.panel.thin, SMOOTHED, 1)
+    counts = target.engine.draws.effective_counts * finer
+    thin = thin_fraction(problem.shares, counts[problem.products.market] * (1 + 1e-9))
+    if problem.model.shock != "logit" and thin > THIN:
+        enough = 1 / np.quantile((problem.shares * finer[problem.products.market])[~problem.censored], THIN)
+        yield (
+            f"{thin:.0%} of the positive shares are too thin for so few simulated consumers, which biases their mean "
+            f"utilities upwards. About {enough:,.0f} draws (or agents, if they have nodes) would resolve most of "
+            "them; at least check that the estimates hold still as draws grow."
+        )
+    if last.accepted_draws < STUCK:
+        yield (
+            f"Only {last.accepted_draws:.1%} of fresh simulation draws were accepted in the last stage, so the "
+            "particles have fitted the noise in their own draws, which adds to the Monte Carlo error. Use more draws."
+        )
+    if target.failures:
+        yield (
+            f"{target.failures:,} of {target.inversions:,} inversions failed, and those parameter values were "
+            "rejected. Check that the estimates hold within narrower bounds."
+        )
+    totals = np.add.reduceat(problem.utility.agents.weights, problem.utility.agents.offsets[:-1])
+    if np.abs(totals - 1).max() > 1e-4:
+        yield f"The agents' weights sum to {totals.min():.6g} to {totals.max():.6g} by market, and were rescaled to 1."
+
+
+def inference(problem: Problem, limits: Limits | None) -> Iterator[str]:
+    """What the intervals and the specification test have to say."""
+    if limits is None:
+        yield (
+            "The moments could not be evaluated at the estimate, so there are no intervals. Narrow the bounds, and "
+            "check that every micro moment is defined there."
+        )
+        return
+    names = np.array([entry.name for entry in problem.parameters.free])
+    ends = limits.intervals(limits.critical(0.95))
+    if problem.n_markets < FEW_MARKETS:
+        yield (
+            f"Intervals are clustered by market, and {problem.n_markets} are too few to trust them or the "
+            f"specification test. Use at least {FEW_MARKETS} markets."
+        )
+    sides = np.array(["", "below", "above", "on both sides"])[np.isinf(ends[0]) + 2 * np.isinf(ends[1])]
+    if unbounded := ", ".join(f"{name} {side}" for name, side in zip(names, sides, strict=True) if side):
+        yield (
+            f"Some 95% intervals reach the box, and are reported as unbounded: {unbounded}. There the parameter is "
+            "not identified within the box, or rests on only one or two markets. The other intervals assume that the "
+            "box holds the truth. Widen the bounds, fix a parameter, or add instruments or micro moments."
+        )
+    ratios = limits.monte_carlo / np.maximum(ends[1] - ends[0], 1e-300)
+    if ratios.max() > NOISY:
+        yield (
+            f"The sampler's own Monte Carlo error is not small: for {names[ratios.argmax()]} it is {ratios.max():.0%} "
+            "of the 95% interval's width, so another seed would move the estimate. Use more particles and draws."
+        )
+    if limits.p_value < REJECTED:
+        yield (
+            f"The criterion stays far from zero: the specification test rejects the model, with a p-value of "
+            f"{limits.p_value:.3f}, and the intervals assume that it is right. The model or an instrument may be "
+            "wrong, or the bounds may exclude the truth. See fit.inequalities and fit.micro_moments."
+        )

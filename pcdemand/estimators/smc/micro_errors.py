@@ -1,0 +1,25 @@
+"""The error by which the sampler weights each micro moment: from sampling, and from simulation."""
+
+import numpy as np
+
+from pcdemand.engines.pure.engine import Engine
+from pcdemand.engines.pure.exact.all_markets import Solution
+from pcdemand.estimators.smc.coordinates import Chart
+from pcdemand.runtime.arrays import Floats
+
+PAIRS = 32  # of sets of draws
+
+
+def micro_errors(engine: Engine, chart: Chart, rng: np.random.Generator) -> Floats:
+    """Counted choices have a formula for their noise. That of smoothed markets is measured, at middling tastes."""
+    micro, thin = engine.problem.micro, engine.panel.thin
+    errors = micro.errors(np.where(thin, np.inf, engine.draws.effective_counts))
+    if not thin[micro.slot_market].any():
+        return errors
+    theta, first = chart.tastes(np.tile(chart.middle, (PAIRS, 1))), engine.blank(PAIRS)
+    engine.invert(theta, rng.integers(2**63, size=first.solved.shape), first)
+    second = Solution._make(array.copy() for array in first)
+    engine.invert(theta, rng.integers(2**63, size=first.solved.shape), second, thin)
+    squares = (micro.predict(first.slots) - micro.predict(second.slots)) ** 2 / 2
+    usable = (first.solved & second.solved).all(axis=1, keepdims=True) & np.isfinite(squares)
+    return np.sqrt(errors**2 + np.where(usable, squares, 0).sum(axis=0) / np.maximum(usable.sum(axis=0), 1))

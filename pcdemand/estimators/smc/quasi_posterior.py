@@ -1,0 +1,131 @@
+"""The distribution that is sampled: ``exp(-criterion)`` on a box of parameters, jointly with the simulation draws.
+
+At exponent ``a`` it is ``reference^(1 - a) exp(-a criterion)``, as in Lima (2024, section 2.3). That is the reference
+times ``exp(-a value)``, where a particle's *value* is its criterion plus the reference's log density.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pcdemand.engines.pure.engine import Engine
+from pcdemand.engines.pure.exact.all_markets import Solution
+from pcdemand.errors import InputError
+from pcdemand.estimators.smc.coordinates import CANDIDATES, Chart
+from pcdemand.estimators.smc.criterion import Criterion
+from pcdemand.estimators.smc.prior_bounds import Box
+from pcdemand.estimators.smc.resampling import resample
+from pcdemand.estimators.smc.screening import Whole
+from pcdemand.estimators.smc.student_t import Focus
+from pcdemand.runtime.arrays import Flags, Floats, Integers
+
+
+class Position(NamedTuple):
+    """The part of each particle that is cheap to change."""
+
+    coordinates: Floats
+    theta: Floats
+    criterion: Floats
+    value: Floats  #: infinite outside the box, or where an inversion failed
+    reference: Floats  #: its log density in the coordinates
+
+    def log_target(self, exponent: float) -> Floats:
+        return self.reference - exponent * self.value
+
+
+class Cloud(NamedTuple):
+    """Particles, along the first axis of every array."""
+
+    position: Position
+    seeds: Integers  #: by market; they stand for the draws
+    delta: Floats
+    slots: Floats  #: of the micro moments
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        return *self.position, self.seeds, self.delta, self.slots
+
+    @classmethod
+    def of(cls, arrays: list[np.ndarray]) -> "Cloud":
+        return cls(Position(*arrays[:-3]), *arrays[-3:])
+
+    def take(self, indices: Integers) -> "Cloud":
+        return Cloud.of([array[indices] for array in self.arrays])
+
+
+@dataclass(eq=False)
+class Target:
+    engine: Engine
+    criterion: Criterion
+    chart: Chart
+    whole: Whole | None = None  #: if the engine and the criterion leave some zeros out
+    focus: Focus | None = None  #: the reference, if not the chart's
+    inversions: int = 0  #: markets inverted so far
+    failures: int = 0  #: of those, the ones that failed
+
+    @property
+    def box(self) -> Box:
+        return self.chart.box
+
+    def fresh_seeds(self, n: int, rng: np.random.Generator) -> Integers:
+        return rng.integers(2**63, size=(n, self.engine.problem.n_markets))
+
+    def draw(self, n: int, rng: np.random.Generator) -> Cloud:
+        """Particles from the reference."""
+        if self.focus is not None:
+            points = self.focus.draw(n, self.chart.limits, rng)
+            cloud = self.evaluate(points, self.fresh_seeds(len(points), rng), self.engine.blank(len(points)))
+            valid = np.isfinite(cloud.position.value)
+            _check_enough(valid)
+            return cloud.take(resample(1.0 * valid, n, rng))
+        coordinates, seeds, solution = self.chart.draw_tastes(n, rng), self.fresh_seeds(n, rng), self.engine.blank(n)
+        valid = self._solve(coordinates, seeds, solution, True)
+        _check_enough(valid)
+        candidates, log_weights = self.chart.draw_slopes(coordinates, self.chart.anchor(solution.delta), rng)
+        log_weights[~np.repeat(valid, CANDIDATES)] = -np.inf
+        chosen = resample(np.exp(log_weights - log_weights.max()), n, rng)
+        parents = chosen // CANDIDATES
+        seeds, delta, slots = seeds[parents], solution.delta[parents], solution.slots[parents]
+        return Cloud(self.given(delta, slots)(candidates[chosen]), seeds, delta, slots)
+
+    def evaluate(self, coordinates: Floats, seeds: Integers, start: Solution, markets: Flags | bool = True) -> Cloud:
+        """Particles at the given points, after inverting some or all markets. ``start`` is overwritten."""
+        valid = self._solve(coordinates, seeds, start, markets)
+        position = self.given(start.delta, start.slots)(coordinates)
+        position.value[~valid] = np.inf
+        return Cloud(position, seeds, start.delta, start.slots)
+
+    def given(self, delta: Floats, slots: Floats) -> Callable[[Floats], Position]:
+        """A quick function of the coordinates, for as long as their nonlinear part stays that of ``delta``."""
+        moments, anchor, chart = self.criterion.given(delta), self.chart.anchor(delta), self.chart
+        micro = self.criterion.misfit(slots)
+
+        def locate(coordinates: Floats) -> Position:
+            theta = chart.theta(coordinates, anchor)
+            beta = self.engine.problem.parameters.unpack(np.clip(theta, self.box.lower, self.box.upper)).beta
+            criterion = self.criterion.violations(moments(beta)) + micro
+            reference, density = chart.log_reference(coordinates), chart.log_density(coordinates, anchor)
+            if self.focus is not None:
+                reference, density = (focused := self.focus.log_density(coordinates)), density - reference + focused
+            value = np.where(self.box.contains(theta), criterion + density, np.inf)
+            return Position(coordinates, theta, criterion, value, reference)
+
+        return locate
+
+    def _solve(self, coordinates: Floats, seeds: Integers, solution: Solution, markets: Flags | bool) -> Flags:
+        """Invert in place for the particles inside the box, keeping count, and say which succeeded everywhere."""
+        theta = self.chart.tastes(coordinates)
+        where = np.broadcast_to(self.box.contains(theta)[:, None] & markets, seeds.shape)
+        self.engine.invert(theta, seeds, solution, where)
+        self.inversions += int(where.sum())
+        self.failures += int((where & ~solution.solved).sum())
+        valid = np.asarray(solution.solved.all(axis=1))
+        solution.delta[~valid] = 0.0
+        return valid
+
+
+def _check_enough(valid: Flags) -> None:
+    if valid.sum() < 4:
+        raise InputError("Shares could be inverted for almost no particle. Narrow the bounds on the tastes.")

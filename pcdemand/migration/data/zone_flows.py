@@ -1,0 +1,73 @@
+"""County flows summed by commuting zone."""
+
+import pandas as pd
+
+from pcdemand.migration.data.crosswalk import Crosswalk, read_crosswalk
+from pcdemand.migration.data.irs_counties import CountyFlows, read_counties
+from pcdemand.migration.data.ledger import Ledger
+from pcdemand.migration.data.raw_files import PathLike
+
+PAIR = ["origin", "destination"]
+
+
+def read_flows(irs_file: PathLike, crosswalk_file: PathLike) -> pd.DataFrame:
+    """One year's listed flows between commuting zones, stayers included.
+
+    Parameters
+    ----------
+    irs_file
+        The IRS's county-to-county outflows or inflows: a fixed-width ``.dat``, a state workbook, a CSV file, or a zip
+        archive or folder of them.
+    crosswalk_file
+        Counties and their 1990 zones, as Stata, Excel or CSV. County codes created since are added to it.
+
+    Returns
+    -------
+    A frame of ``origin``, ``destination``, ``returns`` and ``agi`` (thousands of dollars). Where the two zones are the
+    same, it counts non-migrants and movers within the zone. A missing pair was too small to publish, and need not be
+    zero. ``attrs["ledger"]`` is a printable account of the rows that were dropped.
+    """
+    ledger = Ledger()
+    crosswalk = read_crosswalk(crosswalk_file, ledger)
+    flows = sum_by_zone(read_counties(irs_file, ledger), crosswalk, ledger)
+    flows.attrs["ledger"] = str(ledger)
+    return flows
+
+
+def sum_by_zone(counties: CountyFlows, crosswalk: Crosswalk, ledger: Ledger) -> pd.DataFrame:
+    listed = counties.listed.reset_index(drop=True)
+    step = ledger.step("Counties to zones", len(listed), "county pairs")
+    step.changed(listed[PAIR].isin(list(crosswalk.added)).any(axis=1).sum(), "a newer county takes its parent's zone")
+    zoned = listed.assign(**{end: crosswalk.zones_of(listed[end], counties.label) for end in PAIR})
+    flows = zoned.groupby(PAIR)[["returns", "agi"]].sum().reset_index()
+    step.close(len(zoned), f"summed into {len(flows):,} zone pairs")
+    return flows
+
+
+def describe_join(counties: CountyFlows, crosswalk: Crosswalk, flows: pd.DataFrame, sample: pd.Index) -> pd.Series:
+    """Figures that show how the files fit together. They are for the whole country unless they name the sample."""
+    moves = flows[flows["origin"] != flows["destination"]]
+    sampled = moves[PAIR].isin(list(sample)).all(axis=1).sum()
+    zones, origins = pd.Index(flows["origin"].unique()), counties.pools.index
+    returns, movers, pooled = flows["returns"].sum(), moves["returns"].sum(), counties.pools["pooled"].sum()
+    destinations = moves.groupby("origin").size().reindex(zones, fill_value=0)
+    figures = {
+        "zones": len(zones),
+        "origin counties": len(origins),
+        "counties with newer codes": origins.isin(crosswalk.added).sum(),
+        "counties without a zone": (~origins.isin(crosswalk.zones.index)).sum(),
+        "listed flows between counties": (counties.listed["origin"] != counties.listed["destination"]).sum(),
+        "zone pairs with a flow": len(moves),
+        "percent of zone pairs": 100 * len(moves) / (len(zones) * (len(zones) - 1)),
+        "sample pairs with a flow": sampled,
+        "percent of sample pairs": 100 * sampled / (len(sample) * (len(sample) - 1)),
+        "returns, non-migrants and listed flows": returns,
+        "returns that changed zone": movers,
+        "percent that changed zone": 100 * movers / returns,
+        "percent if every pooled mover did": 100 * (movers + pooled) / (returns + pooled),
+        "zones with no listed outflow": (destinations == 0).sum(),
+        "zones with no listed inflow": (~zones.isin(moves["destination"])).sum(),
+        "median destinations per origin": destinations.median(),
+        "most destinations per origin": destinations.max(),
+    }
+    return pd.Series(figures, dtype=float, name="value").rename_axis("figure")

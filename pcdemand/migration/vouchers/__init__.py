@@ -1,0 +1,1 @@
+"""Housing vouchers, and bounds on their effects."""

@@ -1,0 +1,143 @@
+"""``fit.save`` and ``pcd.load``.
+
+A file holds what the user gave (the model and the tables) and what the estimator found. All that lies between is
+built again on loading, so it is free to change, and is compared with checks that the file keeps of it.
+"""
+
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from pcdemand.data.column_names import fold
+from pcdemand.data.markets import Grouped, Markets
+from pcdemand.errors import InputError
+from pcdemand.model.problem import Problem
+from pcdemand.model.safe_formulas import vet
+from pcdemand.results.fit import Fit
+from pcdemand.runtime.arrays import Floats
+from pcdemand.storage.archive import Archive, Format, Manifest, pack, unpacking
+from pcdemand.storage.atomic import FilePath, as_path, writing
+from pcdemand.storage.serialise import Decoder, Encoder
+
+FORMAT = Format("pcdemand fit", 1, "Copy or save it again.", migrations={})
+
+
+def save(fit: Fit, path: FilePath, overwrite: bool) -> None:
+    """The draft is loaded before it takes the name, so a file that was saved can be loaded."""
+    if fit._known_xi is not fit._estimate.columns["xi"]:
+        raise InputError("One draw of a bootstrap cannot be saved. Save the fit that it was drawn from.")
+    try:
+        vet(fit.model, fit._problem.markets)
+    except InputError as error:
+        raise InputError(
+            f"This fit cannot be saved, because loading runs no code and so allows only a spec file's formulas. {error}"
+            " Compute that term as a column and fit again, or keep fit.tidy() and fit.products as tables."
+        ) from None
+    with writing(path, overwrite) as file:
+        pack(file, FORMAT, lambda archive: _describe(fit, archive))
+        _read(file, f"The draft of {path}")
+
+
+def load(path: FilePath) -> Fit:
+    """A fit that ``Fit.save`` wrote. Nothing in the file is run: its formulas are held to a spec file's rules."""
+    return _read(as_path(path), path)
+
+
+def _describe(fit: Fit, archive: Archive) -> Manifest:
+    problem, markets = fit._problem, fit._problem.markets
+    tables = [rows.table for rows in (markets._products, markets._agents) if rows is not None]
+    names = {standard: given for table in tables for standard, given in table.given_names.items()}
+    parts = {
+        "model": problem.model,
+        "products": _as_given(markets._products),
+        "agents": _as_given(markets._agents),
+        "columns": {standard: given for standard, given in names.items() if fold(given) != standard},
+        "treatment": problem.treatment,
+        "parameters": fit.params,
+        "order": problem.products.order,
+        "estimate": fit._estimate,
+        "draws": None if fit._estimate.weighted or fit._estimate.dynamic else fit._fitted.population.draws,
+        "checks": _checks(fit),
+    }
+    encode = Encoder(archive, problem)
+    manifest = {}
+    for name, part in parts.items():
+        try:
+            manifest[name] = encode(part)
+        except TypeError as error:
+            raise InputError(
+                f"In this fit's {name}, {error}. Use plain numbers or text there, or keep fit.tidy() as a table."
+            ) from error
+    return manifest
+
+
+def _as_given(rows: Grouped | None) -> pd.DataFrame | None:
+    """A table keeps a mapped column under both names. That needs undoing only if the user's is a standard one too."""
+    if rows is None:
+        return None
+    frame = rows.table.frame
+    return frame.assign(**{given: frame[standard] for standard, given in rows.table.given_names.items()})
+
+
+def _read(source: Path | IO[bytes], label: object) -> Fit:
+    with unpacking(source, FORMAT, label) as (manifest, archive):
+        decode = Decoder(archive, label)
+        model, products, agents = (decode(manifest[name]) for name in ("model", "products", "agents"))
+        if not isinstance(products, pd.DataFrame) or not isinstance(agents, pd.DataFrame | None):
+            raise ValueError("its data are not tables")  # Markets would take text for the path of another file
+        markets = Markets(products, agents, decode(manifest["columns"]))
+        markets._treatment = manifest["treatment"]
+        _vet(label, model, markets)
+        decode.problem = Problem.of(model, markets, sampling_zeros=True, estimating=False)
+        fit = Fit(decode.problem, decode(manifest["estimate"]))
+        _vet(label, model, markets, *decode.records)
+        if manifest["draws"] is not None:
+            fit._fitted.population.draws = decode(manifest["draws"])
+
+        checks, saved = _checks(fit), decode(manifest["checks"])
+        changed = [name for name in saved if not _agree(checks[name], saved[name])]
+        changed += ["parameters"] * (not _same(fit.params, decode(manifest["parameters"])))
+        changed += ["order of the rows"] * (not np.array_equal(markets._products.order, decode(manifest["order"])))
+        if changed:
+            raise InputError(
+                f"{label} does not give back the fit that was saved: the {changed[0]} came out differently. Load it "
+                f"with pcdemand {manifest['release']} and the libraries that it was saved with."
+            )
+        return fit
+
+
+def _vet(label: object, *arguments: Any) -> None:
+    try:
+        vet(*arguments)
+    except InputError as error:
+        raise InputError(f"{label} was not loaded, as a saved fit may hold only a spec's formulas. {error}") from None
+
+
+def _checks(fit: Fit) -> dict[str, Floats]:
+    """Two numbers for each column of what is rebuilt: a sum that depends on the order of the rows, and its size."""
+    problem, utility = fit._problem, fit._problem.utility
+    matrices = {
+        "shares": np.column_stack([problem.shares, problem.limits]),
+        "linear terms": utility.linear.matrix,
+        "random terms": utility.random.matrix,
+        "cost terms": utility.costs.matrix,
+        "instruments": problem.instruments.matrix,
+        "agents": np.column_stack([utility.agents.weights, utility.agents.demographics, utility.agents.nodes]),
+    }
+    if fit._estimate.weighted:  # its delta holds only for the very consumers that it was found with
+        matrices["simulated consumers"] = np.column_stack(fit._fitted.population.people(problem.n_markets - 1))
+    return {
+        name: np.array([np.cos(np.arange(len(matrix))) @ matrix, np.abs(matrix).sum(axis=0)])
+        for name, matrix in matrices.items()
+    }
+
+
+def _same(found: pd.Series, saved: pd.Series) -> bool:
+    return list(found.index) == list(saved.index) and np.array_equal(found, saved, equal_nan=True)
+
+
+def _agree(found: Floats, saved: Floats) -> bool:
+    """Up to the rounding in which machines differ."""
+    return found.shape == saved.shape and bool((np.abs(found - saved) <= 1e-10 * saved[1]).all())

@@ -1,0 +1,1 @@
+"""What has nothing to do with demand: array types, compilation, threads, clusters and size limits."""

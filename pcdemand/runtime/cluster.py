@@ -1,0 +1,158 @@
+"""Running independent jobs in this process, or on the workers of a Dask client. Dask is imported only for those."""
+
+import functools
+import hashlib
+import pickle
+import sys
+import uuid
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, Generic, TypeAlias, TypeVar
+
+import numba
+
+from pcdemand.errors import InputError
+from pcdemand.runtime.threads import serial_blas
+
+Client: TypeAlias = Any  #: a ``dask.distributed.Client``
+Shared = TypeVar("Shared")
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+FETCHED = 16  # results at a time
+ATTEMPTS = 3  # to hand out the data, which fails if a worker dies just then
+
+
+def map_jobs(
+    function: Callable[[Shared, Job], Result], shared: Shared, jobs: Iterable[Job], client: Client | None = None
+) -> list[Result]:
+    """``function(shared, job)`` for each job, in order. ``shared`` goes to each worker once, and must not be changed.
+
+    A job may run twice if a worker dies, so it should carry its own seed.
+    """
+    if client is None:
+        with serial_blas:
+            return [function(shared, job) for job in jobs]
+    with Workers(client, shared) as workers:
+        return list(workers.map(function, jobs))
+
+
+def check_client(client: object) -> None:
+    if client is not None and not isinstance(client, getattr(sys.modules.get("distributed"), "Client", ())):
+        raise InputError(
+            f"client is {client!r}. Give a dask.distributed.Client, or on the command line --scheduler ADDRESS."
+        )
+
+
+def connect(address: str) -> Client:
+    if not address.strip():
+        raise InputError(f"The scheduler's address is {address!r}. Give the one that `dask scheduler` printed.")
+    try:
+        import distributed
+    except ImportError:
+        raise InputError("A scheduler needs Dask. Install it with: pip install 'dask[distributed]'") from None
+    try:
+        return distributed.Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No scheduler answers at {address!r} ({error}). Give the address that `dask scheduler` printed."
+        ) from None
+
+
+class Workers(Generic[Shared]):
+    """A client's workers, which within the block all hold ``shared``, even those that join late."""
+
+    def __init__(self, client: Client, shared: Shared) -> None:
+        check_client(client)
+        self._client, self._shared, self._name = client, shared, f"pcdemand-{uuid.uuid4().hex}"
+
+    def __enter__(self) -> "Workers[Shared]":
+        # Scattered data would die with their workers, and Dask drops the copies of a result between uses.
+        import cloudpickle
+        from distributed import WorkerPlugin
+
+        class Holder(WorkerPlugin):
+            def __init__(self, data: bytes) -> None:
+                self.data = data
+
+        with self._explaining():
+            if not self.n_threads:
+                warnings.warn("The scheduler has no workers yet. Waiting for one: see `dask worker`.", stacklevel=2)
+            holder = Holder(cloudpickle.dumps(self._shared))
+            for _ in range(ATTEMPTS - 1):
+                with suppress(OSError):
+                    self._client.register_plugin(holder, name=self._name)
+                    return self
+            self._client.register_plugin(holder, name=self._name)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with suppress(Exception):  # a cluster that has gone must not take the result with it
+            if self._client.status == "running":
+                self._client.unregister_worker_plugin(self._name)
+
+    @property
+    def n_threads(self) -> int:
+        with self._explaining():
+            return sum(self._client.nthreads().values())
+
+    def map(self, function: Callable[[Shared, Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:
+        import cloudpickle
+
+        futures = []
+        try:
+            with self._explaining():
+                for job in jobs:
+                    call = cloudpickle.dumps((function, job))  # so that Dask does not look for tasks inside it
+                    futures.append(self._client.submit(_run, self._name, _source_digest(), call, pure=False))
+                while futures:
+                    results = self._client.gather(futures[:FETCHED])
+                    del futures[:FETCHED]
+                    yield from results
+        finally:
+            for future in futures:
+                future.release()
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        from distributed import KilledWorker
+        from distributed.comm import CommClosedError
+
+        lost = "The connection to the scheduler is closed. Connect again; with a checkpoint, a fit then resumes."
+        if self._client.status != "running":
+            raise InputError(lost)
+        try:
+            yield
+        except (CancelledError, CommClosedError) as error:
+            raise InputError(lost) from error
+        except KilledWorker as error:
+            raise InputError(
+                "Several workers in turn died on one job. See their logs, and give them more memory or time."
+            ) from error
+
+
+def _run(name: str, source: str, call: bytes) -> object:
+    """On one thread, as the worker runs a job on each of its own."""
+    from distributed import get_worker
+
+    worker = get_worker()
+    if source != _source_digest():
+        raise InputError(f"The worker at {worker.address} has another pcdemand. Install the same, and restart it.")
+    holder, (function, job), n_threads = worker.plugins[name], pickle.loads(call), numba.get_num_threads()
+    if not hasattr(holder, "shared"):
+        holder.shared = pickle.loads(holder.data)
+    numba.set_num_threads(1)
+    try:
+        with serial_blas:
+            return function(holder.shared, job)
+    finally:
+        numba.set_num_threads(n_threads)
+
+
+@functools.cache
+def _source_digest() -> str:
+    texts = sorted(path.read_text(encoding="utf-8") for path in Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256("".join(texts).encode()).hexdigest()[:16]

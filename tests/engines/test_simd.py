@@ -1,0 +1,53 @@
+"""The vector primitives, and that the hot loops really use vector instructions."""
+
+import platform
+import re
+
+import numba
+import numpy as np
+import pytest
+
+from pcdemand.engines.pure import simd, tiles, utilities
+from pcdemand.engines.pure.exact import augmenting_paths, logit_shock, network, zero_bounds
+from pcdemand.engines.pure.exact.logit_shock import exp
+
+
+def test_the_vector_exponential_is_accurate():
+    @numba.njit
+    def apply(x):
+        out = np.empty_like(x)
+        for i in range(0, len(x), simd.WIDTH):
+            simd.store(out, i, exp(simd.load(x, i)))
+        return out
+
+    x = np.append(0, -np.geomspace(1e-12, 299, 79_999))
+    np.testing.assert_allclose(apply(x), np.exp(x), rtol=5e-16)
+
+
+def instructions(function, *arguments):
+    """Numba cannot show cached code, so compile a copy."""
+    copy = numba.njit(error_model="numpy")(function.py_func)
+    copy.compile(tuple(map(numba.typeof, arguments)))
+    return copy.inspect_asm(copy.signatures[0])
+
+
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
+def test_the_inner_loops_use_vector_instructions():
+    from helpers import SMALL_MODEL, small_simulation
+
+    from pcdemand.engines.pure.engine import Engine
+    from pcdemand.model.problem import Problem
+
+    draws = Engine(Problem.of(SMALL_MODEL, small_simulation(5).markets), 8, np.random.default_rng(0)).draws
+    net, cube, matrix, vector = network.allocate(8, 2), np.zeros((1, 2, 8)), np.zeros((2, 2)), np.zeros(8)
+    loops = [
+        (tiles.choose, "max", (cube, vector, vector, vector)),
+        (tiles.best_utilities, "max", (cube, vector, vector)),
+        (network.build, "sub", (net, cube, vector)),
+        (augmenting_paths.clear, "min", (net, cube, vector, 0.0, False, 1)),
+        (zero_bounds._least_gap, "min", (cube, 0, vector, 1.0)),
+        (logit_shock.predict, "div", (cube, vector, vector, cube, vector)),
+        (utilities.fill_utilities, r"(fmadd\d+|mul)", (draws, 0, 0, matrix, matrix, np.arange(2), cube, vector)),
+    ]
+    for function, operation, arguments in loops:
+        assert re.search(rf"\bv?{operation}pd\s", instructions(function, *arguments)), function.__name__

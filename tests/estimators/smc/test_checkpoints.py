@@ -1,0 +1,171 @@
+"""A broken run, resumed, against an unbroken one."""
+
+import dataclasses
+import json
+import os
+import signal
+import subprocess
+import sys
+import tracemalloc
+
+import killed_fits
+import numpy as np
+import pytest
+from helpers import SMALL_MODEL, quick_fit
+from killed_fits import MARKETS, fit, manifest
+from saved_fits import assert_same
+
+import pcdemand as pcd
+from pcdemand.estimators.smc import estimator, mode_search, tempering
+from pcdemand.estimators.smc.checkpoint import FORMAT
+from pcdemand.storage.archive import pack, unpacking
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and resource limits")
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    return fit()
+
+
+def before_each_stage(monkeypatch, action):
+    """``action`` gets the number of stages that this call has made."""
+    advance, made = tempering.advance, []
+
+    def watched(*arguments):
+        action(len(made))
+        made.append(None)
+        return advance(*arguments)
+
+    monkeypatch.setattr(tempering, "advance", watched)
+    return made
+
+
+@pytest.fixture(scope="module")
+def two_stages(tmp_path_factory):
+    def interrupt(made):
+        if made == 2:
+            raise KeyboardInterrupt
+
+    path = tmp_path_factory.mktemp("run") / "checkpoint"
+    with pytest.MonkeyPatch.context() as monkeypatch, pytest.raises(KeyboardInterrupt):
+        before_each_stage(monkeypatch, interrupt)
+        fit(path)
+    return path.read_bytes()
+
+
+@pytest.fixture
+def path(two_stages, tmp_path):
+    (tmp_path / "checkpoint").write_bytes(two_stages)
+    return tmp_path / "checkpoint"
+
+
+def test_a_run_from_a_pilot_resumes_without_repeating_it(tmp_path, monkeypatch):
+    def interrupt(made):
+        if made == 1:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(mode_search, "MANY", 1)
+    unbroken = fit()
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        before_each_stage(patch, interrupt)
+        fit(tmp_path / "checkpoint")
+    assert manifest(tmp_path / "checkpoint")["focus"]
+    monkeypatch.delattr(estimator, "find_focus")
+    assert_same(fit(tmp_path / "checkpoint"), unbroken)
+
+
+@posix
+def test_a_fit_that_is_killed_at_random_moments_ends_as_an_unbroken_one(unbroken, tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_THREADING_LAYER", "workqueue")  # OpenMP does not survive a fork
+    run = subprocess.run([sys.executable, killed_fits.__file__, tmp_path], capture_output=True, text=True, check=True)
+    deaths = [json.loads(line) for line in run.stdout.splitlines()]
+    assert [death["status"] for death in deaths] == [-signal.SIGKILL, 1, -signal.SIGKILL] * 2, run
+    assert all(death["drafts"] == 1 for death in deaths[2::3]) and len({death["stage"] for death in deaths}) > 2
+    made = before_each_stage(monkeypatch, int)
+    assert_same(fit(tmp_path / "broken"), unbroken)
+    assert len(made) == len(unbroken.path) - deaths[-1]["stage"]
+    assert sorted(os.listdir(tmp_path)) == ["broken", "unbroken"]
+
+
+def test_a_finished_run_is_returned_without_any_work(unbroken, path, monkeypatch):
+    assert_same(fit(path, progress=True, seed=np.int64(0)), unbroken)
+    monkeypatch.delattr(estimator, "make_target")
+    assert_same(fit(path), unbroken)
+
+
+def test_another_run_is_refused_by_what_differs(path, two_stages):
+    nudged = MARKETS.products
+    nudged.loc[5, "w"] = np.nextafter(nudged.loc[5, "w"], 2)
+    for name, call in {
+        "the sampler's seed": lambda: fit(path, seed=1),
+        "the sampler's particles": lambda: fit(path, particles=32),
+        "the sampler's bounds": lambda: fit(path, bounds={"sigma[x1]": (0, 5)}),
+        "the sampler's instrument_functions": lambda: fit(path, instrument_functions=np.ones((48, 1))),
+        "the products": lambda: quick_fit(SMALL_MODEL, pcd.Markets(nudged), particles=16, checkpoint=path),
+        "the model's tastes": lambda: quick_fit(
+            dataclasses.replace(SMALL_MODEL, tastes="normal"), MARKETS, particles=16, checkpoint=path
+        ),
+    }.items():
+        with pytest.raises(pcd.InputError, match=f"differs in {name}\\. .*delete it"):
+            call()
+    assert path.read_bytes() == two_stages
+
+
+def test_a_sampler_that_has_changed_does_not_resume(path, monkeypatch):
+    monkeypatch.setattr("pcdemand.estimators.smc.prior_bounds.TASTE_REACH", 2.0)
+    with pytest.raises(pcd.InputError, match="works differently"):
+        fit(path)
+
+
+def test_a_file_that_is_no_whole_checkpoint_is_refused_and_kept(unbroken, path, two_stages, tmp_path):
+    unbroken.save(tmp_path / "fit")
+    place = two_stages.index(b"NUMPY") + 200
+    flipped = two_stages[:place] + bytes([two_stages[place] ^ 1]) + two_stages[place + 1 :]
+    for data in (b"", two_stages[:5000], two_stages[:-1], flipped, (tmp_path / "fit").read_bytes()):
+        path.write_bytes(data)
+        with pytest.raises(pcd.InputError, match="not a pcdemand checkpoint"):
+            fit(path)
+        assert path.read_bytes() == data
+
+
+def test_a_checkpoint_that_cannot_be_kept_is_refused_before_any_work(tmp_path, monkeypatch):
+    monkeypatch.delattr(estimator, "make_target")
+    with pytest.raises(pcd.InputError, match=r"Cannot write .*absent"):
+        fit(tmp_path / "absent" / "checkpoint")
+    with pytest.raises(pcd.InputError, match="checkpoint is True"):
+        pcd.SMC(checkpoint=True)
+    with pytest.raises(pcd.InputError, match="cannot resume"):
+        pcd.SMC(checkpoint="file", engine="particles")
+
+
+@posix
+def test_a_full_disk_loses_neither_the_last_good_file_nor_the_run(unbroken, path, two_stages):
+    import resource
+
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with pytest.warns(UserWarning, match="Cannot write .* stays at an earlier stage"):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (2000, limits[1]))
+        try:
+            result = fit(path)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert_same(result, unbroken)
+    assert path.read_bytes() == two_stages and len(manifest(path)["path"]) == 2
+    assert os.listdir(path.parent) == [path.name]
+
+
+def test_a_large_array_is_streamed_both_ways(tmp_path):
+    array = np.arange(9e6).reshape(100, -1)
+    tracemalloc.start()
+    try:
+        with (tmp_path / "large").open("wb") as file:
+            pack(file, FORMAT, lambda archive: {"member": archive.add_array(array)})
+        writing = tracemalloc.get_traced_memory()[1]
+        with unpacking(tmp_path / "large", FORMAT, "large") as (entries, archive):
+            back = archive.array(entries["member"])
+        reading = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+        (tmp_path / "large").unlink()
+    assert writing < array.nbytes / 2 and reading < 1.1 * array.nbytes and np.array_equal(back, array)

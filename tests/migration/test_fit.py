@@ -1,0 +1,80 @@
+"""The migration model and its command, on simulated countries."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pcdemand as pcd
+from pcdemand import migration
+from pcdemand.cli import commands
+from pcdemand.engines.pure.engine import Engine
+from pcdemand.estimators.smc import estimator, mode_search
+from pcdemand.migration import model
+from pcdemand.migration.model import ALPHA
+from pcdemand.migration.vouchers.true_outcomes import true_outcomes
+from pcdemand.model.problem import Problem
+
+
+def test_at_the_true_parameters_the_inversion_gives_the_true_xi():
+    """Counting the unlisted movers as stayers would make it 0.027 too low."""
+    country, preferences, truth = migration.simulate_country(100)
+    markets, rng = migration.build_markets(country), np.random.default_rng(0)
+    stayers = 1 - markets.products.groupby("market_ids")["shares"].sum()
+    np.testing.assert_allclose(stayers, country.zones["stayers"] / country.zones["market_size"])
+    problem = Problem.of(migration.build_model(country), markets)
+    theta, engine = preferences.params[[entry.name for entry in problem.parameters.free]], Engine(problem, 896, rng)
+    solution = engine.blank(4)
+    engine.invert(np.tile(theta, (4, 1)), rng.integers(2**63, size=solution.solved.shape), solution)
+    xi = solution.delta.mean(axis=0) - problem.regressors.matrix @ theta[problem.parameters.is_linear]
+    errors, listed = problem.products.restore(xi)[: len(truth)] - truth["xi"], country.pairs["returns"] > 0
+    assert abs(errors[listed].mean()) < 0.005 and errors[listed].std() < 0.015
+    assert errors[~listed].min() > -0.05  # upper bounds
+
+
+@pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")
+def test_the_command_resumes_and_its_answers_hold_the_truth(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(model, "PARTICLES", 32)
+    monkeypatch.setattr(model, "DRAWS", 112)
+    monkeypatch.setattr(mode_search, "STARTS", 4)
+    command, studies, study = ["migration", "--largest", "24", "--out", str(tmp_path)], [], migration.study_vouchers
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(estimator, "_conclude", interrupt)
+        assert commands.main(command) == commands.INTERRUPTED
+    assert [path.name for path in tmp_path.iterdir()] == ["checkpoint"]
+    monkeypatch.setattr(estimator, "find_focus", interrupt)
+    monkeypatch.setattr(migration, "study_vouchers", lambda *given: studies.append(study(*given)) or studies[0])
+    assert commands.main(command) == 0
+
+    simulated, fit = migration.simulate_country(24), pcd.load(tmp_path / "fit.pcd")
+    assert (
+        0
+        < fit.conf_int().loc[ALPHA, "lower"]
+        < simulated.preferences.params[ALPHA]
+        < fit.conf_int().loc[ALPHA, "upper"]
+    )
+    costs = pd.read_csv(tmp_path / "costs.csv").query("household == 'median'")
+    assert (
+        (costs["cost_lower"] < simulated.preferences.costs) & (simulated.preferences.costs < costs["cost_upper"])
+    ).all()
+    np.testing.assert_allclose(
+        costs["discount"], 1 - np.exp(-costs["cost"] * costs["income"] / fit.params[ALPHA] / 1e4)
+    )
+    assert costs["discount"].between(costs["discount_lower"], costs["discount_upper"]).all()
+    table = pd.read_csv(tmp_path / "policies.csv", index_col=[0, 1, 2]).loc["estimated"]
+    assert ((table["lower_95"] <= table["lower"]) & (table["upper"] <= table["upper_95"])).all()
+    for name, policy in studies[0].policies.items():
+        assert true_outcomes(simulated, policy).between(table.loc[name, "lower_95"], table.loc[name, "upper_95"]).all()
+    assert (tmp_path / "report.html").read_text().count("<img") == 6
+
+    capsys.readouterr()
+    assert commands.main(command) == commands.BAD_INPUT and "would be overwritten" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("extra, words", [(["--year", "2014"], "--raw"), (["--raw", "absent"], "absent")])
+def test_bad_arguments(extra, words, tmp_path, capsys):
+    assert commands.main(["migration", "--out", str(tmp_path), *extra]) == commands.BAD_INPUT
+    assert words in capsys.readouterr().err
