@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from pcdemand.data.markets import Grouped, Markets
+from pcdemand.data.markets import Markets, MarketTable
 from pcdemand.errors import FitWarning, InputError, check_count
 from pcdemand.estimators.smc.instrument_functions import make_instrument_functions
 from pcdemand.estimators.smc.settings import SMC
@@ -85,7 +85,7 @@ def refit(shared: tuple[Model, Markets, SMC], job: tuple[int, int]) -> dict[str,
     return {str(name): value for name, value in result.params.items()} if result.converged else result.warnings[0]
 
 
-def _take(table: Grouped, chosen: Integers) -> tuple[Integers, pd.DataFrame]:
+def _take(table: MarketTable, chosen: Integers) -> tuple[Integers, pd.DataFrame]:
     """The chosen markets' rows, with an id of its own for each copy of a market."""
     parts = [table.order[table.offsets[m] : table.offsets[m + 1]] for m in chosen]
     rows, ids = np.concatenate(parts), np.repeat(np.arange(len(parts)), [len(part) for part in parts])

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pcdemand.analysis.fitted_markets import Fitted, Population
+from pcdemand.analysis.fitted_markets import FittedMarkets, Population
 from pcdemand.data.markets import Markets
 from pcdemand.errors import FitWarning, InputError, check_count
 from pcdemand.estimators.gmm.settings import GMM
@@ -88,4 +88,4 @@ def calibrate(model: Model, markets: Markets, params: Mapping[str, float] | pd.S
     problem = Problem.of(replace(model, fixed={**model.fixed, **dict(params)}), markets, estimating=False)
     if missing := [entry.name for entry in problem.parameters.free]:
         raise InputError(f"params has no value for {', '.join(missing)}. Add them.")
-    return Fit._at(Fitted(problem, np.empty(0), Population(problem.utility, draws)), np.empty(0), "calibration")
+    return Fit._at(FittedMarkets(problem, np.empty(0), Population(problem.utility, draws)), np.empty(0), "calibration")

@@ -27,7 +27,7 @@ from distributed import Client
 from distributed.comm import tcp
 
 import pcdemand as pcd
-from pcdemand.engines.pure.engine import Engine
+from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.estimators.smc.distributed import JOB_BYTES, JOBS_PER_THREAD
 from pcdemand.runtime.cluster import Workers
 
@@ -120,7 +120,7 @@ def measure(n_markets: int, client: Client, processes: list[subprocess.Popen], p
         result = pcd.fit(simulation.model, simulation.markets, pcd.SMC(particles, 256, client=client, progress=False))
         return result, clocks(processes) - start
 
-    with watching(Engine, "invert", time.process_time):
+    with watching(PureEngine, "invert", time.process_time):
         local, (seconds, *_) = fit(None)
     staying, calls = seconds - tally["invert"], tally["invert calls"]
     with (

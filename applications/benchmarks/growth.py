@@ -36,7 +36,7 @@ def measure(model: pcd.Model, markets: pcd.Markets, truth: pd.Series, draws: int
         target = make_target(pcd.SMC(draws=draws), Problem.of(model, markets), rng)
         engine, parameters, seconds = target.engine, target.engine.problem.parameters, []
         for _ in range(repeats):
-            seeds, solution = target.fresh_seeds(PARTICLES, rng), engine.blank(PARTICLES)
+            seeds, solution = target.fresh_seeds(PARTICLES, rng), engine.empty_solution(PARTICLES)
             for _ in ("cold", "warm"):
                 theta = truth.to_numpy()[parameters.is_free] * rng.normal(1, 0.035, (PARTICLES, len(parameters.free)))
                 start = time.process_time()

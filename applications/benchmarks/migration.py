@@ -17,7 +17,7 @@ from plain import plain_iteration
 from threadpoolctl import threadpool_limits
 
 import pcdemand as pcd
-from pcdemand.engines.pure.engine import Engine
+from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.estimators.smc.criterion import Criterion
 from pcdemand.estimators.smc.estimator import make_target
 from pcdemand.migration import build_markets, build_model, read_country
@@ -33,9 +33,11 @@ def seconds(task: Callable[[], object]) -> float:
     return time.process_time() - began
 
 
-def time_ours(engine: Engine, criterion: Criterion, theta: np.ndarray, warm: bool, rng: np.random.Generator) -> float:
+def time_ours(
+    engine: PureEngine, criterion: Criterion, theta: np.ndarray, warm: bool, rng: np.random.Generator
+) -> float:
     """For each of the particles after the first, which compiles and gives the start."""
-    seeds, solution, times = rng.integers(2**63, size=(1, engine.problem.n_markets)), engine.blank(1), []
+    seeds, solution, times = rng.integers(2**63, size=(1, engine.problem.n_markets)), engine.empty_solution(1), []
 
     def evaluate(values: np.ndarray) -> None:
         engine.invert(values, seeds, solution)

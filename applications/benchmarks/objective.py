@@ -17,15 +17,15 @@ from plain import plain_iteration
 from threadpoolctl import threadpool_limits
 
 import pcdemand as pcd
-from pcdemand.engines.pure.exact.all_markets import Solution
+from pcdemand.engines.pure.exact.all_markets import Inversions
 from pcdemand.engines.pure.utilities import fill_tastes, fill_utilities
 from pcdemand.estimators.smc.estimator import make_target
-from pcdemand.estimators.smc.quasi_posterior import Cloud, Target
+from pcdemand.estimators.smc.quasi_posterior import Particles, QuasiPosterior
 from pcdemand.estimators.smc.tempering import temper
 from pcdemand.model.problem import Problem
 
 
-def utilities(target: Target, theta: np.ndarray, m: int, seed: int) -> np.ndarray:
+def utilities(target: QuasiPosterior, theta: np.ndarray, m: int, seed: int) -> np.ndarray:
     """Market ``m``'s utilities, as an ordinary (consumers, options) matrix."""
     problem, draws, panel = target.engine.problem, target.engine.draws, target.engine.panel
     n, terms = draws.counts[m], panel.terms[panel.offsets[m] : panel.offsets[m + 1]]
@@ -37,11 +37,13 @@ def utilities(target: Target, theta: np.ndarray, m: int, seed: int) -> np.ndarra
 
 
 @dataclass(eq=False)
-class TimedTarget(Target):
+class TimedTarget(QuasiPosterior):
     seconds: Counter[str] = field(default_factory=Counter)
     counts: Counter[str] = field(default_factory=Counter)
 
-    def evaluate(self, coordinates: np.ndarray, seeds: np.ndarray, start: Solution, markets: object = True) -> Cloud:
+    def evaluate(
+        self, coordinates: np.ndarray, seeds: np.ndarray, start: Inversions, markets: object = True
+    ) -> Particles:
         if markets is not True:  # a redraw, which evaluates only part of the objective
             return super().evaluate(coordinates, seeds, start, markets)
         theta = self.chart.tastes(coordinates)
@@ -49,7 +51,7 @@ class TimedTarget(Target):
         self.time_plain(theta[inside[0]], seeds[inside[0]], start.delta[inside[0]])
         for threads in (1, 2):
             numba.set_num_threads(threads)
-            fresh = Solution(*(array.copy() for array in start))
+            fresh = Inversions(*(array.copy() for array in start))
             began = time.perf_counter()
             cloud = super().evaluate(coordinates, seeds, fresh)
             self.seconds[f"pcdemand, {threads} thread(s)"] += time.perf_counter() - began

@@ -8,7 +8,7 @@ import numpy as np
 
 import pcdemand as pcd
 from pcdemand.engines.pure.draws import default_draws
-from pcdemand.engines.pure.engine import Engine
+from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.migration import simulate_country
 from pcdemand.migration.choice_probabilities import Origin, choose
 from pcdemand.model.problem import Problem
@@ -23,7 +23,7 @@ if __name__ == "__main__":
     problem = Problem.of(model, pcd.Markets({"market_ids": 0, "shares": shares}))
     print(f"The default is {default_draws(problem.shares, problem.products.offsets, model.shock):,} draws.")
     for draws in (256, 512, 1024):
-        solution = (engine := Engine(problem, draws, rng)).blank(SETS)
+        solution = (engine := PureEngine(problem, draws, rng)).empty_solution(SETS)
         engine.invert(np.tile([0, SPREAD], (SETS, 1)), rng.integers(2**63, size=(SETS, 1)), solution)
         bias = np.abs(solution.delta.mean(axis=0) - DELTA)[shares < 1e-4] / np.sqrt((SPREAD**2 + 1) / 6)
         print(f"{draws:,} draws: {bias.mean():.3f} on average, and at most {bias.max():.3f}")

@@ -10,7 +10,7 @@ from runner import Study, markdown, with_error
 from scipy.special import logsumexp
 
 import pcdemand as pcd
-from pcdemand.engines.pure.engine import Engine
+from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.estimators.smc.criterion import Criterion
 from pcdemand.estimators.smc.instrument_functions import make_instrument_functions
 from pcdemand.model.problem import Problem
@@ -27,8 +27,8 @@ def profile(n_markets: int, draws: int, seed: int) -> np.ndarray:
     simulation = pcd.simulate(MODEL, {"sigma[x1]": SIGMA}, n_markets=n_markets, n_products=6, n_consumers=5000)
     problem, rng = Problem.of(MODEL, simulation.markets), np.random.default_rng([4, seed])
     criterion = Criterion(problem, make_instrument_functions("boxes", problem), "median", "paper", np.empty(0))
-    engine = Engine(problem, draws, rng)
-    solution, seeds = engine.blank(len(GRID)), np.tile(rng.integers(2**63, size=n_markets), (len(GRID), 1))
+    engine = PureEngine(problem, draws, rng)
+    solution, seeds = engine.empty_solution(len(GRID)), np.tile(rng.integers(2**63, size=n_markets), (len(GRID), 1))
     engine.invert(GRID[:, None], seeds, solution)
     if not solution.solved.all():
         raise RuntimeError("An inversion failed.")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pcdemand.analysis.fitted_markets import Market
+from pcdemand.analysis.fitted_markets import FittedMarket
 from pcdemand.runtime.arrays import Floats
 
 
@@ -15,10 +15,10 @@ def solve(matrix: Floats, right: Floats) -> Floats:
         return right * np.nan
 
 
-def costs(market: Market) -> Floats:
+def costs(market: FittedMarket) -> Floats:
     """A product that sells nothing has no first-order condition, so its cost is NaN."""
-    shelves, sold = market.fitted.shelves, np.ix_(market.sold, market.sold)
-    weights, derivatives = shelves.ownership(market.part)[sold], market.derivatives("prices")[sold].T
+    characteristics, sold = market.fitted.characteristics, np.ix_(market.sold, market.sold)
+    weights, derivatives = characteristics.ownership(market.part)[sold], market.derivatives("prices")[sold].T
     matrix, shares = np.where(weights != 0, weights * derivatives, 0), market.shares[market.sold]
     # A missing derivative spoils the margins that are linked to it, and no others.
     spoilt = ~np.isfinite(matrix).all(axis=1) | (np.diag(matrix) == 0)
@@ -26,7 +26,7 @@ def costs(market: Market) -> Floats:
         spoilt = spoilt | linked
     margins = np.full(len(market.sold), np.nan)
     margins[np.flatnonzero(market.sold)[~spoilt]] = -solve(matrix[np.ix_(~spoilt, ~spoilt)], shares[~spoilt])
-    return shelves.prices[market.part] - margins
+    return characteristics.prices[market.part] - margins
 
 
 def concentration(shares: Floats, firms: np.ndarray) -> float:
@@ -35,21 +35,21 @@ def concentration(shares: Floats, firms: np.ndarray) -> float:
     return float(10_000 * (totals**2).sum() / totals.sum() ** 2) if totals.any() else np.nan
 
 
-def passthrough(market: Market) -> Floats:
+def passthrough(market: FittedMarket) -> Floats:
     """The derivative of price j in cost k, at (j, k), from central differences of the first-order conditions."""
-    shelves, sold, result = market.fitted.shelves, market.sold, np.full((len(market.sold),) * 2, np.nan)
+    characteristics, sold, result = market.fitted.characteristics, market.sold, np.full((len(market.sold),) * 2, np.nan)
     prices, known, weights = (
-        shelves.prices[market.part],
+        characteristics.prices[market.part],
         costs(market)[sold],
-        shelves.ownership(market.part)[np.ix_(sold, sold)],
+        characteristics.ownership(market.part)[np.ix_(sold, sold)],
     )
     derivatives = market.derivatives("prices")[np.ix_(sold, sold)]
     if not sold.any() or not np.isfinite(known).all():
         return result
 
     def conditions(at: Floats) -> Floats:
-        offer, slopes = shelves.reprice(market.part, market.offer, at)
-        shares, matrix = market.demand.respond(offer.select(sold), slopes.select(sold))
+        offer, slopes = characteristics.reprice(market.part, market.offer, at)
+        shares, matrix = market.demand.shares_and_jacobian(offer.select(sold), slopes.select(sold))
         return shares + (weights * matrix.T) @ (at[sold] - known)
 
     # Each step moves the product's own share by a fixed fraction, which must be large where derivatives are simulated.

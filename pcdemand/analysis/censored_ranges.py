@@ -10,7 +10,7 @@ from scipy.stats import qmc
 from pcdemand.runtime.arrays import Floats
 
 
-def explore(outcomes: Callable[[Floats], Floats], n: int, cheap: bool) -> Floats:
+def range_over_censored(outcomes: Callable[[Floats], Floats], n: int, cheap: bool) -> Floats:
     """The least and greatest of each outcome over the unit cube, in which 0 means absent and 1 at the upper bound.
 
     A share rises with its own utility and falls with the others', so at given prices its ends are among the corners

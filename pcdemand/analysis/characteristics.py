@@ -5,22 +5,22 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pcdemand.data.markets import Grouped, sorted_codes
-from pcdemand.engines.protocol import Offer, Slopes
+from pcdemand.data.markets import MarketTable, sorted_codes
+from pcdemand.engines.protocol import ChoiceSet, MarginalUtilities
 from pcdemand.errors import InputError, suggest
-from pcdemand.model.formulas import Recipe
+from pcdemand.model.formulas import FormulaEvaluator
 from pcdemand.model.problem import Problem
 from pcdemand.model.supply import read_ownership
 from pcdemand.runtime.arrays import Floats, Integers
 
 
-class Shelves:
+class Characteristics:
     """Arrays are arranged by market, and ``part`` is one market's rows."""
 
-    def __init__(self, problem: Problem, beta: Floats, products: Grouped | None = None) -> None:
+    def __init__(self, problem: Problem, beta: Floats, products: MarketTable | None = None) -> None:
         model, utility = problem.model, problem.utility
         pairs = (model.linear, utility.linear), (model.random, utility.random), (model.costs, utility.costs)
-        recipes = [Recipe(formula, design, problem.products) for formula, design in pairs]
+        recipes = [FormulaEvaluator(formula, design, problem.products) for formula, design in pairs]
         self.linear, self.random, self._costs = recipes
         self.products, self._beta, self._foreign = products or problem.products, beta, products is not None
         self.nests: Integers = np.zeros(len(self.products), np.int64)
@@ -28,18 +28,18 @@ class Shelves:
             self.linear, self.random = self.linear.on(products), self.random.on(products)
         if model.nests is not None:
             self.nests = _number_nests(problem, model.nests, self.products)
-        self.explained = self.linear.design.matrix @ beta
-        self._slopes: dict[str, Slopes] = {}
+        self.x_beta = self.linear.design.matrix @ beta
+        self._slopes: dict[str, MarginalUtilities] = {}
         self._values: dict[str, Floats] = {}
 
     def part(self, m: int) -> slice:
         return slice(*self.products.offsets[m : m + 2])
 
-    def offer(self, part: slice, qualities: Floats, slots: Integers | None = None) -> Offer:
+    def offer(self, part: slice, qualities: Floats, slots: Integers | None = None) -> ChoiceSet:
         """``qualities`` are what ``delta`` has beyond the linear terms."""
         slots = np.arange(len(qualities)) if slots is None else slots
-        return Offer(
-            self.explained[part] + qualities,
+        return ChoiceSet(
+            self.x_beta[part] + qualities,
             self.random.design.matrix[part],
             self.nests[part],
             slots,
@@ -49,7 +49,7 @@ class Shelves:
     def involves(self, variable: str) -> bool:
         return self.linear.involves(variable) or self.random.involves(variable)
 
-    def slopes(self, variable: str) -> Slopes:
+    def slopes(self, variable: str) -> MarginalUtilities:
         if not isinstance(variable, str) or not self.involves(variable):
             known = sorted(
                 {name for recipe in (self.linear, self.random) for used in recipe.design.variables for name in used}
@@ -74,18 +74,18 @@ class Shelves:
         others = (self._slopes_at(slice(None), "prices", at) for at in (0.3 * self.prices, 3 * self.prices + scale))
         return all(np.allclose(a, b, rtol=1e-9, atol=0) for there in others for a, b in zip(here, there, strict=True))
 
-    def reprice(self, part: slice, offer: Offer, prices: Floats) -> tuple[Offer, Slopes]:
+    def reprice(self, part: slice, offer: ChoiceSet, prices: Floats) -> tuple[ChoiceSet, MarginalUtilities]:
         """An offer of all of a market's products, moved from the table's prices to these."""
         if self.linear_in_prices:
             slopes, change = self.slopes("prices").select(np.arange(part.start, part.stop)), prices - self.prices[part]
             delta, terms = offer.delta + slopes.mean * change, offer.terms + slopes.random * change[:, None]
             return offer._replace(delta=delta, terms=terms), slopes
-        delta = offer.delta - self.explained[part] + self.linear.at(part, prices=prices).matrix @ self._beta
+        delta = offer.delta - self.x_beta[part] + self.linear.at(part, prices=prices).matrix @ self._beta
         offer = offer._replace(delta=delta, terms=self.random.at(part, prices=prices).matrix)
         return offer, self._slopes_at(part, "prices", prices)
 
     @cached_property
-    def cost_terms(self) -> Recipe:
+    def cost_terms(self) -> FormulaEvaluator:
         return self._costs.on(self.products) if self._foreign else self._costs
 
     @cached_property
@@ -114,15 +114,15 @@ class Shelves:
 
     def series(self, values: Floats, name: str) -> pd.Series:
         """In the table's own row order."""
-        return pd.Series(self.products.restore(values), self.products.table.frame.index.copy(), name=name)
+        return pd.Series(self.products.to_input_order(values), self.products.table.frame.index.copy(), name=name)
 
-    def _slopes_at(self, part: slice, variable: str, values: Floats) -> Slopes:
-        return Slopes(
+    def _slopes_at(self, part: slice, variable: str, values: Floats) -> MarginalUtilities:
+        return MarginalUtilities(
             self.linear.slopes(variable, values, part) @ self._beta, self.random.slopes(variable, values, part)
         )
 
 
-def _number_nests(problem: Problem, column: str, products: Grouped) -> Integers:
+def _number_nests(problem: Problem, column: str, products: MarketTable) -> Integers:
     known, labels = sorted_codes(problem.products.table.column(column))[1], products.table.column(column).astype(object)
     codes = known.get_indexer(pd.Index(labels, tupleize_cols=False))
     if problem.model.rho_by_nest:

@@ -4,18 +4,20 @@ import numpy as np
 import pandas as pd
 
 from pcdemand.analysis import bertrand, substitution, welfare
-from pcdemand.analysis.fitted_markets import Fitted, Market, Population
+from pcdemand.analysis.fitted_markets import FittedMarket, FittedMarkets, Population
 from pcdemand.model.distributions import DISTRIBUTIONS
 from pcdemand.runtime.arrays import Floats
 
 ROW_MEASURES = ("own elasticity", "diversion to the outside option", "diversion to the closest rival", "markup")
 
 
-def marginal_utilities(fitted: Fitted, variable: str, thetas: Floats) -> Floats:
+def marginal_utilities(fitted: FittedMarkets, variable: str, thetas: Floats) -> Floats:
     """For each row of parameters, the size of the variable's effect on utility, over consumers and products."""
-    shelves, problem = fitted.shelves, fitted.problem
-    values, population = shelves.values(variable), Population(problem.utility, 256)
-    linear, random = (recipe.slopes(variable, values).mean(axis=0) for recipe in (shelves.linear, shelves.random))
+    characteristics, problem = fitted.characteristics, fitted.problem
+    values, population = characteristics.values(variable), Population(problem.utility, 256)
+    linear, random = (
+        recipe.slopes(variable, values).mean(axis=0) for recipe in (characteristics.linear, characteristics.random)
+    )
     markets = range(0, problem.n_markets, -(-problem.n_markets // 100))
     nodes, demographics, weights = map(np.concatenate, zip(*map(population.people, markets), strict=True))
     effects = []
@@ -29,7 +31,7 @@ def marginal_utilities(fitted: Fitted, variable: str, thetas: Floats) -> Floats:
     return np.abs(effects)
 
 
-def rescale(fitted: Fitted, thetas: Floats, units: Floats) -> Floats:
+def rescale(fitted: FittedMarkets, thetas: Floats, units: Floats) -> Floats:
     """Rows of all the parameters in these units of utility, with each ``sigma`` that of a taste of unit variance."""
     utility, values = fitted.problem.utility, fitted.problem.parameters.complete(thetas)
     for k, entry in enumerate(utility.parameters.entries):
@@ -44,33 +46,33 @@ def rescale(fitted: Fitted, thetas: Floats, units: Floats) -> Floats:
     return values
 
 
-def by_row(fitted: Fitted, variable: str) -> pd.DataFrame:
-    shelves = fitted.shelves
-    priced = shelves.has_owners and variable in shelves.products.table.aliases("prices")
+def by_row(fitted: FittedMarkets, variable: str) -> pd.DataFrame:
+    characteristics = fitted.characteristics
+    priced = characteristics.has_owners and variable in characteristics.products.table.aliases("prices")
 
-    def measure(market: Market) -> Floats:
+    def measure(market: FittedMarket) -> Floats:
         ratios, n = substitution.diversion(market, variable), len(market.sold)
         rivals = np.where(np.eye(n, dtype=bool) | ~market.sold, 0, ratios).max(axis=1)
-        markups = 1 - bertrand.costs(market) / shelves.prices[market.part] if priced else np.full(n, np.nan)
+        markups = 1 - bertrand.costs(market) / characteristics.prices[market.part] if priced else np.full(n, np.nan)
         own = np.diag(substitution.elasticities(market, variable))
         return np.column_stack([own, np.diag(ratios), np.where(market.sold, rivals, np.nan), markups])
 
-    table = shelves.products.restore(np.concatenate(fitted.each(measure)))
-    return pd.DataFrame(table, shelves.products.table.frame.index.copy(), list(ROW_MEASURES))
+    table = characteristics.products.to_input_order(np.concatenate(fitted.each(measure)))
+    return pd.DataFrame(table, characteristics.products.table.frame.index.copy(), list(ROW_MEASURES))
 
 
-def gains(fitted: Fitted, unit: float | None) -> pd.DataFrame:
+def gains(fitted: FittedMarkets, unit: float | None) -> pd.DataFrame:
     """By market: the least and most surplus from the best seller, that from a copy of it, and the part of the
     consumers who like higher prices. With no ``unit`` of utility, surplus is in money."""
 
-    def measure(market: Market) -> list[float]:
+    def measure(market: FittedMarket) -> list[float]:
         demand, best, n = market.demand, market.shares.argmax(), len(market.sold)
-        values = welfare.money_values(fitted.shelves, market.part, demand, unit is None) * (unit or 1)
+        values = welfare.money_values(fitted.characteristics, market.part, demand, unit is None) * (unit or 1)
 
-        def loss(version: Market) -> Floats:
+        def loss(version: FittedMarket) -> Floats:
             rests = [
                 version.offer._replace(delta=delta).select(np.arange(n) != best)
-                for delta in (version.ceilings, version.offer.delta)
+                for delta in (version.delta_upper_bounds, version.offer.delta)
             ]
             return welfare.surplus(demand, version.offer, values) - np.array(
                 [welfare.surplus(demand, rest, values) for rest in rests]

@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pcdemand.analysis.censored_ranges import explore
-from pcdemand.analysis.characteristics import Shelves
+from pcdemand.analysis.censored_ranges import range_over_censored
+from pcdemand.analysis.characteristics import Characteristics
 from pcdemand.engines.protocol import Demand
-from pcdemand.engines.pure.demand import ShockDemand, TasteDemand
+from pcdemand.engines.pure.demand import IdiosyncraticShockDemand, PureCharacteristicsDemand
 from pcdemand.errors import InputError, suggest
 from pcdemand.model.integration import Consumers, integrate
 from pcdemand.model.parameters import Coefficients
@@ -50,24 +50,24 @@ class Population:
     def demand(self, m: int, coefficients: Coefficients) -> Demand:
         (nodes, demographics, weights), shock, laws = self.people(m), self.utility.shock, self.utility.tastes
         if shock == "none":
-            return TasteDemand(laws, coefficients, nodes, demographics, weights)
+            return PureCharacteristicsDemand(laws, coefficients, nodes, demographics, weights)
         tastes = coefficients.tastes(laws, nodes, demographics)
         if shock != "logit":
-            return ShockDemand(shock, m, tastes, weights)
+            return IdiosyncraticShockDemand(shock, m, tastes, weights)
         from pcdemand.engines.logit.demand import LogitDemand  # loads JAX
 
         return LogitDemand(coefficients.rho, tastes, weights)
 
 
-class Fitted:
+class FittedMarkets:
     def __init__(self, problem: Problem, theta: Floats, population: Population, delta: Floats | None = None) -> None:
         """``delta`` may be given if it already reproduces the shares for this population."""
         self.problem, self.population, self.coefficients = problem, population, problem.parameters.at(theta)
         self._delta = np.full(len(problem.shares), np.nan) if delta is None else delta.copy()
 
     @cached_property
-    def shelves(self) -> Shelves:
-        return Shelves(self.problem, self.coefficients.beta)
+    def characteristics(self) -> Characteristics:
+        return Characteristics(self.problem, self.coefficients.beta)
 
     def number(self, market: Hashable) -> int:
         ids = self.problem.market_ids
@@ -76,25 +76,25 @@ class Fitted:
             raise InputError(f"There is no market {market!r}. {hint}")
         return int(ids.get_loc(market))  # type: ignore[arg-type]
 
-    def market(self, m: int) -> "Market":
+    def market(self, m: int) -> "FittedMarket":
         """Its positive shares are inverted the first time."""
-        part = self.shelves.part(m)
-        return Market(
+        part = self.characteristics.part(m)
+        return FittedMarket(
             self, m, self.population.demand(m, self.coefficients), self.problem.shares[part], self._delta[part]
         )
 
-    def each(self, task: Callable[["Market"], Result]) -> list[Result]:
+    def each(self, task: Callable[["FittedMarket"], Result]) -> list[Result]:
         return in_threads(lambda m: task(self.market(m)), self.problem.n_markets)
 
 
-class Market:
+class FittedMarket:
     """One fitted market. In ``offer``, a product with a zero share has a ``delta`` of minus infinity."""
 
-    def __init__(self, fitted: Fitted, number: int, demand: Demand, shares: Floats, delta: Floats) -> None:
+    def __init__(self, fitted: FittedMarkets, number: int, demand: Demand, shares: Floats, delta: Floats) -> None:
         """If ``delta`` is NaN it is filled in."""
-        self.fitted, self.number, self.part, self.demand = fitted, number, fitted.shelves.part(number), demand
+        self.fitted, self.number, self.part, self.demand = fitted, number, fitted.characteristics.part(number), demand
         self.shares, self.sold = shares, shares > 0
-        offer = fitted.shelves.offer(self.part, np.full(len(shares), np.nan))._replace(pulls=shares)
+        offer = fitted.characteristics.offer(self.part, np.full(len(shares), np.nan))._replace(pulls=shares)
         if np.isnan(delta[self.sold]).any():
             delta[self.sold] = demand.invert(offer.select(self.sold), shares[self.sold])
         if np.isnan(delta[self.sold]).any():
@@ -105,9 +105,9 @@ class Market:
         self.offer = offer._replace(delta=np.where(self.sold, delta, -np.inf))
         self._derivatives: dict[str, Floats] = {}
 
-    def over_limits(self, ends: Callable[["Market"], Floats], cheap: bool) -> Floats:
+    def over_limits(self, ends: Callable[["FittedMarket"], Floats], cheap: bool) -> Floats:
         """Widen some lower and upper ``ends`` to cover every share that a zero with a ``share_limit`` may hide."""
-        limits = self.fitted.problem.limits[self.part]
+        limits = self.fitted.problem.share_limits[self.part]
         hiding = np.flatnonzero(limits > 0)
 
         def at(levels: Floats) -> Floats:
@@ -115,12 +115,12 @@ class Market:
             hidden[hiding] = levels * limits[hiding]
             return ends(self._with_hidden(hidden) if hidden.any() else self).ravel()
 
-        lower, upper = explore(at, len(hiding), cheap).reshape(2, 2, -1)
+        lower, upper = range_over_censored(at, len(hiding), cheap).reshape(2, 2, -1)
         return np.array([lower[0], upper[1]])
 
-    def _with_hidden(self, hidden: Floats) -> "Market":
+    def _with_hidden(self, hidden: Floats) -> "FittedMarket":
         hidden = hidden * min(1, 0.999 * (1 - self.shares.sum()) / hidden.sum())  # they come out of the outside share
-        return Market(self.fitted, self.number, self.demand, self.shares + hidden, np.full(len(hidden), np.nan))
+        return FittedMarket(self.fitted, self.number, self.demand, self.shares + hidden, np.full(len(hidden), np.nan))
 
     def derivatives(self, variable: str) -> Floats:
         """Of share j in product k's variable, at (j, k). Rows and columns of zero shares are NaN."""
@@ -129,8 +129,8 @@ class Market:
         return self._derivatives[variable]
 
     def _differentiate(self, variable: str) -> Floats:
-        slopes = self.fitted.shelves.slopes(variable).select(np.flatnonzero(self.sold) + self.part.start)
-        shares, found = self.demand.respond(self.offer.select(self.sold), slopes)
+        slopes = self.fitted.characteristics.slopes(variable).select(np.flatnonzero(self.sold) + self.part.start)
+        shares, found = self.demand.shares_and_jacobian(self.offer.select(self.sold), slopes)
         matrix = np.full((len(self.sold), len(self.sold)), np.nan)
         matrix[np.ix_(self.sold, self.sold)] = (
             found * (self.shares[self.sold] / np.where(shares > 0, shares, np.nan))[:, None]
@@ -138,18 +138,20 @@ class Market:
         return matrix
 
     @cached_property
-    def ceilings(self) -> Floats:
+    def delta_upper_bounds(self) -> Floats:
         """``delta``, with the most that it can be for each share of exactly zero."""
         delta, sold = self.offer.delta.copy(), self.sold
         if not sold.all():
-            delta[~sold] = self.demand.thresholds(self.offer.select(sold), self.offer.select(~sold))
+            delta[~sold] = self.demand.entry_thresholds(self.offer.select(sold), self.offer.select(~sold))
         return delta
 
     def upper_bounds(self) -> Floats:
         """``ceilings``, except that a zero with a ``share_limit`` has its utility when all are at their limits."""
-        limits = self.fitted.problem.limits[self.part]
+        limits = self.fitted.problem.share_limits[self.part]
         return (
-            np.where(limits > 0, self._with_hidden(limits).ceilings, self.ceilings) if limits.any() else self.ceilings
+            np.where(limits > 0, self._with_hidden(limits).delta_upper_bounds, self.delta_upper_bounds)
+            if limits.any()
+            else self.delta_upper_bounds
         )
 
 

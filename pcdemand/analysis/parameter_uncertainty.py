@@ -7,7 +7,7 @@ import numpy as np
 
 from pcdemand.errors import InputError
 from pcdemand.estimators.estimate import Estimate
-from pcdemand.estimators.smc.inference.confidence_bounds import SIGNS, Limits
+from pcdemand.estimators.smc.inference.confidence_bounds import SIGNS, ConfidenceBounds
 from pcdemand.model.parameters import Parameters
 from pcdemand.runtime.arrays import Floats, Integers
 
@@ -37,7 +37,9 @@ class Intervals(NamedTuple):
     answered: Integers
 
 
-def function_intervals(limits: Limits, function: Callable[[Floats], Floats], centre: Floats, level: float) -> Intervals:
+def function_intervals(
+    limits: ConfidenceBounds, function: Callable[[Floats], Floats], centre: Floats, level: float
+) -> Intervals:
     """``function`` takes rows of free parameters to rows of values, and ``centre`` is its row at the estimate.
 
     Its values at points around the estimate give each value a gradient, and the moments bound that direction just as

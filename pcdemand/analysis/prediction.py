@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pcdemand.analysis.characteristics import Shelves
-from pcdemand.analysis.fitted_markets import Fitted, Population, in_threads
-from pcdemand.data.markets import Grouped
+from pcdemand.analysis.characteristics import Characteristics
+from pcdemand.analysis.fitted_markets import FittedMarkets, Population, in_threads
+from pcdemand.data.markets import MarketTable
 from pcdemand.errors import InputError
-from pcdemand.model.fixed_effects import Effects
+from pcdemand.model.fixed_effects import FixedEffects
 from pcdemand.model.utility import read_agents, read_demographics
 from pcdemand.runtime.arrays import Flags, Floats
 
 
-def predict(fitted: Fitted, products: Grouped, agents: Grouped | None) -> pd.Series:
+def predict(fitted: FittedMarkets, products: MarketTable, agents: MarketTable | None) -> pd.Series:
     problem, coefficients = fitted.problem, fitted.coefficients
     model, random = problem.model, problem.utility.random
     if (model.demographics or model.spreads) and agents is None:
@@ -28,26 +28,28 @@ def predict(fitted: Fitted, products: Grouped, agents: Grouped | None) -> pd.Ser
         raise InputError(f"The new agents give the demographics {demographics.names}. They need the fit's categories.")
     people = read_agents(products, agents, demographics, random, problem.parameters)
     population = Population(replace(problem.utility, agents=people), fitted.population.draws)
-    shelves = Shelves(problem, coefficients.beta, products)
+    characteristics = Characteristics(problem, coefficients.beta, products)
     effects = fixed_effects(fitted, products, np.ones(len(products), bool))
 
     def shares(m: int) -> Floats:
-        return population.demand(m, coefficients).shares(shelves.offer(shelves.part(m), effects[shelves.part(m)]))
+        return population.demand(m, coefficients).shares(
+            characteristics.offer(characteristics.part(m), effects[characteristics.part(m)])
+        )
 
-    return shelves.series(np.concatenate(in_threads(shares, len(products.offsets) - 1)), "shares")
+    return characteristics.series(np.concatenate(in_threads(shares, len(products.offsets) - 1)), "shares")
 
 
-def fixed_effects(fitted: Fitted, products: Grouped, wanted: Flags) -> Floats:
+def fixed_effects(fitted: FittedMarkets, products: MarketTable, wanted: Flags) -> Floats:
     """The sum of the absorbed effects, for the wanted rows of another table."""
     problem, total = fitted.problem, np.zeros(len(products))
     if not problem.model.absorb or not wanted.any():
         return total
     sold = problem.shares > 0
-    effects = Effects(problem.model.absorb, problem.products, sold)
-    qualities = np.concatenate(fitted.each(lambda market: market.offer.delta)) - fitted.shelves.explained
+    effects = FixedEffects(problem.model.absorb, problem.products, sold)
+    qualities = np.concatenate(fitted.each(lambda market: market.offer.delta)) - fitted.characteristics.x_beta
     for column, labels, values in zip(effects.columns, effects.labels, effects.values(qualities[sold]), strict=True):
         places = labels.get_indexer(pd.Index(products.table.column(column).astype(object), tupleize_cols=False))
         remedy = "No fixed effect was estimated for it. Use a fitted id, or copy an existing product with its xi."
-        products.table.refuse(products.restore(wanted) & (places < 0), column, remedy)
+        products.table.refuse(products.to_input_order(wanted) & (places < 0), column, remedy)
         total += values[places][products.order]
     return total

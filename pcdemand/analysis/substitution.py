@@ -4,24 +4,24 @@ from typing import Any
 
 import numpy as np
 
-from pcdemand.analysis.fitted_markets import Market
+from pcdemand.analysis.fitted_markets import FittedMarket
 from pcdemand.runtime.arrays import Flags, Floats
 
 
-def elasticities(market: Market, variable: str) -> Floats:
-    values = market.fitted.shelves.values(variable)[market.part]
+def elasticities(market: FittedMarket, variable: str) -> Floats:
+    values = market.fitted.characteristics.values(variable)[market.part]
     return market.derivatives(variable) * values / np.where(market.sold, market.shares, np.nan)[:, None]
 
 
-def aggregate_elasticity(market: Market, variable: str) -> float:
+def aggregate_elasticity(market: FittedMarket, variable: str) -> float:
     """Of the inside share, when the variable rises in proportion for every product."""
     if not market.sold.any():
         return np.nan
-    values, sold = market.fitted.shelves.values(variable)[market.part], market.sold
+    values, sold = market.fitted.characteristics.values(variable)[market.part], market.sold
     return float((market.derivatives(variable)[np.ix_(sold, sold)] @ values[sold]).sum() / market.shares.sum())
 
 
-def diversion(market: Market, variable: str) -> Floats:
+def diversion(market: FittedMarket, variable: str) -> Floats:
     """At (j, k), the part of j's marginal loss that goes to k. The diagonal has the part that goes outside."""
     matrix = market.derivatives(variable).T
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -31,7 +31,7 @@ def diversion(market: Market, variable: str) -> Floats:
     return ratios
 
 
-def diversion_on_removal(market: Market) -> Floats:
+def diversion_on_removal(market: FittedMarket) -> Floats:
     """The least and most of j's buyers that k gains when j is withdrawn, laid out as in ``diversion``.
 
     A share rises with its own utility and falls with every other, so the ends put each censored one at its bound or
@@ -41,9 +41,13 @@ def diversion_on_removal(market: Market) -> Floats:
     return market.over_limits(lambda version: _removals(version, market.sold), False).reshape(2, n, n)
 
 
-def _removals(market: Market, removed: Flags) -> Floats:
-    n, zeros, sold = len(market.sold), np.flatnonzero(np.isfinite(market.ceilings) & ~market.sold), market.sold
-    offer, ends = market.offer._replace(delta=market.ceilings), np.full((2, n, n), np.nan)
+def _removals(market: FittedMarket, removed: Flags) -> Floats:
+    n, zeros, sold = (
+        len(market.sold),
+        np.flatnonzero(np.isfinite(market.delta_upper_bounds) & ~market.sold),
+        market.sold,
+    )
+    offer, ends = market.offer._replace(delta=market.delta_upper_bounds), np.full((2, n, n), np.nan)
 
     def shares(keep: np.ndarray) -> Floats:
         found = np.zeros(n)
@@ -53,7 +57,9 @@ def _removals(market: Market, removed: Flags) -> Floats:
     before = shares(sold)
     for j in np.flatnonzero(removed):
         rest = sold & (np.arange(n) != j)
-        entering = zeros[market.ceilings[zeros] > market.demand.thresholds(offer.select(rest), offer.select(zeros))]
+        entering = zeros[
+            market.delta_upper_bounds[zeros] > market.demand.entry_thresholds(offer.select(rest), offer.select(zeros))
+        ]
         cases: list[Any] = [[], entering, *([z] for z in entering), *(entering[entering != z] for z in entering)]
         gains = (
             np.array([shares(rest | np.isin(np.arange(n), case)) for case in {tuple(case) for case in cases}]) - before

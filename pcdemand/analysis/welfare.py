@@ -2,30 +2,30 @@
 
 import numpy as np
 
-from pcdemand.analysis.characteristics import Shelves
-from pcdemand.engines.protocol import Demand, Offer
+from pcdemand.analysis.characteristics import Characteristics
+from pcdemand.engines.protocol import ChoiceSet, Demand
 from pcdemand.runtime.arrays import Floats
 
 
-def in_money(shelves: Shelves) -> bool:
+def in_money(characteristics: Characteristics) -> bool:
     """Whether a consumer values money alike whatever is bought, so that utility converts to it."""
-    if not shelves.involves("prices") or not shelves.linear_in_prices:
+    if not characteristics.involves("prices") or not characteristics.linear_in_prices:
         return False
-    firsts = shelves.products.offsets[shelves.products.market]
-    return all(np.allclose(rates, rates[firsts], rtol=1e-9, atol=0) for rates in shelves.slopes("prices"))
+    firsts = characteristics.products.offsets[characteristics.products.market]
+    return all(np.allclose(rates, rates[firsts], rtol=1e-9, atol=0) for rates in characteristics.slopes("prices"))
 
 
-def money_values(shelves: Shelves, part: slice, demand: Demand, money: bool) -> Floats:
+def money_values(characteristics: Characteristics, part: slice, demand: Demand, money: bool) -> Floats:
     """Each consumer's utility from a unit of money, or ones to leave surplus in utility."""
     if not money:
         return np.ones(len(demand.weights))
-    mean, random = shelves.slopes("prices")
+    mean, random = characteristics.slopes("prices")
     return -(mean[part.start] + demand.tastes @ random[part.start])
 
 
-def surplus(demand: Demand, offer: Offer, values: Floats) -> float:
+def surplus(demand: Demand, offer: ChoiceSet, values: Floats) -> float:
     with np.errstate(divide="ignore", invalid="ignore"):
-        return float(demand.weights @ (demand.values(offer.select(np.isfinite(offer.delta))) / values))
+        return float(demand.weights @ (demand.expected_utilities(offer.select(np.isfinite(offer.delta))) / values))
 
 
 def doubts(liking: float) -> list[str]:

@@ -80,7 +80,7 @@ def _column_facts(table: Table) -> Facts:
     yield "Labels", _listed(name for name in others if name not in numeric)
     for name in others:
         for standard in column_names.STANDARD_COLUMNS:
-            if standard != "weights" and standard not in table and column_names.is_slip(name, standard):
+            if standard != "weights" and standard not in table and column_names.is_near_miss(name, standard):
                 yield "Warning", f"{name!r} has no standard role. Did you mean {standard!r}?"
         column = table.frame[name]
         try:

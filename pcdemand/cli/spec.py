@@ -15,7 +15,7 @@ from pcdemand.errors import InputError, check_choice, suggest
 from pcdemand.estimators.registry import METHODS, Estimator
 from pcdemand.model.micro_moments import Micro, MicroFunction, MicroMoment
 from pcdemand.model.model import Model
-from pcdemand.model.safe_formulas import vet
+from pcdemand.model.safe_formulas import check_safe_formulas
 
 Built = TypeVar("Built")
 
@@ -45,7 +45,7 @@ def read_spec(path: Path, data: Path | None = None) -> tuple[Model, Markets, Est
         tables["data"]["products"] = data
     zeros = tables["data"].pop("zeros", None)
     markets = _build(Markets, tables["data"], f"[data] of {path}")
-    vet(model, markets, estimator)
+    check_safe_formulas(model, markets, estimator)
     if zeros is not None:
         place = f"zeros in [data] of {path}"
         markets = _build(

@@ -50,7 +50,7 @@ def match(name: str, headers: Collection[str], label: str) -> str | None:
     return found[0] if found else None
 
 
-def is_slip(header: str, name: str) -> bool:
+def is_near_miss(header: str, name: str) -> bool:
     """Whether a header is a name with a letter dropped, added or swapped."""
     header = fold(header)
     near = header != name and header[:1] == name[0] and abs(len(header) - len(name)) < 2

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import optimize, special
 
-from pcdemand.data.markets import Grouped
+from pcdemand.data.markets import MarketTable
 from pcdemand.errors import InputError, is_number
 from pcdemand.runtime.arrays import Floats
 
@@ -20,14 +20,14 @@ def check_consumers(n_consumers: object) -> None:
 class Counts:
     """How many consumers chose each option: ``n_consumers`` in every market, or else its ``market_size``."""
 
-    def __init__(self, products: Grouped, shares: Floats, n_consumers: float | None, user: str) -> None:
+    def __init__(self, products: MarketTable, shares: Floats, n_consumers: float | None, user: str) -> None:
         table = products.table
         if n_consumers is not None:
             sizes = np.full(len(shares), float(n_consumers))
         elif "market_size" in table:
             sizes = products.numbers("market_size")
             table.refuse(
-                products.restore((shares > 0) & (shares * sizes < 0.5)),
+                products.to_input_order((shares > 0) & (shares * sizes < 0.5)),
                 "market_size",
                 f"That row's share is then under half a consumer, and {user} needs a count of consumers. Give the "
                 "size in consumers, or pass n_consumers.",

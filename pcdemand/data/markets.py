@@ -14,7 +14,7 @@ from pcdemand.errors import InputError, suggest
 from pcdemand.runtime.arrays import Flags, Floats, Integers
 
 
-class Grouped:
+class MarketTable:
     """A table whose rows are arranged by market: market ``m`` has rows ``order[offsets[m]:offsets[m + 1]]``."""
 
     def __init__(self, table: Table, codes: Integers, within: Integers, n_markets: int) -> None:
@@ -26,7 +26,7 @@ class Grouped:
     def __len__(self) -> int:
         return len(self.order)
 
-    def select(self, rows: Flags) -> "Grouped":
+    def select(self, rows: Flags) -> "MarketTable":
         """Some of the arranged rows."""
         part = copy(self)
         part.order, part.market = self.order[rows], self.market[rows]
@@ -53,7 +53,7 @@ class Grouped:
         """Sums by market of arranged values."""
         return np.add.reduceat(values, self.offsets[:-1])
 
-    def restore(self, values: np.ndarray) -> np.ndarray:
+    def to_input_order(self, values: np.ndarray) -> np.ndarray:
         """Arranged values, back in the user's row order."""
         return values[np.argsort(self.order)]
 
@@ -105,7 +105,7 @@ class Markets:
 
 def arrange(
     products: Source, agents: Source | None, columns: Mapping[str, str] | None
-) -> tuple[pd.Index, Grouped, Grouped | None]:
+) -> tuple[pd.Index, MarketTable, MarketTable | None]:
     """Read both tables and sort them by market, so that results do not depend on the order of the rows."""
     if columns is not None and not (
         isinstance(columns, Mapping) and all(isinstance(name, str) for pair in columns.items() for name in pair)
@@ -138,11 +138,11 @@ def arrange(
         numeric = table.frame.select_dtypes("number").astype(float)
         keys = [numeric[name].to_numpy() for name in sorted(numeric.columns, key=lambda name: name == "shares")]
         within = np.argsort(np.lexsort([*keys, codes]))
-    grouped = Grouped(table, codes, within, len(market_ids))
+    grouped = MarketTable(table, codes, within, len(market_ids))
     return market_ids, grouped, None if people is None else _group_agents(people, market_ids)
 
 
-def agent_weights(agents: Grouped) -> Floats:
+def agent_weights(agents: MarketTable) -> Floats:
     """The arranged agents' weights as given, or equal ones that sum to one in each market."""
     if "weights" in agents.table:
         return agents.numbers("weights")
@@ -158,7 +158,7 @@ def sorted_codes(column: pd.Series) -> tuple[Integers, pd.Index]:
     return np.argsort(order)[codes], ids[order]
 
 
-def _group_agents(table: Table, market_ids: pd.Index) -> Grouped:
+def _group_agents(table: Table, market_ids: pd.Index) -> MarketTable:
     table.check_spelling("weights")
     codes = positions(table.column("market_ids"), market_ids)
     table.refuse(
@@ -169,7 +169,7 @@ def _group_agents(table: Table, market_ids: pd.Index) -> Grouped:
     )
     for market in market_ids[np.bincount(codes, minlength=len(market_ids)) == 0].tolist()[:1]:
         raise InputError(f"Market {market!r} has no agents. Add some, or remove its products.")
-    agents = Grouped(table, codes, _rank_by_content(table, codes), len(market_ids))
+    agents = MarketTable(table, codes, _rank_by_content(table, codes), len(market_ids))
     for market in market_ids[agents.totals(agent_weights(agents)) <= 0].tolist()[:1]:
         raise InputError(f"The agents' weights in market {market!r} have no positive sum. Check the weights column.")
     return agents
@@ -187,7 +187,7 @@ def _rank_by_content(table: Table, codes: Integers) -> Integers:
     return ranks
 
 
-def _read_shares(products: Grouped, market_ids: pd.Index) -> tuple[Floats, Floats]:
+def _read_shares(products: MarketTable, market_ids: pd.Index) -> tuple[Floats, Floats]:
     """The arranged shares, and each market's size (1 where none is given)."""
     table, sizes = products.table, np.ones(len(market_ids))
     name = "quantities" if "shares" not in table and "quantities" in table else "shares"
@@ -201,7 +201,7 @@ def _read_shares(products: Grouped, market_ids: pd.Index) -> tuple[Floats, Float
         table.refuse(table.numbers("market_size") <= 0, "market_size", "It must be positive.")
         by_row = products.numbers("market_size")
         sizes = by_row[products.offsets[:-1]]
-        differs = products.restore(~np.isclose(by_row, sizes[products.market], rtol=1e-9, atol=0))
+        differs = products.to_input_order(~np.isclose(by_row, sizes[products.market], rtol=1e-9, atol=0))
         table.refuse(differs, "market_size", "Another row of that market has a different size. Give each market one.")
         if name == "quantities":
             shares = shares / by_row
@@ -215,13 +215,13 @@ def _read_shares(products: Grouped, market_ids: pd.Index) -> tuple[Floats, Float
     return shares, sizes
 
 
-def _read_limits(products: Grouped, shares: Floats) -> Floats:
+def _read_limits(products: MarketTable, shares: Floats) -> Floats:
     """The most that each zero share could really be. The column may be blank where the share is positive."""
     table = products.table
     table.check_spelling("share_limit")
     if "share_limit" not in table:
         return np.zeros(len(shares))
-    censored = products.restore(shares == 0)
+    censored = products.to_input_order(shares == 0)
     zeros = Table(table.frame[censored], table.label, table.given_names)
     limits = np.zeros(len(shares))
     limits[censored] = zeros.numbers("share_limit")

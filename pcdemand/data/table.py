@@ -107,7 +107,7 @@ class Table:
                 found[name] = (0, int(suffix or -1), "") if re.fullmatch("[0-9]*", suffix) else (1, 0, suffix)
             elif name[-1:].isdigit() and name not in self.given_names.values():
                 start = column_names.fold(name).rstrip("0123456789")
-                if start.rstrip("_") == stem or column_names.is_slip(start.rstrip("_"), stem):
+                if start.rstrip("_") == stem or column_names.is_near_miss(start.rstrip("_"), stem):
                     self._refuse_slip(name, stem + column_names.fold(name).removeprefix(start))
         # A column that is mapped to a standard name is in the frame under both.
         copies = {given for standard, given in self.given_names.items() if standard in found and given != standard}
@@ -116,7 +116,7 @@ class Table:
     def check_spelling(self, optional: str) -> None:
         """An optional column that is misspelt would be left out without a word."""
         for name in () if optional in self else self.frame.columns:
-            if column_names.is_slip(name, optional) and name not in self.given_names.values():
+            if column_names.is_near_miss(name, optional) and name not in self.given_names.values():
                 self._refuse_slip(name, optional)
 
     def _refuse_slip(self, name: str, meant: str) -> None:

@@ -58,8 +58,8 @@ def _without_zeros(markets: Markets) -> tuple[pd.DataFrame, pd.DataFrame | None]
             f"Columns such as {name!r} refer to each market's rows by position, which dropping rows would shift. Use "
             "firm_ids, or another method."
         )
-    kept, alive = markets.products[products.restore(positive)], products.totals(markets._shares) > 0
-    return kept, None if agents is None else agents.table.frame[agents.restore(alive[agents.market])]
+    kept, alive = markets.products[products.to_input_order(positive)], products.totals(markets._shares) > 0
+    return kept, None if agents is None else agents.table.frame[agents.to_input_order(alive[agents.market])]
 
 
 def _shifted(markets: Markets, constant: float | None) -> tuple[Floats, str]:
@@ -95,5 +95,5 @@ def _with_shares(markets: Markets, shares: Floats) -> pd.DataFrame:
             columns["quantities"] = shares * sizes
     for standard, values in columns.items():
         for name in table.aliases(standard) if standard in table else ():
-            frame[name] = products.restore(values)
+            frame[name] = products.to_input_order(values)
     return frame

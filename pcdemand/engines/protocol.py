@@ -7,7 +7,7 @@ import numpy as np
 from pcdemand.runtime.arrays import Floats, Integers
 
 
-class Offer(NamedTuple):
+class ChoiceSet(NamedTuple):
     """Products in one market. The outside option is not among them."""
 
     delta: Floats
@@ -16,18 +16,18 @@ class Offer(NamedTuple):
     slots: Integers  #: a product keeps its number, and so its draws of the shock, whatever else is on offer
     pulls: Floats  #: without a shock, identical products divide their buyers in proportion to these
 
-    def select(self, keep: np.ndarray) -> "Offer":
-        return Offer._make(field[keep] for field in self)
+    def select(self, keep: np.ndarray) -> "ChoiceSet":
+        return ChoiceSet._make(field[keep] for field in self)
 
 
-class Slopes(NamedTuple):
+class MarginalUtilities(NamedTuple):
     """Consumer i's utility from j rises with j's variable at the rate ``mean[j] + random[j] @ tastes[i]``."""
 
     mean: Floats
     random: Floats
 
-    def select(self, keep: np.ndarray) -> "Slopes":
-        return Slopes(self.mean[keep], self.random[keep])
+    def select(self, keep: np.ndarray) -> "MarginalUtilities":
+        return MarginalUtilities(self.mean[keep], self.random[keep])
 
 
 class Demand(Protocol):
@@ -35,16 +35,16 @@ class Demand(Protocol):
     tastes: Floats  #: (consumers, random terms)
     weights: Floats
 
-    def shares(self, offer: Offer) -> Floats: ...
+    def shares(self, offer: ChoiceSet) -> Floats: ...
 
-    def respond(self, offer: Offer, slopes: Slopes) -> tuple[Floats, Floats]:
+    def shares_and_jacobian(self, offer: ChoiceSet, slopes: MarginalUtilities) -> tuple[Floats, Floats]:
         """The shares, and share j's derivative in product k's variable at (j, k); NaN where there is none."""
 
-    def values(self, offer: Offer) -> Floats:
+    def expected_utilities(self, offer: ChoiceSet) -> Floats:
         """Each consumer's expected utility from the best option, the outside option's mean being zero."""
 
-    def invert(self, offer: Offer, shares: Floats) -> Floats:
+    def invert(self, offer: ChoiceSet, shares: Floats) -> Floats:
         """The ``delta`` that gives these positive shares; NaN if it was not found."""
 
-    def thresholds(self, offer: Offer, others: Offer) -> Floats:
+    def entry_thresholds(self, offer: ChoiceSet, others: ChoiceSet) -> Floats:
         """The ``delta`` above which each of ``others``, if added alone, would sell; -inf if it always would."""

@@ -11,11 +11,11 @@ from pcdemand.runtime.arrays import Flags, Floats
 
 if TYPE_CHECKING:
     from pcdemand.estimators.gmm.settings import GMM
-    from pcdemand.estimators.smc.inference.confidence_bounds import Limits
+    from pcdemand.estimators.smc.inference.confidence_bounds import ConfidenceBounds
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class SMCOutput:
     """The sampler's own output."""
 
     theta: Floats  #: the equally weighted final particles
@@ -23,10 +23,10 @@ class Sample:
     upper: Floats
     path: pd.DataFrame
     inequalities: pd.DataFrame
-    limits: "Limits | None"  #: None if the moments could not be evaluated at the estimate
+    limits: "ConfidenceBounds | None"  #: None if the moments could not be evaluated at the estimate
 
 
-class Setup(NamedTuple):
+class GMMSetup(NamedTuple):
     """What the moments of ``GMM`` and its kin are built from."""
 
     problem: Problem  #: with any optimal instruments
@@ -34,8 +34,8 @@ class Setup(NamedTuple):
     pilot: tuple[Floats, Floats] | None  #: ``theta`` and ``delta`` of the first fit, if there was one
 
 
-class Weighted(NamedTuple):
-    setup: Setup
+class GMMOutput(NamedTuple):
+    setup: GMMSetup
     weighting: Floats  #: the last step's whitener
 
 
@@ -57,8 +57,8 @@ class Estimate:
     warnings: tuple[str, ...]
     facts: dict[str, str]  #: lines for the summary
     micro: pd.DataFrame
-    sample: Sample | None = None
-    weighted: Weighted | None = None
+    sample: SMCOutput | None = None
+    weighted: GMMOutput | None = None
     chains: Chains | None = None
     auxiliary: pd.DataFrame | None = None  #: a likelihood's other parameters
     dynamic: bool = False  #: whether consumers look ahead, so that no static answer holds

@@ -16,7 +16,7 @@ import pandas as pd
 
 from pcdemand.migration.data.irs_income_brackets import BINS
 from pcdemand.migration.model import LINEAR, RANDOM, Preferences, describe_moves
-from pcdemand.runtime.jit import inline, kernel
+from pcdemand.runtime.jit import jit, jit_inline
 
 POINTS = 128  # of the best destination's utility
 NARROW = 1e-3  # a spread of costs below this changes no probability by 1e-7
@@ -86,18 +86,18 @@ def choose(origin: Origin, preferences: Preferences, utilities: np.ndarray) -> n
     return _integrate(np.ascontiguousarray(net), np.array(preferences.spreads, dtype=float), tastes, weights)
 
 
-@inline
+@jit_inline
 def shock_cdf(x: float) -> float:
     tail = 0.5 * max(1.0 - abs(x), 0.0) ** 2
     return tail if x < 0 else 1.0 - tail
 
 
-@inline
+@jit_inline
 def _fourth_powers(x: float) -> float:
     return max(x + 1.0, 0.0) ** 4 - 2.0 * max(x, 0.0) ** 4 + max(x - 1.0, 0.0) ** 4
 
 
-@inline
+@jit_inline
 def leaving(x: float, spread: float) -> float:
     """``P(spread * v + shock < x)`` for two triangular variables."""
     if spread < NARROW:
@@ -107,7 +107,7 @@ def leaving(x: float, spread: float) -> float:
     return tail if x < 0 else 1.0 - tail
 
 
-@kernel
+@jit
 def _integrate(net: np.ndarray, spreads: np.ndarray, tastes: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The midpoint rule, over the utilities at which the best destination can lie and can beat staying."""
     n_bins, n_places = net.shape
@@ -136,7 +136,7 @@ def _integrate(net: np.ndarray, spreads: np.ndarray, tastes: np.ndarray, weights
     return shares
 
 
-@inline
+@jit_inline
 def _reached(mean: float, low: float, step: float) -> int:
     """How many of the points lie below an option's highest utility."""
     return int(min(max((mean + 1.0 - low) / step + 0.5, 0.0), POINTS))

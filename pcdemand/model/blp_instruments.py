@@ -41,7 +41,7 @@ def build_instruments(markets: Markets, formula: str, kind: str = "local") -> pd
                 total(owners),
                 total(products.market) - total(owners),
             )
-    columns = {name: products.restore(values) for name, values in (own | rival).items() if values.any()}
+    columns = {name: products.to_input_order(values) for name, values in (own | rival).items() if values.any()}
     return pd.DataFrame(columns, table.frame.index.copy())
 
 

@@ -11,15 +11,15 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
-from pcdemand.data.markets import Grouped
+from pcdemand.data.markets import MarketTable
 from pcdemand.errors import InputError
 from pcdemand.runtime.arrays import Flags, Floats, Integers
 
 
-class Effects:
+class FixedEffects:
     """The dummies of some columns of ids, for the arranged rows or those of them that are kept."""
 
-    def __init__(self, columns: Sequence[str], products: Grouped, kept: Flags | slice = slice(None)) -> None:
+    def __init__(self, columns: Sequence[str], products: MarketTable, kept: Flags | slice = slice(None)) -> None:
         self.columns = columns
         pairs = [pd.factorize(products.labels(name)[kept]) for name in columns]
         self.labels = [pd.Index(labels, tupleize_cols=False) for _, labels in pairs]
@@ -46,12 +46,12 @@ class Effects:
         return solution
 
 
-def make_absorber(columns: Sequence[str], products: Grouped) -> Callable[[Floats], Floats]:
+def make_absorber(columns: Sequence[str], products: MarketTable) -> Callable[[Floats], Floats]:
     """A function that takes the fixed effects out of each column of a matrix."""
-    return Effects(columns, products).residuals if columns else lambda matrix: matrix
+    return FixedEffects(columns, products).residuals if columns else lambda matrix: matrix
 
 
-def count_effects(columns: Sequence[str], products: Grouped) -> int:
+def count_effects(columns: Sequence[str], products: MarketTable) -> int:
     """The degrees of freedom that they take, at most."""
     return sum(products.table.column(name).nunique() - 1 for name in columns) + bool(columns)
 

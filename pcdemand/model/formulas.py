@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
-from pcdemand.data.markets import Grouped
+from pcdemand.data.markets import MarketTable
 from pcdemand.data.table import Table
 from pcdemand.errors import InputError, suggest
 from pcdemand.runtime.arrays import Floats
@@ -21,7 +21,7 @@ FUNCTIONS = {name: getattr(np, name) for name in ("sqrt", "log1p", "abs", "minim
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class DesignMatrix:
     """Named columns, with rows arranged by market."""
 
     names: tuple[str, ...]
@@ -31,19 +31,21 @@ class Design:
     def __len__(self) -> int:
         return len(self.names)
 
-    def select(self, keep: Iterable[bool]) -> "Design":
+    def select(self, keep: Iterable[bool]) -> "DesignMatrix":
         """The columns where ``keep`` is true."""
         kept = np.flatnonzero(list(keep))
         matrix = np.ascontiguousarray(self.matrix[:, kept])
-        return Design(tuple(self.names[k] for k in kept), matrix, tuple(self.variables[k] for k in kept))
+        return DesignMatrix(tuple(self.names[k] for k in kept), matrix, tuple(self.variables[k] for k in kept))
 
-    def without_intercept(self) -> "Design":
+    def without_intercept(self) -> "DesignMatrix":
         return self.select(name != INTERCEPT for name in self.names)
 
-    def join(self, other: "Design") -> "Design":
+    def join(self, other: "DesignMatrix") -> "DesignMatrix":
         """These columns, and those of ``other`` with new names."""
         new = other.select(find(name, self.names) is None for name in other.names)
-        return Design(self.names + new.names, np.hstack([self.matrix, new.matrix]), self.variables + new.variables)
+        return DesignMatrix(
+            self.names + new.names, np.hstack([self.matrix, new.matrix]), self.variables + new.variables
+        )
 
 
 def find(name: str, names: Sequence[str]) -> int | None:
@@ -78,13 +80,13 @@ def _parse(formula: str) -> formulaic.Formula:
     return formulaic.Formula(formula, _ordering="none")
 
 
-def from_columns(names: Collection[str], rows: Grouped) -> Design:
+def from_columns(names: Collection[str], rows: MarketTable) -> DesignMatrix:
     """Numeric columns as they stand."""
     matrix = np.column_stack([np.empty((len(rows), 0)), *map(rows.numbers, names)])
-    return Design(tuple(names), matrix, tuple(frozenset([name]) for name in names))
+    return DesignMatrix(tuple(names), matrix, tuple(frozenset([name]) for name in names))
 
 
-def evaluate(formula: str | None, rows: Grouped, argument: str) -> Design:
+def evaluate(formula: str | None, rows: MarketTable, argument: str) -> DesignMatrix:
     """The columns of a formula. As in R and PyBLP it has an intercept unless it starts with ``0 +``."""
     if formula is None or not len(parse(formula, argument)):
         return from_columns([], rows)
@@ -95,23 +97,23 @@ def evaluate(formula: str | None, rows: Grouped, argument: str) -> Design:
             names.append(_spelling(spec.column_names[position], term, formula))
             variables.append(frozenset(name for factor in term.factors for name in _mentions(factor) if name in data))
     _check_finite(names, matrix, rows.table, argument)
-    return Design(tuple(names), matrix[rows.order], tuple(variables))
+    return DesignMatrix(tuple(names), matrix[rows.order], tuple(variables))
 
 
-class Recipe:
+class FormulaEvaluator:
     """Recomputes a design when its columns change. ``center()``, categories and their like keep their first state."""
 
-    def __init__(self, formula: str | None, design: Design, rows: Grouped) -> None:
+    def __init__(self, formula: str | None, design: DesignMatrix, rows: MarketTable) -> None:
         self.design, self._formula, self._rows = design, formula or "0", rows
 
     def involves(self, *names: str) -> bool:
         """Whether any term depends on one of these columns."""
         return any(used & self._rows.table.aliases(name) for used in self.design.variables for name in names)
 
-    def on(self, rows: Grouped) -> "Recipe":
+    def on(self, rows: MarketTable) -> "FormulaEvaluator":
         """For another table."""
         if not len(self.design):
-            return Recipe(None, from_columns([], rows), rows)
+            return FormulaEvaluator(None, from_columns([], rows), rows)
         spec, positions, data = self._state
         data = pd.DataFrame({name: _variable(rows.table, name, self._formula) for name in data.columns})
         try:
@@ -120,11 +122,11 @@ class Recipe:
         except (DataMismatchWarning, FormulaicError, TypeError, ValueError) as error:
             raise InputError(f"{self._formula!r} could not be computed as it was in the fit: {error}") from None
         _check_finite(self.design.names, matrix, rows.table, "the model")
-        other = Recipe(self._formula, replace(self.design, matrix=matrix[rows.order]), rows)
+        other = FormulaEvaluator(self._formula, replace(self.design, matrix=matrix[rows.order]), rows)
         other._state = spec, positions, data.iloc[rows.order]
         return other
 
-    def at(self, part: slice = slice(None), /, **columns: Floats) -> Design:
+    def at(self, part: slice = slice(None), /, **columns: Floats) -> DesignMatrix:
         """For some of the arranged rows, with other values of some columns. What cannot be computed is NaN."""
         if not self.involves(*columns):
             return replace(self.design, matrix=self.design.matrix[part])

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pcdemand.data.markets import Grouped, Markets, agent_weights
+from pcdemand.data.markets import Markets, MarketTable, agent_weights
 from pcdemand.errors import InputError
 from pcdemand.model.expressions import parse_expression
 from pcdemand.model.formulas import evaluate
@@ -105,7 +105,7 @@ class _Part(NamedTuple):
 class _Builder:
     """The options that somebody chose, each market's outside option first, and the parts built on them so far."""
 
-    def __init__(self, markets: Markets, agents: Grouped) -> None:
+    def __init__(self, markets: Markets, agents: MarketTable) -> None:
         self.markets, self.agents, products, n_markets = markets, agents, markets._products, len(markets.ids)
         sold = np.flatnonzero(markets._shares > 0)
         market = np.concatenate([np.arange(n_markets), products.market[sold]])
@@ -218,7 +218,7 @@ def design_micro_moments(moments: Sequence[Micro], markets: Markets) -> MicroDes
     )
 
 
-def _compute(expression: str, rows: Grouped) -> Floats:
+def _compute(expression: str, rows: MarketTable) -> Floats:
     try:
         return np.full(len(rows), float(expression))
     except ValueError:

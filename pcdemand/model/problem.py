@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pcdemand.data.markets import Grouped, Markets
+from pcdemand.data.markets import Markets, MarketTable
 from pcdemand.errors import InputError, suggest
-from pcdemand.model.formulas import Design, evaluate, find, from_columns
+from pcdemand.model.formulas import DesignMatrix, evaluate, find, from_columns
 from pcdemand.model.micro_arrays import MicroDesign, design_micro_moments
 from pcdemand.model.model import Model
 from pcdemand.model.parameters import Parameters
@@ -23,13 +23,13 @@ class Problem:
 
     model: Model
     market_ids: pd.Index
-    products: Grouped
+    products: MarketTable
     shares: Floats
-    limits: Floats  #: the most that each zero share could be
+    share_limits: Floats  #: the most that each zero share could be
     utility: Utility  #: with the normalisation fixed
-    exogenous: Design  #: the exogenous terms and the instruments, without the intercept
+    exogenous: DesignMatrix  #: the exogenous terms and the instruments, without the intercept
     exogenous_random: Flags  #: which random terms are among them
-    instruments: Design  #: the exogenous linear terms and the excluded instruments
+    instruments: DesignMatrix  #: the exogenous linear terms and the excluded instruments
     supply: Supply | None
     micro: MicroDesign
     normalisation: str  #: what sets the scale of utility, in words
@@ -49,7 +49,7 @@ class Problem:
         return len(self.market_ids)
 
     @property
-    def regressors(self) -> Design:
+    def regressors(self) -> DesignMatrix:
         """The linear terms whose coefficients are free."""
         linear = self.utility.linear
         return linear.select(self.parameters.is_free[: len(linear)])
@@ -86,13 +86,13 @@ class Problem:
             self,
             products=self.products.select(rows),
             shares=self.shares[rows],
-            limits=self.limits[rows],
+            share_limits=self.share_limits[rows],
             utility=replace(self.utility, linear=linear, random=random),
             exogenous=exogenous,
             instruments=instruments,
         )
 
-    def predict(self, columns: Floats) -> Floats:
+    def project_on_instruments(self, columns: Floats) -> Floats:
         """The least-squares projection of columns on the intercept and the exogenous variables."""
         centred = self.exogenous.matrix - self.exogenous.matrix.mean(axis=0)
         basis = np.column_stack([np.ones(len(centred)), centred / centred.std(axis=0)])
@@ -108,13 +108,13 @@ class Problem:
         exogenous, exogenous_random, instruments = _find_exogenous(model, products, utility, prices)
         if model.shock == "logit" and not sampling_zeros:
             products.table.refuse(
-                products.restore((shares == 0) & (markets._limits == 0)),
+                products.to_input_order((shares == 0) & (markets._limits == 0)),
                 "shares",
                 "A logit shock gives every product a positive share. Choose shock='none', 'triangular' or 'uniform', "
                 "which allow zeros, or add a share_limit column if a zero means 'below this share'. To keep logit and "
                 "the zeros, fit with pcd.PPML() or pcd.GandhiLuShi(). pcd.treat_zeros(markets, method) with 'drop', "
                 "'constant', 'laplace' or 'empirical_bayes' also lets a logit model run, but biases it.",
-                products.restore(shares),
+                products.to_input_order(shares),
             )
         if not shares.any():
             raise InputError("Every share is zero, which bounds utilities only from above. Check the shares column.")
@@ -171,8 +171,8 @@ def _normalise(utility: Utility, prices: set[str]) -> tuple[Parameters, str]:
 
 
 def _find_exogenous(
-    model: Model, products: Grouped, utility: Utility, prices: set[str]
-) -> tuple[Design, Flags, Design]:
+    model: Model, products: MarketTable, utility: Utility, prices: set[str]
+) -> tuple[DesignMatrix, Flags, DesignMatrix]:
     terms = utility.linear.join(utility.random)
     if model.instruments is None:
         instruments = from_columns(products.table.numbered("demand_instruments"), products)
@@ -190,7 +190,7 @@ def _find_exogenous(
         if find(name, list(named)) is not None and len(variables) == 1:
             columns |= variables
 
-    def is_exogenous(design: Design) -> list[bool]:
+    def is_exogenous(design: DesignMatrix) -> list[bool]:
         pairs = zip(design.names, design.variables, strict=True)
         return [find(name, list(named)) is None and not variables & columns for name, variables in pairs]
 
@@ -204,7 +204,7 @@ def _find_exogenous(
     return varying, np.array(is_exogenous(utility.random), dtype=bool), included.join(instruments)
 
 
-def first_dependent(matrix: Floats, tolerance: float = 1e-9) -> tuple[int, list[int]] | None:
+def first_collinear_column(matrix: Floats, tolerance: float = 1e-9) -> tuple[int, list[int]] | None:
     """The first column that is a combination of earlier ones, with those it needs."""
     norms = np.linalg.norm(matrix, axis=0)
     triangle = np.asarray(np.linalg.qr(matrix / np.where(norms > 0, norms, 1), mode="r"))
@@ -223,13 +223,15 @@ def _check_identified(problem: Problem) -> None:
         raise InputError(f"The term {name!r} of linear is zero in every row. Remove it from the formula.")
     for argument, design in (("linear", regressors), ("random", problem.utility.random)):
         # Tastes for collinear terms are distinct random variables, so only copies of one term are refused there.
-        if (found := first_dependent(design.matrix)) and (argument == "linear" or len(found[1]) < 2):
+        if (found := first_collinear_column(design.matrix)) and (argument == "linear" or len(found[1]) < 2):
             others = ", ".join(repr(design.names[k]) for k in found[1])
             fault = f"is collinear with {others}" if others else "is zero in every row"
             raise InputError(f"The term {design.names[found[0]]!r} of {argument} {fault}. Remove it from the formula.")
     endogenous = np.isin(regressors.names, problem.endogenous)
     order = np.argsort(endogenous, kind="stable")
-    if endogenous.any() and (found := first_dependent(problem.predict(regressors.matrix)[:, order])):
+    if endogenous.any() and (
+        found := first_collinear_column(problem.project_on_instruments(regressors.matrix)[:, order])
+    ):
         raise InputError(
             f"No instrument is left for the endogenous term {regressors.names[order[found[0]]]!r}. Each needs one that "
             "is not in linear: pass instruments, add demand_instruments columns, or say what is endogenous with "

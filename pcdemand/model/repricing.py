@@ -2,15 +2,15 @@
 
 from dataclasses import replace
 
-from pcdemand.data.markets import Grouped
-from pcdemand.model.formulas import Recipe
+from pcdemand.data.markets import MarketTable
+from pcdemand.model.formulas import FormulaEvaluator
 from pcdemand.model.model import Model
 from pcdemand.model.supply import Supply
 from pcdemand.model.utility import Utility
 from pcdemand.runtime.arrays import Floats
 
 
-def market_sizes(products: Grouped) -> Floats:
+def market_sizes(products: MarketTable) -> Floats:
     """By row, for cost terms in quantities."""
     if "market_size" in products.table:
         return products.numbers("market_size")
@@ -20,11 +20,11 @@ def market_sizes(products: Grouped) -> Floats:
 
 
 class Repricer:
-    def __init__(self, model: Model, products: Grouped, utility: Utility) -> None:
+    def __init__(self, model: Model, products: MarketTable, utility: Utility) -> None:
         self._utility = utility
-        self._linear = Recipe(model.linear, utility.linear, products)
-        self._random = Recipe(model.random, utility.random, products)
-        self._costs = Recipe(model.costs, utility.costs, products)
+        self._linear = FormulaEvaluator(model.linear, utility.linear, products)
+        self._random = FormulaEvaluator(model.random, utility.random, products)
+        self._costs = FormulaEvaluator(model.costs, utility.costs, products)
         self._sizes = market_sizes(products) if self._costs.involves("quantities") else None
 
     @property

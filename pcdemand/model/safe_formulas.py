@@ -156,7 +156,7 @@ def _has_column(node: ast.AST) -> bool:
     return isinstance(node, ast.Name) or any(map(_has_column, ast.iter_child_nodes(node)))
 
 
-def vet(model: Model, markets: Markets, *estimators: object) -> None:
+def check_safe_formulas(model: Model, markets: Markets, *estimators: object) -> None:
     """Check all the text that a fit would evaluate, so that a file from someone else runs no code of theirs."""
     products = markets._products.table
     formulas = [(name, getattr(model, name)) for name in ("linear", "random", "instruments", "costs")]

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcdemand.data.markets import Grouped
+from pcdemand.data.markets import MarketTable
 from pcdemand.data.table import Table
 from pcdemand.errors import InputError
-from pcdemand.model.formulas import Design, Recipe, from_columns
+from pcdemand.model.formulas import DesignMatrix, FormulaEvaluator, from_columns
 from pcdemand.model.model import Model
 from pcdemand.model.utility import Utility
 from pcdemand.runtime.arrays import Floats, Integers
@@ -20,17 +20,17 @@ class Supply:
     ownership: Floats | None  #: by row, the weight that its price-setter gives to each product of its market
     linear_slopes: Floats  #: each linear term's derivative in the product's own price
     random_slopes: Floats
-    instruments: Design  #: the exogenous cost terms, and every ``supply_instruments*`` column
+    instruments: DesignMatrix  #: the exogenous cost terms, and every ``supply_instruments*`` column
 
     @classmethod
-    def of(cls, model: Model, products: Grouped, utility: Utility) -> "Supply":
+    def of(cls, model: Model, products: MarketTable, utility: Utility) -> "Supply":
         table, ownership = products.table, read_ownership(products)
         firms = (
             products.renumber(products.codes("firm_ids")) if ownership is None else np.zeros(len(products), np.int64)
         )
         prices = products.numbers("prices")
-        linear = Recipe(model.linear, utility.linear, products).slopes("prices", prices)
-        random = Recipe(model.random, utility.random, products).slopes("prices", prices)
+        linear = FormulaEvaluator(model.linear, utility.linear, products).slopes("prices", prices)
+        random = FormulaEvaluator(model.random, utility.random, products).slopes("prices", prices)
         if not linear.any() and not random.any():
             raise InputError("The model has costs, but no term of linear or random involves prices. Add one.")
         outcomes = table.aliases("prices") | table.aliases("shares") | table.aliases("quantities")
@@ -39,7 +39,7 @@ class Supply:
         return cls(prices, firms, ownership, linear, random, instruments)
 
 
-def read_ownership(products: Grouped) -> Floats | None:
+def read_ownership(products: MarketTable) -> Floats | None:
     """As in PyBLP, column ``k`` is for the ``k``-th row of the same market in the user's order."""
     table, names = products.table, products.table.numbered("ownership")
     if len(names) < 2:
@@ -52,15 +52,15 @@ def read_ownership(products: Grouped) -> Floats | None:
         )
     given = np.zeros((len(products), sizes.max()))
     for k, name in enumerate(names[: sizes.max()]):
-        needed = products.restore(sizes > k)
+        needed = products.to_input_order(sizes > k)
         given[needed, k] = Table(table.frame[needed], table.label, table.given_names).numbers(name)
     starts, rows = products.offsets[products.market], np.arange(len(products))
     place = np.argsort(np.lexsort((products.order, products.market))) - starts
     table.refuse(
-        products.restore(given[products.order, place] != 1),
+        products.to_input_order(given[products.order, place] != 1),
         "the weight on its own profit",
         "It must be 1. Ownership columns follow the order of a market's rows, so rebuild them after sorting.",
-        products.restore(given[products.order, place]),
+        products.to_input_order(given[products.order, place]),
     )
     columns = np.arange(sizes.max())
     others = place[np.minimum(starts[:, None] + columns, rows[-1])]

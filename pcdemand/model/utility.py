@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdemand.data.markets import Grouped, agent_weights, sorted_codes
+from pcdemand.data.markets import MarketTable, agent_weights, sorted_codes
 from pcdemand.errors import InputError
-from pcdemand.model.formulas import Design, evaluate, find, from_columns, locate
+from pcdemand.model.formulas import DesignMatrix, evaluate, find, from_columns, locate
 from pcdemand.model.model import Model
 from pcdemand.model.parameters import Parameters
 from pcdemand.runtime.arrays import Floats, Integers
@@ -29,12 +29,12 @@ class Agents(NamedTuple):
 class Utility:
     """Everything that determines choices, given ``xi`` and the parameters' values."""
 
-    linear: Design
-    random: Design
+    linear: DesignMatrix
+    random: DesignMatrix
     tastes: tuple[str, ...]  #: by random term
     shock: str
     nests: Integers | None  #: by row, numbered from 0
-    costs: Design
+    costs: DesignMatrix
     agents: Agents
     parameters: Parameters  #: with the user's fixed values
 
@@ -49,7 +49,7 @@ class Utility:
         return replace(self, agents=self.agents._replace(weights=weights / totals))
 
     @classmethod
-    def of(cls, model: Model, products: Grouped, agents: Grouped | None) -> "Utility":
+    def of(cls, model: Model, products: MarketTable, agents: MarketTable | None) -> "Utility":
         linear, random = evaluate(model.linear, products, "linear"), evaluate(model.random, products, "random")
         tastes = [model.tastes if isinstance(model.tastes, str) else "normal"] * len(random)
         if isinstance(model.tastes, Mapping):
@@ -73,7 +73,11 @@ class Utility:
 
 
 def read_agents(
-    products: Grouped, agents: Grouped | None, demographics: Design, random: Design, parameters: Parameters
+    products: MarketTable,
+    agents: MarketTable | None,
+    demographics: DesignMatrix,
+    random: DesignMatrix,
+    parameters: Parameters,
 ) -> Agents:
     if agents is None:
         none = np.empty((len(products.offsets) - 1, 0))
@@ -81,17 +85,17 @@ def read_agents(
     return Agents(agents.offsets, agent_weights(agents), demographics.matrix, _read_nodes(agents, random, parameters))
 
 
-def _read_nests(model: Model, products: Grouped) -> tuple[Integers | None, list[str]]:
+def _read_nests(model: Model, products: MarketTable) -> tuple[Integers | None, list[str]]:
     if model.nests is None:
         return None, []
     codes, labels = sorted_codes(products.table.column(model.nests))
     return codes[products.order], [f"rho[{label}]" for label in labels] if model.rho_by_nest else ["rho"]
 
 
-def read_demographics(model: Model, random: Design, agents: Grouped) -> tuple[Design, Pairs, Pairs]:
+def read_demographics(model: Model, random: DesignMatrix, agents: MarketTable) -> tuple[DesignMatrix, Pairs, Pairs]:
     """The demographics, and which of them shift each taste's mean, and its spread."""
     demographics = from_columns([], agents)
-    designs: dict[str, Design] = {}
+    designs: dict[str, DesignMatrix] = {}
     pairs: dict[str, Pairs] = {"demographics": [], "spreads": []}
     for argument, found in pairs.items():
         for term, formula in getattr(model, argument).items():
@@ -106,7 +110,7 @@ def read_demographics(model: Model, random: Design, agents: Grouped) -> tuple[De
     return demographics, sorted(set(pairs["demographics"])), list(dict.fromkeys(pairs["spreads"]))
 
 
-def _read_nodes(agents: Grouped, random: Design, parameters: Parameters) -> Floats:
+def _read_nodes(agents: MarketTable, random: DesignMatrix, parameters: Parameters) -> Floats:
     """Nodes go to the random terms in order. As in PyBLP, a term whose ``sigma`` is fixed at zero may have none."""
     names = agents.table.numbered("nodes")
     if not names:

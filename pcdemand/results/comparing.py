@@ -40,7 +40,7 @@ def compare(fits: Mapping[str, Fit], *, variable: str | None = None, held_out: M
     labelled = {str(label): fit for label, fit in fits.items()}
     if len(labelled) < len(fits):
         raise InputError(f"Two of the labels {list(fits)} read alike. Rename one.")
-    if variable is None and all(fit._fitted.shelves.involves("prices") for fit in fits.values()):
+    if variable is None and all(fit._fitted.characteristics.involves("prices") for fit in fits.values()):
         variable = "prices"
     doubts = [f"{label}: {warning}" for label, fit in labelled.items() for warning in fit.warnings]
     rows = {label: [*_data(fit), *_estimates(fit, variable)] for label, fit in labelled.items()}
@@ -128,7 +128,7 @@ def _substitution(fits: dict[str, Fit], variable: str, rows: dict[str, list[Row]
 
 def _welfare(fits: dict[str, Fit], variable: str, rows: dict[str, list[Row]], doubts: list[str]) -> str:
     money = all(
-        variable in fit._problem.products.table.aliases("prices") and welfare.in_money(fit._fitted.shelves)
+        variable in fit._problem.products.table.aliases("prices") and welfare.in_money(fit._fitted.characteristics)
         for fit in fits.values()
     )
     tables = {}

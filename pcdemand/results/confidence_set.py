@@ -10,7 +10,7 @@ import pandas as pd
 
 from pcdemand.analysis.parameter_uncertainty import function_intervals
 from pcdemand.errors import FitWarning, InputError, is_number
-from pcdemand.estimators.smc.inference.confidence_bounds import End, Limits
+from pcdemand.estimators.smc.inference.confidence_bounds import ConfidenceBounds, Endpoint
 from pcdemand.model.parameters import Parameters
 from pcdemand.runtime.arrays import Floats
 
@@ -24,7 +24,7 @@ class ConfidenceSet:
 
     level: float
     _parameters: Parameters
-    _limits: Limits
+    _limits: ConfidenceBounds
 
     @property
     def bounds(self) -> pd.DataFrame:
@@ -97,7 +97,7 @@ class ConfidenceSet:
         return f"Joint {100 * self.level:g}% confidence set, within\n{self.bounds.rename_axis(None)}"
 
     @cached_property
-    def _faces(self) -> tuple[Floats, list[End]]:
+    def _faces(self) -> tuple[Floats, list[Endpoint]]:
         axes = np.eye(len(self._limits.linear.theta))
         directions = np.vstack([-axes, axes, self._limits.oblique])
         return directions, [self._limits.end(direction) for direction in directions]

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from pcdemand.analysis.fitted_markets import Fitted
+from pcdemand.analysis.fitted_markets import FittedMarkets
 from pcdemand.analysis.parameter_uncertainty import draw_parameters
 from pcdemand.errors import FitWarning, InputError, check_count, is_number
-from pcdemand.estimators.estimate import Estimate, Sample, Weighted
-from pcdemand.estimators.smc.inference.confidence_bounds import Limits
-from pcdemand.model.fixed_effects import Effects
+from pcdemand.estimators.estimate import Estimate, GMMOutput, SMCOutput
+from pcdemand.estimators.smc.inference.confidence_bounds import ConfidenceBounds
+from pcdemand.model.fixed_effects import FixedEffects
 from pcdemand.model.model import Model
 from pcdemand.results import formatting
 from pcdemand.results.confidence_set import (
@@ -26,7 +26,7 @@ from pcdemand.results.confidence_set import (
     parameter_index,
     warn_of_missing_answers,
 )
-from pcdemand.results.post_estimation import Answers
+from pcdemand.results.post_estimation import PostEstimation
 from pcdemand.runtime.arrays import Floats
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ WIDTH = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Answers):
+class Fit(PostEstimation):
     """Estimates and what stands behind them. Every table is a fresh copy, so a fit never changes."""
 
     @property
@@ -81,7 +81,7 @@ class Fit(Answers):
     def products(self) -> pd.DataFrame:
         """``delta``, ``xi`` and ``censored`` in the input's row order. Where censored, both are upper bounds."""
         products = self._problem.products
-        restored = {name: products.restore(values) for name, values in self._estimate.columns.items()}
+        restored = {name: products.to_input_order(values) for name, values in self._estimate.columns.items()}
         return pd.DataFrame(restored, products.table.frame.index.copy())
 
     @property
@@ -137,7 +137,7 @@ class Fit(Answers):
         weighted = self._weighted("Absorbed tastes")
         from pcdemand.estimators.gmm import minimum_distance
 
-        return minimum_distance.recover(self._estimate, weighted, formula)
+        return minimum_distance.minimum_distance(self._estimate, weighted, formula)
 
     def bootstrap(
         self, question: Callable[["Fit"], float | pd.Series], draws: int = 100, level: float = 0.95, seed: int = 0
@@ -156,7 +156,7 @@ class Fit(Answers):
             if np.array_equal(theta, self._estimate.theta):
                 return as_series(question(self))
             with warnings.catch_warnings(action="ignore", category=FitWarning):
-                drawn = Fit._at(Fitted(self._problem, theta, population), theta, "a draw")
+                drawn = Fit._at(FittedMarkets(self._problem, theta, population), theta, "a draw")
                 drawn.__dict__["_known_xi"] = self._known_xi
                 return as_series(question(drawn))
 
@@ -289,7 +289,7 @@ class Fit(Answers):
         return self.summary()
 
     @property
-    def _sample(self) -> Sample:
+    def _sample(self) -> SMCOutput:
         if self._estimate.sample is None:
             raise AttributeError(
                 f"A fit by {self._estimate.method} has no particles, path or inequalities. Use pcd.SMC()."
@@ -297,19 +297,19 @@ class Fit(Answers):
         return self._estimate.sample
 
     @classmethod
-    def _at(cls, fitted: Fitted, theta: Floats, method: str) -> "Fit":
+    def _at(cls, fitted: FittedMarkets, theta: Floats, method: str) -> "Fit":
         """Parameters that were not estimated, with the utilities that they imply."""
         problem, delta = fitted.problem, np.concatenate(fitted.each(lambda market: market.upper_bounds()))
-        xi, known = delta - fitted.shelves.explained, np.isfinite(delta)
+        xi, known = delta - fitted.characteristics.x_beta, np.isfinite(delta)
         if problem.model.absorb:
-            xi[known] = Effects(problem.model.absorb, problem.products, known).residuals(xi[known, None])[:, 0]
+            xi[known] = FixedEffects(problem.model.absorb, problem.products, known).residuals(xi[known, None])[:, 0]
         columns, unknown = {"delta": delta, "xi": xi, "censored": problem.censored}, np.full((len(theta),) * 2, np.nan)
         micro = problem.micro.table(*np.full((2, len(problem.micro.moments)), np.nan))
         fit = cls(problem, Estimate(method, theta, unknown, columns, np.nan, True, (), {}, micro))
         fit.__dict__["_fitted"] = fitted
         return fit
 
-    def _weighted(self, noun: str) -> Weighted:
+    def _weighted(self, noun: str) -> GMMOutput:
         if self._estimate.weighted is None or not self.converged:
             fault = "did not converge" if self._estimate.weighted else f"is by {self._estimate.method}"
             raise InputError(f"{noun} need a converged fit by GMM, CUE or NUTS, and this one {fault}.")
@@ -323,7 +323,7 @@ class Fit(Answers):
     def _free_names(self) -> pd.Index:
         return self._names[self._problem.parameters.is_free]
 
-    def _limits(self, noun: str) -> Limits:
+    def _limits(self, noun: str) -> ConfidenceBounds:
         sample = self._estimate.sample
         if sample is None:
             raise InputError(f"{noun} needs a fit by pcd.SMC(), and this one is by {self._estimate.method}.")

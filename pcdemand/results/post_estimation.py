@@ -12,7 +12,7 @@ from pcdemand.analysis import bertrand, prediction, substitution, welfare
 from pcdemand.analysis.counterfactuals import run as counterfactual
 from pcdemand.analysis.counterfactuals.edits import PerRow
 from pcdemand.analysis.counterfactuals.run import Counterfactual
-from pcdemand.analysis.fitted_markets import Fitted, Market, Population
+from pcdemand.analysis.fitted_markets import FittedMarket, FittedMarkets, Population
 from pcdemand.data.markets import Markets, arrange
 from pcdemand.data.readers.tables import Source
 from pcdemand.errors import FitWarning, InputError
@@ -25,7 +25,7 @@ TIED = "are identical to a rival in every term with a continuous taste, or too t
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Answers:
+class PostEstimation:
     """Quantities are per consumer in the market. A missing value comes with a warning that says why."""
 
     _problem: Problem
@@ -51,7 +51,7 @@ class Answers:
         """The ``lower`` and ``upper`` part of a withdrawn product's buyers that go to each other option."""
         own = self._markets().market(self._fitted.number(market))
         order = np.argsort(self._problem.products.order[own.part])
-        labels, sold = self._fitted.shelves.labels(own.part)[order].tolist(), own.sold[order]
+        labels, sold = self._fitted.characteristics.labels(own.part)[order].tolist(), own.sold[order]
         pairs = [(j, "outside" if j is k else k) for j, kept in zip(labels, sold, strict=True) if kept for k in labels]
         lower, upper = (end[np.ix_(order, order)][sold].ravel() for end in substitution.diversion_on_removal(own))
         return pd.DataFrame({"lower": lower, "upper": upper}, pd.MultiIndex.from_tuples(pairs, names=["removed", "to"]))
@@ -65,22 +65,28 @@ class Answers:
 
     def markups(self) -> pd.Series:
         """Price less cost, over price."""
-        return self._by_row("markups", lambda own: 1 - bertrand.costs(own) / own.fitted.shelves.prices[own.part])
+        return self._by_row(
+            "markups", lambda own: 1 - bertrand.costs(own) / own.fitted.characteristics.prices[own.part]
+        )
 
     def profits(self) -> pd.Series:
         """Price less cost, times share."""
 
-        def profits(own: Market) -> Floats:
-            return np.where(own.sold, (own.fitted.shelves.prices[own.part] - bertrand.costs(own)) * own.shares, 0.0)
+        def profits(own: FittedMarket) -> Floats:
+            return np.where(
+                own.sold, (own.fitted.characteristics.prices[own.part] - bertrand.costs(own)) * own.shares, 0.0
+            )
 
         return self._by_row("profits", profits)
 
     def concentration(self) -> pd.Series:
         """By market: the Herfindahl-Hirschman index of firms' parts of the inside share, from 0 to 10,000."""
-        shelves, shares = self._fitted.shelves, self._problem.shares
-        parts = map(shelves.part, range(self._problem.n_markets))
+        characteristics, shares = self._fitted.characteristics, self._problem.shares
+        parts = map(characteristics.part, range(self._problem.n_markets))
         return pd.Series(
-            [bertrand.concentration(shares[p], shelves.firms[p]) for p in parts], self._ids, name="concentration"
+            [bertrand.concentration(shares[p], characteristics.firms[p]) for p in parts],
+            self._ids,
+            name="concentration",
         )
 
     def passthrough(self, market: Hashable) -> pd.DataFrame:
@@ -89,11 +95,11 @@ class Answers:
 
     def surplus(self) -> pd.Series:
         """By market: consumer surplus over having only the outside option. The series' name gives the unit."""
-        shelves, liking = self._fitted.shelves, []
-        money = welfare.in_money(shelves)
+        characteristics, liking = self._fitted.characteristics, []
+        money = welfare.in_money(characteristics)
 
-        def surplus(own: Market) -> float:
-            values = welfare.money_values(shelves, own.part, own.demand, money)
+        def surplus(own: FittedMarket) -> float:
+            values = welfare.money_values(characteristics, own.part, own.demand, money)
             liking.append(own.demand.weights @ (values <= 0))
             return welfare.surplus(own.demand, own.offer, values)
 
@@ -139,7 +145,7 @@ class Answers:
         return prediction.predict(self._markets(), rows, people)
 
     @cached_property
-    def _fitted(self) -> Fitted:
+    def _fitted(self) -> FittedMarkets:
         """GMM's own consumers and utilities. For any other estimator, shares are inverted again with more draws."""
         problem, estimate = self._problem, self._estimate
         if estimate.dynamic:
@@ -149,11 +155,11 @@ class Answers:
             )
         if estimate.weighted is None:
             utility = problem.utility if estimate.sample is None else problem.utility.normalised()
-            return Fitted(problem, estimate.theta, Population(utility))
+            return FittedMarkets(problem, estimate.theta, Population(utility))
         from pcdemand.estimators.gmm.estimator import draw_consumers
 
         population = Population(problem.utility, consumers=draw_consumers(estimate.weighted.setup))
-        return Fitted(problem, estimate.theta, population, estimate.columns["delta"])
+        return FittedMarkets(problem, estimate.theta, population, estimate.columns["delta"])
 
     @cached_property
     def _known_xi(self) -> Floats:
@@ -163,26 +169,26 @@ class Answers:
     def _ids(self) -> pd.Index:
         return self._problem.market_ids.rename("market_ids")
 
-    def _markets(self) -> Fitted:
+    def _markets(self) -> FittedMarkets:
         if not self._estimate.converged:
             _warn("This fit did not converge, so nothing computed from it can be trusted.")
         return self._fitted
 
-    def _square(self, market: Hashable, compute: Callable[[Market], Floats]) -> pd.DataFrame:
+    def _square(self, market: Hashable, compute: Callable[[FittedMarket], Floats]) -> pd.DataFrame:
         own = self._markets().market(self._fitted.number(market))
         matrix, order = compute(own), np.argsort(self._problem.products.order[own.part])
-        labels = self._fitted.shelves.labels(own.part)[order]
+        labels = self._fitted.characteristics.labels(own.part)[order]
         table = pd.DataFrame(matrix[np.ix_(order, order)], labels, labels)
         table.attrs["missing"] = self._explain(np.diag(matrix), own.shares)
         return table
 
-    def _by_row(self, name: str, compute: Callable[[Market], Floats]) -> pd.Series:
+    def _by_row(self, name: str, compute: Callable[[FittedMarket], Floats]) -> pd.Series:
         values = np.concatenate(self._markets().each(compute))
-        series = self._fitted.shelves.series(values, name)
+        series = self._fitted.characteristics.series(values, name)
         series.attrs["missing"] = self._explain(values, self._problem.shares)
         return series
 
-    def _by_market(self, name: str, compute: Callable[[Market], float]) -> pd.Series:
+    def _by_market(self, name: str, compute: Callable[[FittedMarket], float]) -> pd.Series:
         series = pd.Series(self._markets().each(compute), self._ids, name=name)
         self._note_limits()
         if missing := series.isna().sum():
@@ -190,7 +196,7 @@ class Answers:
         return series
 
     def _note_limits(self) -> None:
-        if self._problem.limits.any():
+        if self._problem.share_limits.any():
             _warn("Zeros with a share_limit are taken here to be exactly zero. A counterfactual allows for the limits.")
 
     def _explain(self, values: Floats, shares: Floats) -> str:

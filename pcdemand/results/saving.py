@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from pcdemand.data.column_names import fold
-from pcdemand.data.markets import Grouped, Markets
+from pcdemand.data.markets import Markets, MarketTable
 from pcdemand.errors import InputError
 from pcdemand.model.problem import Problem
-from pcdemand.model.safe_formulas import vet
+from pcdemand.model.safe_formulas import check_safe_formulas
 from pcdemand.results.fit import Fit
 from pcdemand.runtime.arrays import Floats
 from pcdemand.storage.archive import Archive, Format, Manifest, pack, unpacking
@@ -29,7 +29,7 @@ def save(fit: Fit, path: FilePath, overwrite: bool) -> None:
     if fit._known_xi is not fit._estimate.columns["xi"]:
         raise InputError("One draw of a bootstrap cannot be saved. Save the fit that it was drawn from.")
     try:
-        vet(fit.model, fit._problem.markets)
+        check_safe_formulas(fit.model, fit._problem.markets)
     except InputError as error:
         raise InputError(
             f"This fit cannot be saved, because loading runs no code and so allows only a spec file's formulas. {error}"
@@ -73,7 +73,7 @@ def _describe(fit: Fit, archive: Archive) -> Manifest:
     return manifest
 
 
-def _as_given(rows: Grouped | None) -> pd.DataFrame | None:
+def _as_given(rows: MarketTable | None) -> pd.DataFrame | None:
     """A table keeps a mapped column under both names. That needs undoing only if the user's is a standard one too."""
     if rows is None:
         return None
@@ -110,7 +110,7 @@ def _read(source: Path | IO[bytes], label: object) -> Fit:
 
 def _vet(label: object, *arguments: Any) -> None:
     try:
-        vet(*arguments)
+        check_safe_formulas(*arguments)
     except InputError as error:
         raise InputError(f"{label} was not loaded, as a saved fit may hold only a spec's formulas. {error}") from None
 
@@ -119,7 +119,7 @@ def _checks(fit: Fit) -> dict[str, Floats]:
     """Two numbers for each column of what is rebuilt: a sum that depends on the order of the rows, and its size."""
     problem, utility = fit._problem, fit._problem.utility
     matrices = {
-        "shares": np.column_stack([problem.shares, problem.limits]),
+        "shares": np.column_stack([problem.shares, problem.share_limits]),
         "linear terms": utility.linear.matrix,
         "random terms": utility.random.matrix,
         "cost terms": utility.costs.matrix,

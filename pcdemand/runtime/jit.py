@@ -14,20 +14,20 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def _compiler(**options: bool) -> Callable[[Function], Function]:
     def compile_lazily(function: Function) -> Function:
-        jit = partial(numba.njit, function, error_model="numpy", nogil=True, **options)
+        njit = partial(numba.njit, function, error_model="numpy", nogil=True, **options)
         try:
-            return cast(Function, jit(cache=True))
+            return cast(Function, njit(cache=True))
         except RuntimeError:  # neither the install nor the home directory can be written to
-            return cast(Function, jit())
+            return cast(Function, njit())
 
     return compile_lazily
 
 
 #: An ordinary compiled function, which may allocate.
-kernel = _compiler()
+jit = _compiler()
 
 #: A function that allocates nothing, and so skips the atomic reference counts that would dominate a small market.
-routine = _compiler(_nrt=False)
+jit_no_alloc = _compiler(_nrt=False)
 
 #: A routine that is merged into its callers.
-inline = _compiler(_nrt=False, forceinline=True)
+jit_inline = _compiler(_nrt=False, forceinline=True)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pcdemand.data.markets import Grouped, Markets, arrange
+from pcdemand.data.markets import Markets, MarketTable, arrange
 from pcdemand.data.readers.tables import Source, read_frame
 from pcdemand.errors import InputError, check_count, is_number
 from pcdemand.model.distributions import DISTRIBUTIONS
@@ -111,7 +111,7 @@ def simulate(
         columns = _integrate(model, rows, utility, coefficients, n_consumers or 2048, rng)
     else:
         columns = _count(rows, utility, coefficients, n_consumers or 100_000, rng)
-    frame = rows.table.frame.assign(**{name: rows.restore(column) for name, column in columns.items()})
+    frame = rows.table.frame.assign(**{name: rows.to_input_order(column) for name, column in columns.items()})
     if model.costs is not None:
         _check_terms(model, frame, agents, coefficients)
     return Simulation(
@@ -133,7 +133,7 @@ def _default_products(model: Model, n_markets: int, n_products: int, rng: np.ran
 
 
 def _integrate(
-    model: Model, rows: Grouped, utility: Utility, coefficients: Coefficients, n: int, rng: np.random.Generator
+    model: Model, rows: MarketTable, utility: Utility, coefficients: Coefficients, n: int, rng: np.random.Generator
 ) -> dict[str, Floats]:
     from pcdemand.engines.logit.equilibrium import Economy  # loads JAX
 
@@ -158,7 +158,7 @@ def _check_terms(model: Model, frame: pd.DataFrame, agents: Source | None, coeff
 
 
 def _count(
-    rows: Grouped, utility: Utility, coefficients: Coefficients, n: int, rng: np.random.Generator
+    rows: MarketTable, utility: Utility, coefficients: Coefficients, n: int, rng: np.random.Generator
 ) -> dict[str, Floats]:
     if (utility.agents.weights < 0).any():
         raise InputError("Some agents have negative weights, so consumers cannot be sampled. Use weights of 0 or more.")

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import optimize
 
 from pcdemand.runtime.arrays import Floats
-from pcdemand.solvers.trust_region import Residuals, descend, held, promised
+from pcdemand.solvers.trust_region import Residuals, active_bounds, minimise_trust_region, predicted_reduction
 
 MAX_EVALUATIONS = 5_000
 
 
 def _is_settled(x: Floats, residuals: Floats, jacobian: Floats, bounds: Floats) -> bool:
-    return promised(residuals, jacobian[:, ~held(x, residuals @ jacobian, bounds)]) <= 1e-6 * max(
+    return predicted_reduction(residuals, jacobian[:, ~active_bounds(x, residuals @ jacobian, bounds)]) <= 1e-6 * max(
         float(np.linalg.norm(residuals)), 1e-2
     )
 
@@ -80,7 +80,7 @@ def adabelief(evaluate: Residuals, x: Floats, bounds: Floats) -> tuple[Floats, i
 
 
 OPTIMIZERS: dict[str, Callable[[Residuals, Floats, Floats], tuple[Floats, int]]] = {
-    "gauss-newton": descend,
+    "gauss-newton": minimise_trust_region,
     "l-bfgs-b": l_bfgs_b,
     "adabelief": adabelief,
 }

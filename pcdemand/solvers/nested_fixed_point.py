@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 from pcdemand.runtime.arrays import Floats
 from pcdemand.solvers.program import Term
-from pcdemand.solvers.trust_region import approach, held, resize, step_within
+from pcdemand.solvers.trust_region import active_bounds, resize, step_towards_bounds, step_within
 
 EVALUATIONS = 200
 MET = 1e-11  # constraints this near zero get one more step, which leaves little but rounding
@@ -85,7 +85,7 @@ def solve_nested(program: Term, settle: Settle, at: Reduced, bounds: Floats) -> 
     scale, radius, crossed = np.zeros(size), np.sqrt(len(at.x)) / 4, np.zeros(size, bool)
     for evaluations in range(1, EVALUATIONS):
         theta, scale = at.x[:size], np.maximum(scale, np.sqrt(np.abs(np.diag(at.hessian))))
-        free, step = ~held(theta, at.gradient, bounds) & (scale > 0), np.zeros(size)
+        free, step = ~active_bounds(theta, at.gradient, bounds) & (scale > 0), np.zeros(size)
         gradient, hessian = (
             at.gradient[free] / scale[free],
             (at.hessian / np.outer(*[scale + ~free] * 2))[free][:, free],
@@ -93,7 +93,7 @@ def solve_nested(program: Term, settle: Settle, at: Reduced, bounds: Floats) -> 
         if np.abs(gradient).max(initial=0) < 1e-8 or radius < 1e-9:
             return at, evaluations
         step[free] = step_within(gradient, hessian, radius) / scale[free]
-        trial, crossed = approach(theta, step, bounds, crossed)
+        trial, crossed = step_towards_bounds(theta, step, bounds, crossed)
         length, step = float(np.linalg.norm(step * scale)), trial - theta
         expected = -float(step @ at.gradient + step @ at.hessian @ step / 2)
         x = settle(np.append(trial, (at.x + at.tangents @ step)[size:]))

@@ -24,12 +24,12 @@ def least_squares(matrix: Floats, right: Floats) -> Floats:
     return (np.linalg.lstsq(matrix / norms, right)[0].T / norms).T
 
 
-def held(x: Floats, gradient: Floats, bounds: Floats) -> Flags:
+def active_bounds(x: Floats, gradient: Floats, bounds: Floats) -> Flags:
     """The coordinates that rest on a bound and press against it."""
     return np.where(gradient > 0, x <= bounds[0], x >= bounds[1])
 
 
-def promised(residuals: Floats, jacobian: Floats) -> float:
+def predicted_reduction(residuals: Floats, jacobian: Floats) -> float:
     """The length of the part of the residuals that a Gauss-Newton step would remove."""
     return float(np.linalg.norm(jacobian @ least_squares(jacobian, residuals)))
 
@@ -58,7 +58,7 @@ def _learn(second: Floats, step: Floats, wanted: Floats, change: Floats) -> Floa
     return second + correction / curvature
 
 
-def approach(x: Floats, step: Floats, bounds: Floats, crossed: Flags) -> tuple[Floats, Flags]:
+def step_towards_bounds(x: Floats, step: Floats, bounds: Floats, crossed: Flags) -> tuple[Floats, Flags]:
     """The next trial, and which bounds the step would cross.
 
     A deviation of zero is a stationary point, so a bound is reached only if the last step ``crossed`` it too.
@@ -72,7 +72,7 @@ def resize(radius: float, length: float, ratio: float) -> float:
     return length / 3 if ratio < 0.25 else max(radius, 2 * length) if ratio > 0.75 else radius
 
 
-def descend(
+def minimise_trust_region(
     evaluate: Residuals, x: Floats, bounds: Floats, exact: Callable[[Floats], Floats] | None = None
 ) -> tuple[Floats, int]:
     """The local minimum of the squared residuals, and the evaluations spent. NaN residuals shrink the region.
@@ -85,13 +85,13 @@ def descend(
     radius, crossed = 0.2 * float(np.linalg.norm(residuals)), np.zeros(len(x), bool)
     for evaluations in range(1, MAX_EVALUATIONS):
         gradient, size = residuals @ jacobian, float(np.linalg.norm(residuals))
-        free = ~held(x, gradient, bounds) & (scale > 0)
-        if promised(residuals, jacobian[:, free]) <= 1e-7 * size + 1e-10 or radius < 1e-12 * size:
+        free = ~active_bounds(x, gradient, bounds) & (scale > 0)
+        if predicted_reduction(residuals, jacobian[:, free]) <= 1e-7 * size + 1e-10 or radius < 1e-12 * size:
             return x, evaluations
         hessian, step = jacobian.T @ jacobian + corrected * second, np.zeros(len(x))
         scaled = hessian[np.ix_(free, free)] / np.outer(scale[free], scale[free])
         step[free] = step_within(gradient[free] / scale[free], scaled, radius) / scale[free]
-        trial, crossed = approach(x, step, bounds, crossed)
+        trial, crossed = step_towards_bounds(x, step, bounds, crossed)
         step, length = trial - x, float(np.linalg.norm(step * scale))
         new_residuals, new_jacobian = evaluate(trial)
 

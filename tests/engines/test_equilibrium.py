@@ -8,7 +8,7 @@ import pytest
 from helpers import MIXED, TRUTH, logit_products, make_agents, prepared
 
 import pcdemand as pcd
-from pcdemand.estimators.gmm.optimal_instruments import instrument, optimal_columns
+from pcdemand.estimators.gmm.optimal_instruments import optimal_columns, with_optimal_instruments
 
 pytestmark = pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")
 
@@ -87,7 +87,7 @@ def test_optimal_instruments_with_supply_match_pyblp(simulation, agents):
     point = covariance.moments.at(np.concatenate([result.beta[:, 0], [2], result.gamma[:, 0]]))
     ours = optimal_columns(covariance.moments, point)[:, :, [3, 2]] * 479 / 480  # with supply, PyBLP divides by N - 1
     np.testing.assert_allclose(ours, [theirs.demand_instruments, theirs.supply_instruments], rtol=1e-6, atol=1e-7)
-    problem, wanted = instrument(covariance.moments, point), theirs.to_problem()
+    problem, wanted = with_optimal_instruments(covariance.moments, point), theirs.to_problem()
     assert (len(problem.instruments), len(problem.supply.instruments)) == (wanted.MD, wanted.MS)
 
 

@@ -63,7 +63,9 @@ def assert_same_as(problem, arguments, order, ours):
     np.testing.assert_allclose(
         (2 * at.residuals @ at.jacobian)[moments.engine.searched], result.gradient[order, 0], 1e-7
     )
-    np.testing.assert_allclose(moments.problem.products.restore(at.point.outcome.values[0]), result.delta[:, 0], 1e-9)
+    np.testing.assert_allclose(
+        moments.problem.products.to_input_order(at.point.outcome.values[0]), result.delta[:, 0], 1e-9
+    )
 
 
 @pytest.mark.parametrize("case", ["firms", "profit weights", "large markets"])

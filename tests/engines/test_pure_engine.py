@@ -7,18 +7,18 @@ from helpers import make_agents
 from scipy import special, stats
 
 import pcdemand as pcd
-from pcdemand.engines.pure.engine import Engine
+from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.model.problem import Problem
 
 
 def solve(model, markets, values, draws=8192, n=1):
     problem, rng = Problem.of(model, markets), np.random.default_rng(0)
-    engine = Engine(problem, draws, rng)
+    engine = PureEngine(problem, draws, rng)
     theta = np.tile([values[entry.name] for entry in problem.parameters.free], (n, 1)).astype(float)
-    solution = engine.blank(n)
+    solution = engine.empty_solution(n)
     engine.invert(theta, rng.integers(2**63, size=solution.solved.shape), solution)
     assert solution.solved.all()
-    return problem.products.restore(solution.delta.T).T, problem.micro.predict(solution.slots)
+    return problem.products.to_input_order(solution.delta.T).T, problem.micro.predict(solution.slots)
 
 
 def ragged_products(seed=0):
@@ -109,11 +109,13 @@ def test_the_start_does_not_change_the_answer(shock):
     products = pcd.simulate(model, BASE, n_markets=30, n_consumers=64).products
     products["shares"] /= 2  # whole consumers, so that ranges of inverses fit
     rng = np.random.default_rng(0)
-    engine = Engine(Problem.of(model, pcd.Markets(products)), 256, rng)
+    engine = PureEngine(Problem.of(model, pcd.Markets(products)), 256, rng)
     theta, seeds = np.tile([0, 1.5, 1], (4, 1)), np.tile(rng.integers(2**63, size=30), (4, 1))
-    cold = engine.blank(4)
+    cold = engine.empty_solution(4)
     engine.invert(theta, seeds, cold)
-    warm = engine.blank(4, cold.delta + np.array([[0], [0.02], [1], [1000]]) * rng.normal(size=cold.delta.shape))
+    warm = engine.empty_solution(
+        4, cold.delta + np.array([[0], [0.02], [1], [1000]]) * rng.normal(size=cold.delta.shape)
+    )
     engine.invert(theta, seeds, warm)
     assert warm.solved.all()
     np.testing.assert_allclose(warm.delta, cold.delta, atol=1e-9)

@@ -35,16 +35,16 @@ def instructions(function, *arguments):
 def test_the_inner_loops_use_vector_instructions():
     from helpers import SMALL_MODEL, small_simulation
 
-    from pcdemand.engines.pure.engine import Engine
+    from pcdemand.engines.pure.engine import PureEngine
     from pcdemand.model.problem import Problem
 
-    draws = Engine(Problem.of(SMALL_MODEL, small_simulation(5).markets), 8, np.random.default_rng(0)).draws
+    draws = PureEngine(Problem.of(SMALL_MODEL, small_simulation(5).markets), 8, np.random.default_rng(0)).draws
     net, cube, matrix, vector = network.allocate(8, 2), np.zeros((1, 2, 8)), np.zeros((2, 2)), np.zeros(8)
     loops = [
         (tiles.choose, "max", (cube, vector, vector, vector)),
         (tiles.best_utilities, "max", (cube, vector, vector)),
         (network.build, "sub", (net, cube, vector)),
-        (augmenting_paths.clear, "min", (net, cube, vector, 0.0, False, 1)),
+        (augmenting_paths.augment_until_cleared, "min", (net, cube, vector, 0.0, False, 1)),
         (zero_bounds._least_gap, "min", (cube, 0, vector, 1.0)),
         (logit_shock.predict, "div", (cube, vector, vector, cube, vector)),
         (utilities.fill_utilities, r"(fmadd\d+|mul)", (draws, 0, 0, matrix, matrix, np.arange(2), cube, vector)),

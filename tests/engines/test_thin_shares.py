@@ -7,7 +7,7 @@ from scipy import stats
 
 import pcdemand as pcd
 from pcdemand.engines.pure.draws import default_draws
-from pcdemand.engines.pure.engine import Engine
+from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.model.problem import Problem
 
 LAWS = {"triangular": stats.triang(0.5, -1, 2), "uniform": stats.uniform(-1, 2), "normal": stats.norm()}
@@ -28,8 +28,8 @@ def exact_shares(delta, shock="triangular", spread=1.5):
 
 def solve(model, markets, values, n, draws=None):
     problem, rng = Problem.of(model, markets), np.random.default_rng(0)
-    engine = Engine(problem, draws or default_draws(problem.shares, problem.products.offsets, model.shock), rng)
-    solution = engine.blank(n)
+    engine = PureEngine(problem, draws or default_draws(problem.shares, problem.products.offsets, model.shock), rng)
+    solution = engine.empty_solution(n)
     theta = np.tile([values.get(entry.name, 0.0) for entry in problem.parameters.free], (n, 1))
     engine.invert(theta, rng.integers(2**63, size=solution.solved.shape), solution)
     assert solution.solved.all()
@@ -102,10 +102,14 @@ def test_any_start_leads_to_the_same_utilities(shock):
     shares = np.exp(3 * rng.normal(size=len(ids)))
     shares *= np.repeat([0.01, 0.3, 0.9, 0.999], 4)[ids] / np.bincount(ids, shares)[ids]
     markets = pcd.Markets(pd.DataFrame({"market_ids": ids, "shares": shares, "x": rng.normal(size=len(ids))}))
-    engine = Engine(Problem.of(pcd.Model("1", "1 + x", shock=shock), markets), 512, rng)
-    theta, seeds, cold = np.tile([0, 0.5, 0.5], (3, 1)), np.tile(rng.integers(2**63, size=16), (3, 1)), engine.blank(3)
+    engine = PureEngine(Problem.of(pcd.Model("1", "1 + x", shock=shock), markets), 512, rng)
+    theta, seeds, cold = (
+        np.tile([0, 0.5, 0.5], (3, 1)),
+        np.tile(rng.integers(2**63, size=16), (3, 1)),
+        engine.empty_solution(3),
+    )
     engine.invert(theta, seeds, cold)
-    warm = engine.blank(3, cold.delta + np.array([[0.02], [1], [1000]]) * rng.normal(size=cold.delta.shape))
+    warm = engine.empty_solution(3, cold.delta + np.array([[0.02], [1], [1000]]) * rng.normal(size=cold.delta.shape))
     engine.invert(theta, seeds, warm)
     assert engine.panel.thin.all() and cold.solved.all() and warm.solved.all()
     np.testing.assert_allclose(warm.delta, cold.delta, atol=3e-3)

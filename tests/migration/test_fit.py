@@ -7,7 +7,7 @@ import pytest
 import pcdemand as pcd
 from pcdemand import migration
 from pcdemand.cli import commands
-from pcdemand.engines.pure.engine import Engine
+from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.estimators.smc import estimator, mode_search
 from pcdemand.migration import model
 from pcdemand.migration.model import ALPHA
@@ -22,11 +22,11 @@ def test_at_the_true_parameters_the_inversion_gives_the_true_xi():
     stayers = 1 - markets.products.groupby("market_ids")["shares"].sum()
     np.testing.assert_allclose(stayers, country.zones["stayers"] / country.zones["market_size"])
     problem = Problem.of(migration.build_model(country), markets)
-    theta, engine = preferences.params[[entry.name for entry in problem.parameters.free]], Engine(problem, 896, rng)
-    solution = engine.blank(4)
+    theta, engine = preferences.params[[entry.name for entry in problem.parameters.free]], PureEngine(problem, 896, rng)
+    solution = engine.empty_solution(4)
     engine.invert(np.tile(theta, (4, 1)), rng.integers(2**63, size=solution.solved.shape), solution)
     xi = solution.delta.mean(axis=0) - problem.regressors.matrix @ theta[problem.parameters.is_linear]
-    errors, listed = problem.products.restore(xi)[: len(truth)] - truth["xi"], country.pairs["returns"] > 0
+    errors, listed = problem.products.to_input_order(xi)[: len(truth)] - truth["xi"], country.pairs["returns"] > 0
     assert abs(errors[listed].mean()) < 0.005 and errors[listed].std() < 0.015
     assert errors[~listed].min() > -0.05  # upper bounds
 
@@ -42,7 +42,7 @@ def test_the_command_resumes_and_its_answers_hold_the_truth(tmp_path, monkeypatc
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(estimator, "_conclude", interrupt)
+        patch.setattr(estimator, "_build_estimate", interrupt)
         assert commands.main(command) == commands.INTERRUPTED
     assert [path.name for path in tmp_path.iterdir()] == ["checkpoint"]
     monkeypatch.setattr(estimator, "find_focus", interrupt)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import pcdemand as pcd
-from pcdemand.estimators.estimate import Setup
+from pcdemand.estimators.estimate import GMMSetup
 from pcdemand.estimators.gmm.estimator import prepare
 from pcdemand.estimators.gmm.objective import concentrated
 from pcdemand.estimators.gmm.starting_values import make_start
@@ -48,7 +48,7 @@ def quick_fit(model, markets, **settings):
 
 def prepared(model, markets, settings):
     """GMM's setup, its moments with their covariance, and its start."""
-    setup = Setup(Problem.of(model, markets), settings, None)
+    setup = GMMSetup(Problem.of(model, markets), settings, None)
     covariance, bounds = prepare(setup)
     return setup, covariance, make_start(covariance.moments, bounds)
 

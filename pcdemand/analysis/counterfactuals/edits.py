@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pcdemand.analysis.characteristics import Shelves
-from pcdemand.analysis.fitted_markets import Fitted
-from pcdemand.data.markets import Grouped, arrange
+from pcdemand.analysis.characteristics import Characteristics
+from pcdemand.analysis.fitted_markets import FittedMarkets
+from pcdemand.data.markets import MarketTable, arrange
 from pcdemand.data.readers.tables import Source, read_frame
 from pcdemand.errors import InputError, is_number
 from pcdemand.runtime.arrays import Flags, Floats, Integers
@@ -18,7 +18,7 @@ PerRow = float | str | pd.Series | np.ndarray | None
 class Changes(NamedTuple):
     """By arranged row of the edited table, except ``markets``."""
 
-    shelves: Shelves
+    characteristics: Characteristics
     markets: Integers  #: each of its markets' number in the fit
     same: Integers  #: the fitted row that it is, or -1 if it was added
     source: Integers  #: the fitted row whose quality it has, or -1
@@ -26,8 +26,8 @@ class Changes(NamedTuple):
     notes: list[str]
 
 
-def read_changes(fitted: Fitted, products: Source, known_xi: Floats) -> Changes:
-    problem, before = fitted.problem, fitted.shelves
+def read_changes(fitted: FittedMarkets, products: Source, known_xi: Floats) -> Changes:
+    problem, before = fitted.problem, fitted.characteristics
     given, ids = problem.products.table.given_names, problem.market_ids
     frame = _merge_aliases(read_frame(products, "products", list(given.values())), problem.products.table.frame, given)
     if problem.model.costs is not None and "shares" in frame:  # those of added rows only start the search
@@ -37,30 +37,35 @@ def read_changes(fitted: Fitted, products: Source, known_xi: Floats) -> Changes:
     their_ids, rows, _ = arrange(frame, None, {key: value for key, value in given.items() if value in frame})
     markets = ids.get_indexer(their_ids)
     rows.table.refuse(
-        rows.restore(markets[rows.market] < 0),
+        rows.to_input_order(markets[rows.market] < 0),
         "market_ids",
         f"That market was not fitted; ids look like {ids.tolist()[0]!r}. For new markets, use predict.",
     )
-    shelves, home = Shelves(problem, fitted.coefficients.beta, rows), markets[rows.market]
+    characteristics, home = Characteristics(problem, fitted.coefficients.beta, rows), markets[rows.market]
     same = _match(problem.products, rows, home)
     if "product_ids" not in problem.products.table:
-        _check_labels(before, shelves, home, same)
+        _check_labels(before, characteristics, home, same)
     for column in problem.model.absorb:
         old, new = problem.products.labels(column), rows.labels(column)
         remedy = "Its fixed effect is part of the row's quality. Remove the row, and add a new product in its place."
-        rows.table.refuse(rows.restore((same >= 0) & (old[same] != new)), column, remedy)
-    if shelves.profit_weights is not None and "firm_ids" in rows.table and "firm_ids" in problem.products.table:
-        moved, width = (same >= 0) & (before.firms[same] != shelves.firms), shelves.profit_weights.shape[1]
+        rows.table.refuse(rows.to_input_order((same >= 0) & (old[same] != new)), column, remedy)
+    if characteristics.profit_weights is not None and "firm_ids" in rows.table and "firm_ids" in problem.products.table:
+        moved, width = (
+            (same >= 0) & (before.firms[same] != characteristics.firms),
+            characteristics.profit_weights.shape[1],
+        )
         if before.profit_weights is not None and np.array_equal(
-            before.profit_weights[same, :width], shelves.profit_weights
+            before.profit_weights[same, :width], characteristics.profit_weights
         ):
-            rows.table.refuse(rows.restore(moved), "firm_ids", "The ownership columns decide conduct. Change them too.")
-    return Changes(shelves, markets, same, *_added(fitted, shelves, home, same, known_xi))
+            rows.table.refuse(
+                rows.to_input_order(moved), "firm_ids", "The ownership columns decide conduct. Change them too."
+            )
+    return Changes(characteristics, markets, same, *_added(fitted, characteristics, home, same, known_xi))
 
 
-def read_setting(values: PerRow, fitted: Fitted, changes: Changes, argument: str, default: float) -> Floats:
+def read_setting(values: PerRow, fitted: FittedMarkets, changes: Changes, argument: str, default: float) -> Floats:
     """As ``per_row``. A series with the fit's index is ambiguous if the table has given its labels to other rows."""
-    old, new, kept = fitted.problem.products, changes.shelves.products, changes.same >= 0
+    old, new, kept = fitted.problem.products, changes.characteristics.products, changes.same >= 0
     if isinstance(values, pd.Series) and values.index.equals(old.table.frame.index):
         before, after = (rows.table.frame.index[rows.order] for rows in (old, new))
         if not before[changes.same[kept]].equals(after[kept]):
@@ -71,7 +76,7 @@ def read_setting(values: PerRow, fitted: Fitted, changes: Changes, argument: str
     return per_row(values, new, argument, default)
 
 
-def per_row(values: PerRow, rows: Grouped, argument: str, default: float) -> Floats:
+def per_row(values: PerRow, rows: MarketTable, argument: str, default: float) -> Floats:
     """A number, a column's name, or one value for each row, arranged. What is missing takes the default."""
     index = rows.table.frame.index
     if values is None or is_number(values):
@@ -110,13 +115,13 @@ def _merge_aliases(frame: pd.DataFrame, fitted: pd.DataFrame, given: dict[str, s
     return frame
 
 
-def _match(old: Grouped, new: Grouped, home: Integers) -> Integers:
+def _match(old: MarketTable, new: MarketTable, home: Integers) -> Integers:
     """By market and product id, or else by market and row label. A repeated label is an added row."""
 
-    def keys(rows: Grouped, market: Integers) -> pd.MultiIndex:
+    def keys(rows: MarketTable, market: Integers) -> pd.MultiIndex:
         frame = rows.table.frame
         labels = rows.table.column("product_ids") if "product_ids" in old.table else frame.index.to_flat_index()
-        return pd.MultiIndex.from_arrays([rows.restore(market), np.asarray(labels, dtype=object)])
+        return pd.MultiIndex.from_arrays([rows.to_input_order(market), np.asarray(labels, dtype=object)])
 
     known, asked = keys(old, old.market), keys(new, home)
     if not known.is_unique:
@@ -129,33 +134,33 @@ def _match(old: Grouped, new: Grouped, home: Integers) -> Integers:
     return np.where(position >= 0, np.argsort(old.order)[position], -1)[new.order]
 
 
-def _check_labels(before: Shelves, shelves: Shelves, home: Integers, same: Integers) -> None:
+def _check_labels(before: Characteristics, characteristics: Characteristics, home: Integers, same: Integers) -> None:
     """A row that has another fitted row's terms or positive share, and not its own, was probably relabelled."""
-    rows = shelves.products
-    terms = [np.hstack([side.linear.design.matrix, side.random.design.matrix]) for side in (before, shelves)]
+    rows = characteristics.products
+    terms = [np.hstack([side.linear.design.matrix, side.random.design.matrix]) for side in (before, characteristics)]
     for name in ("shares", "quantities"):
         if name in before.products.table and name in rows.table:
-            terms = [per_row(name, side.products, name, np.nan)[:, None] for side in (before, shelves)]
+            terms = [per_row(name, side.products, name, np.nan)[:, None] for side in (before, characteristics)]
     known = set(zip(before.products.market, map(np.ndarray.tobytes, terms[0]), strict=True))
     found = np.array([key in known for key in zip(home, map(np.ndarray.tobytes, terms[1]), strict=True)])
     rows.table.refuse(
-        rows.restore((same >= 0) & found & (terms[0][same] != terms[1]).any(axis=1)),
+        rows.to_input_order((same >= 0) & found & (terms[0][same] != terms[1]).any(axis=1)),
         "market_ids",
         "That row looks like a fitted row with another label. Keep the index, or fit with product_ids.",
     )
 
 
 def _added(
-    fitted: Fitted, shelves: Shelves, home: Integers, same: Integers, known_xi: Floats
+    fitted: FittedMarkets, characteristics: Characteristics, home: Integers, same: Integers, known_xi: Floats
 ) -> tuple[Integers, Floats, list[str]]:
     """An added row inherits from the row of its market whose ``xi`` it has, or without one whose terms it has."""
-    before, rows, source = fitted.shelves, shelves.products, same.copy()
+    before, rows, source = fitted.characteristics, characteristics.products, same.copy()
     xi, table = per_row("xi" if "xi" in rows.table else None, rows, "xi", np.nan), before.products.table
     theirs = [known_xi, *([per_row("xi", before.products, "xi", np.nan)] if "xi" in table else [])]
     for row in np.flatnonzero(same < 0):
         part = before.part(home[row])
         twins: Flags = np.ones(part.stop - part.start, bool)
-        for old, new in ((before.linear, shelves.linear), (before.random, shelves.random)):
+        for old, new in ((before.linear, characteristics.linear), (before.random, characteristics.random)):
             twins &= (old.design.matrix[part] == new.design.matrix[row]).all(axis=1)
         for column in fitted.problem.model.absorb:  # a known id has an effect of its own
             ids = before.products.labels(column)

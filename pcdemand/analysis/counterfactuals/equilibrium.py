@@ -14,21 +14,21 @@ THIN = 1e-3  # a simulated derivative is noisy below this share, so a product's 
 TOLERANCES = {True: (1e-13, 1e-9), False: (1e-5, 2e-3)}
 
 
-class State(NamedTuple):
+class DemandAtPrices(NamedTuple):
     shares: Floats
     derivatives: Floats
     floors: Floats  #: the prices at which each product would just break even
 
 
-class Solution(NamedTuple):
+class EquilibriumPrices(NamedTuple):
     prices: Floats
     residual: float  #: the most that a first-order condition would still move a price, as a part of the mean price
     converged: bool
 
 
 def find_prices(
-    evaluate: Callable[[Floats], State], prices: Floats, free: Flags, weights: Floats, smooth: bool
-) -> Solution:
+    evaluate: Callable[[Floats], DemandAtPrices], prices: Floats, free: Flags, weights: Floats, smooth: bool
+) -> EquilibriumPrices:
     """Anderson's acceleration of the markup equation, restarted with shorter steps whenever it strays.
 
     ``weights[j, k]`` is what j's price-setter gains from a unit of k's price, relative to a unit of j's.
@@ -60,10 +60,10 @@ def find_prices(
         )
         prices = prices + np.clip(target - prices, -reach, reach)
     residual = float(best[3].max() / scale) if np.isfinite(best[0]) else np.inf
-    return Solution(best[1], residual, residual <= accepted)
+    return EquilibriumPrices(best[1], residual, residual <= accepted)
 
 
-def _step(state: State, prices: Floats, free: Flags, weights: Floats) -> Floats:
+def _step(state: DemandAtPrices, prices: Floats, free: Flags, weights: Floats) -> Floats:
     """To the prices that would meet the conditions if shares and derivatives stayed as they are."""
     shares, derivatives, floors = state
     margins = np.nan_to_num(prices - floors)

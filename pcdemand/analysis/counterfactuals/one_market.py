@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from pcdemand.analysis import bertrand, welfare
-from pcdemand.analysis.censored_ranges import explore
+from pcdemand.analysis.censored_ranges import range_over_censored
 from pcdemand.analysis.counterfactuals.edits import Changes
-from pcdemand.analysis.counterfactuals.equilibrium import Solution, State, find_prices
-from pcdemand.analysis.fitted_markets import Market
-from pcdemand.engines.protocol import Offer
+from pcdemand.analysis.counterfactuals.equilibrium import DemandAtPrices, EquilibriumPrices, find_prices
+from pcdemand.analysis.fitted_markets import FittedMarket
+from pcdemand.engines.protocol import ChoiceSet
 from pcdemand.model.repricing import market_sizes
 from pcdemand.runtime.arrays import Flags, Floats
 
@@ -18,7 +18,7 @@ from pcdemand.runtime.arrays import Flags, Floats
 TOTALS = ("inside_share", "surplus", "surplus_change", "profits", "taxes", "concentration")
 
 
-class Policy(NamedTuple):
+class CounterfactualOptions(NamedTuple):
     """Arrays are by arranged row of the edited table."""
 
     equilibrium: bool
@@ -31,30 +31,37 @@ class Policy(NamedTuple):
 
 
 class Scenario:
-    def __init__(self, market: Market, changes: Changes, m: int, policy: Policy) -> None:
-        self.market, self.shelves, self.part, self.policy = market, changes.shelves, changes.shelves.part(m), policy
-        part, before, n = self.part, market.fitted.shelves, self.part.stop - self.part.start
+    def __init__(self, market: FittedMarket, changes: Changes, m: int, policy: CounterfactualOptions) -> None:
+        self.market, self.characteristics, self.part, self.policy = (
+            market,
+            changes.characteristics,
+            changes.characteristics.part(m),
+            policy,
+        )
+        part, before, n = self.part, market.fitted.characteristics, self.part.stop - self.part.start
         same, source = changes.same[part], changes.source[part]
         inherits, self.source = source >= 0, np.where(source >= 0, source - market.part.start, 0)
         self.censored = inherits & ~market.sold[self.source]
-        delta = market.ceilings if self.censored.any() else market.offer.delta
+        delta = market.delta_upper_bounds if self.censored.any() else market.offer.delta
         # Adding the change, and not the whole, leaves an unedited product's utility exactly as it was.
-        change = self.shelves.linear.design.matrix[part] - before.linear.design.matrix[source]
+        change = self.characteristics.linear.design.matrix[part] - before.linear.design.matrix[source]
         inherited = delta[self.source] + change @ market.fitted.coefficients.beta
         slots = np.where(same >= 0, same - market.part.start, len(market.sold) + np.cumsum(same < 0))
-        offer = self.shelves.offer(part, changes.qualities[part], slots)
+        offer = self.characteristics.offer(part, changes.qualities[part], slots)
         self.offer = offer._replace(
             delta=np.where(inherits, inherited, offer.delta), pulls=market.shares[self.source] * inherits
         )
-        self.prices = self.shelves.prices[part] if "prices" in self.shelves.products.table else np.full(n, np.nan)
-        self.money_values = welfare.money_values(self.shelves, part, market.demand, policy.money)
+        self.prices = (
+            self.characteristics.prices[part] if "prices" in self.characteristics.products.table else np.full(n, np.nan)
+        )
+        self.money_values = welfare.money_values(self.characteristics, part, market.demand, policy.money)
         self.surplus = welfare.surplus(market.demand, market.offer, self.money_values)
         self.implied = bertrand.costs(market) if policy.priced else np.full(len(market.sold), np.nan)
         self.costs, self._given = np.where(inherits, self.implied[self.source], np.nan), policy.costs[part]
         self.free = ~policy.held[part] & (np.isfinite(self.costs) | np.isfinite(self._given))
         self.firm_codes, self.firms = np.zeros(n, np.intp), np.empty(0, object)
-        if "firm_ids" in self.shelves.products.table:
-            self.firm_codes, self.firms = pd.factorize(self.shelves.firms[part])
+        if "firm_ids" in self.characteristics.products.table:
+            self.firm_codes, self.firms = pd.factorize(self.characteristics.firms[part])
         self.residual, self.converged, self.uncosted, self._start = 0.0, True, False, self.prices
 
     def run(self) -> Floats:
@@ -62,15 +69,16 @@ class Scenario:
         offer, known = self.offer, ~self.censored
         if self.policy.equilibrium:
             self._start = self._solve(offer._replace(delta=np.where(known, offer.delta, -np.inf))).prices
-            offer = self.shelves.reprice(self.part, offer, self._start)[0]
+            offer = self.characteristics.reprice(self.part, offer, self._start)[0]
         room = np.zeros(len(known))  # how far each utility can fall before its product stops selling
         possible = self.censored & np.isfinite(offer.delta)
         if possible.any():
-            room[possible] = offer.delta[possible] - self.market.demand.thresholds(
+            room[possible] = offer.delta[possible] - self.market.demand.entry_thresholds(
                 offer.select(known), offer.select(possible)
             )
         scale = float(
-            np.abs(self.offer.delta[known]).max(initial=0) + self.market.demand.values(offer.select(known)).std()
+            np.abs(self.offer.delta[known]).max(initial=0)
+            + self.market.demand.expected_utilities(offer.select(known)).std()
         )
         room = np.where(np.isinf(room) | (possible & self.free & self.policy.equilibrium), np.inf, room)
         active = room > 1e-9 * scale
@@ -89,15 +97,15 @@ class Scenario:
             shifts[active] = np.where(levels > 0, falls, np.inf)[group]
             return self.outcomes(self.offer._replace(delta=self.offer.delta - shifts))
 
-        return explore(outcomes, len(sources), self.market.demand.smooth or not self.policy.equilibrium)
+        return range_over_censored(outcomes, len(sources), self.market.demand.smooth or not self.policy.equilibrium)
 
-    def outcomes(self, offer: Offer) -> Floats:
+    def outcomes(self, offer: ChoiceSet) -> Floats:
         """For an offer at the table's prices, in which minus infinity marks a product that is absent."""
         prices, present, converged = self.prices, np.isfinite(offer.delta), True
         if self.policy.equilibrium:
             prices, residual, converged = self._solve(offer)
             self.residual, self.converged = max(self.residual, residual), self.converged and converged
-            offer = self.shelves.reprice(self.part, offer, prices)[0]
+            offer = self.characteristics.reprice(self.part, offer, prices)[0]
         shares = np.zeros(len(prices))
         shares[present] = self.market.demand.shares(offer.select(present))
         kept = prices / (1 + self.policy.tax_rate[self.part]) - self.policy.tax[self.part]
@@ -117,20 +125,22 @@ class Scenario:
         )
         return found if converged else found * np.nan
 
-    def _solve(self, offer: Offer) -> Solution:
+    def _solve(self, offer: ChoiceSet) -> EquilibriumPrices:
         present, gross, n = np.isfinite(offer.delta), 1 + self.policy.tax_rate[self.part], len(offer.delta)
 
-        def evaluate(prices: Floats) -> State:
-            moved, slopes = self.shelves.reprice(self.part, offer, prices)
+        def evaluate(prices: Floats) -> DemandAtPrices:
+            moved, slopes = self.characteristics.reprice(self.part, offer, prices)
             shares, derivatives = np.zeros(n), np.zeros((n, n))
             if not np.isfinite(moved.delta[present].sum() + moved.terms.sum()):
-                return State(shares * np.nan, derivatives, prices)
-            shares[present], derivatives[np.ix_(present, present)] = self.market.demand.respond(
+                return DemandAtPrices(shares * np.nan, derivatives, prices)
+            shares[present], derivatives[np.ix_(present, present)] = self.market.demand.shares_and_jacobian(
                 moved.select(present), slopes.select(present)
             )
-            return State(shares, derivatives, (self._costs(prices, shares) + self.policy.tax[self.part]) * gross)
+            return DemandAtPrices(
+                shares, derivatives, (self._costs(prices, shares) + self.policy.tax[self.part]) * gross
+            )
 
-        weights = self.shelves.ownership(self.part) * gross[:, None] / gross
+        weights = self.characteristics.ownership(self.part) * gross[:, None] / gross
         start = np.where(present, self._start, self.prices)
         return find_prices(evaluate, start, self.free & present, weights, self.market.demand.smooth)
 
@@ -138,7 +148,7 @@ class Scenario:
         """The user's; or the implied ones, moved by whatever changed in the model's cost terms."""
         costs, fitted = self.costs, self.market.fitted
         if fitted.problem.model.costs is not None:
-            terms, columns = self.shelves.cost_terms, {"prices": prices, "shares": shares}
+            terms, columns = self.characteristics.cost_terms, {"prices": prices, "shares": shares}
             if terms.involves("quantities"):
                 columns["quantities"] = shares * market_sizes(fitted.problem.products)[self.market.part.start]
             old = fitted.problem.utility.costs.matrix[self.market.part][self.source]

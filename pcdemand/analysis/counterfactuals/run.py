@@ -8,8 +8,8 @@ import pandas as pd
 
 from pcdemand.analysis import bertrand, welfare
 from pcdemand.analysis.counterfactuals.edits import Changes, PerRow, read_changes, read_setting
-from pcdemand.analysis.counterfactuals.one_market import TOTALS, Policy, Scenario
-from pcdemand.analysis.fitted_markets import Fitted, Market, in_threads
+from pcdemand.analysis.counterfactuals.one_market import TOTALS, CounterfactualOptions, Scenario
+from pcdemand.analysis.fitted_markets import FittedMarket, FittedMarkets, in_threads
 from pcdemand.analysis.prediction import fixed_effects
 from pcdemand.data.readers.tables import Source
 from pcdemand.errors import InputError
@@ -47,17 +47,17 @@ class Counterfactual:
 
 
 def counterfactual(
-    fitted: Fitted, products: Source, known_xi: Floats, equilibrium: bool, **settings: PerRow
+    fitted: FittedMarkets, products: Source, known_xi: Floats, equilibrium: bool, **settings: PerRow
 ) -> Counterfactual:
     changes = read_changes(fitted, products, known_xi)
-    rows = changes.shelves.products
+    rows = changes.characteristics.products
     changes = changes._replace(qualities=changes.qualities + fixed_effects(fitted, rows, changes.source < 0))
     policy = _read_policy(fitted, changes, equilibrium, settings)
 
     def run(m: int) -> tuple[list[pd.DataFrame], bool, float]:
         market, scenarios = fitted.market(changes.markets[m]), []
 
-        def ends(version: Market) -> Floats:
+        def ends(version: FittedMarket) -> Floats:
             scenarios.append(Scenario(version, changes, m, policy))
             return scenarios[-1].run()
 
@@ -107,9 +107,11 @@ def counterfactual(
     return Counterfactual(by_product, by_firm, by_market, "money" if policy.money else "utility", tuple(notes))
 
 
-def _read_policy(fitted: Fitted, changes: Changes, equilibrium: bool, settings: dict[str, PerRow]) -> Policy:
-    shelves, rows = changes.shelves, changes.shelves.products
-    priced = shelves.involves("prices") and shelves.has_owners and fitted.shelves.has_owners
+def _read_policy(
+    fitted: FittedMarkets, changes: Changes, equilibrium: bool, settings: dict[str, PerRow]
+) -> CounterfactualOptions:
+    characteristics, rows = changes.characteristics, changes.characteristics.products
+    priced = characteristics.involves("prices") and characteristics.has_owners and fitted.characteristics.has_owners
     if equilibrium not in (True, False):
         raise InputError(f"equilibrium is {equilibrium!r}. It must be true or false.")
     for name, value in {"equilibrium": equilibrium or None, **settings}.items():
@@ -118,21 +120,28 @@ def _read_policy(fitted: Fitted, changes: Changes, equilibrium: bool, settings: 
     if settings["hold"] is not None and not equilibrium:
         raise InputError("hold is given, but every price is held already. Set equilibrium=True, or remove it.")
     held, tax, rate = (read_setting(settings[name], fitted, changes, name, 0.0) for name in ("hold", "tax", "tax_rate"))
-    rows.table.refuse(rows.restore(~np.isin(held, (0, 1))), "hold", "It must be true or false.", rows.restore(held))
-    rows.table.refuse(rows.restore(rate <= -1), "tax_rate", "It is a fraction, above -1.", rows.restore(rate))
+    rows.table.refuse(
+        rows.to_input_order(~np.isin(held, (0, 1))), "hold", "It must be true or false.", rows.to_input_order(held)
+    )
+    rows.table.refuse(
+        rows.to_input_order(rate <= -1), "tax_rate", "It is a fraction, above -1.", rows.to_input_order(rate)
+    )
     costs = read_setting(settings["costs"], fitted, changes, "costs", np.nan)
     if equilibrium:
         remedy = "An added product needs a cost for its price to be solved. Give costs, or hold its price."
         rows.table.refuse(
-            rows.restore((changes.source < 0) & np.isnan(costs) & (held == 0)), "costs", remedy, rows.restore(costs)
+            rows.to_input_order((changes.source < 0) & np.isnan(costs) & (held == 0)),
+            "costs",
+            remedy,
+            rows.to_input_order(costs),
         )
-    money = welfare.in_money(fitted.shelves) and welfare.in_money(shelves)
-    return Policy(equilibrium, held == 1, costs, tax, rate, money, priced)
+    money = welfare.in_money(fitted.characteristics) and welfare.in_money(characteristics)
+    return CounterfactualOptions(equilibrium, held == 1, costs, tax, rate, money, priced)
 
 
 def _tabulate(scenario: Scenario, changes: Changes, ends: Floats) -> list[pd.DataFrame]:
     """The market's rows of the three tables."""
-    market, before, n = scenario.market, scenario.market.fitted.shelves, len(scenario.prices)
+    market, before, n = scenario.market, scenario.market.fitted.characteristics, len(scenario.prices)
     label, table = market.fitted.problem.market_ids[[market.number]].rename("market_ids"), before.products.table
     prices = before.prices[market.part] if "prices" in table else np.full(len(market.sold), np.nan)
     profits = np.where(market.sold, (prices - scenario.implied) * market.shares, 0.0)

@@ -13,7 +13,7 @@ UNIT = re.compile(r"\(\D*\)|\[\D*\]|[-%$€£]")
 Row = Sequence[str]
 
 
-class Likelihood(NamedTuple):
+class HeaderScore(NamedTuple):
     """How much a row looks like the header. These compare in order."""
 
     ids: int  #: cells that name an id column
@@ -24,13 +24,13 @@ def is_blank(row: Row) -> bool:
     return not any(map(str.strip, row))
 
 
-def find_header(rows: Sequence[Row], ids: Collection[str]) -> tuple[Likelihood, int]:
+def find_header(rows: Sequence[Row], ids: Collection[str]) -> tuple[HeaderScore, int]:
     """The first of the rows that look most like a header."""
     wanted = {"market_ids", "product_ids", *map(fold, ids)}
-    best = Likelihood(-1, 0), 0
+    best = HeaderScore(-1, 0), 0
     for position, row in enumerate(rows):
         words = [fold(cell) for cell in row if re.match(r"\W*[^\W\d]", cell)]
-        likelihood = Likelihood(len(wanted.intersection(words)), len(words))
+        likelihood = HeaderScore(len(wanted.intersection(words)), len(words))
         if not is_blank(row) and likelihood > best[0]:
             best = likelihood, position
     return best

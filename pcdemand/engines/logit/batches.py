@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdemand.data.markets import Grouped
-from pcdemand.engines.logit.choice_probabilities import Market, Sellers
+from pcdemand.data.markets import MarketTable
+from pcdemand.engines.logit.choice_probabilities import Ownership, PaddedMarket
 from pcdemand.model.integration import Consumers
 from pcdemand.model.supply import Supply
 from pcdemand.model.utility import Utility
@@ -17,7 +17,7 @@ WASTE = 3  # a market is padded to at most about this many times its size
 
 
 class Batch(NamedTuple):
-    markets: Market  #: with a leading axis over markets
+    markets: PaddedMarket  #: with a leading axis over markets
     ids: Integers  #: their numbers; a short batch repeats some
     rows: Integers  #: (markets, products): the problem's row, or -1 for padding
 
@@ -28,7 +28,7 @@ def pad(values: np.ndarray, indices: Integers) -> np.ndarray:
 
 
 def make_batches(
-    products: Grouped,
+    products: MarketTable,
     utility: Utility,
     supply: Supply | None,
     consumers: Consumers,
@@ -50,7 +50,7 @@ def make_batches(
                 owners = pad(supply.ownership[:, :n_products], rows)
                 owners = np.pad(owners, [(0, 0), (0, 0), (0, n_products - owners.shape[2])])
                 related = None if related is None else owners * (related[:, :, None] == related[:, None])
-            sellers = Sellers(owners, related, pad(supply.linear_slopes, rows), pad(supply.random_slopes, rows))
+            sellers = Ownership(owners, related, pad(supply.linear_slopes, rows), pad(supply.random_slopes, rows))
         fields = (
             rows >= 0,
             pad(log_odds, rows),
@@ -63,7 +63,7 @@ def make_batches(
             sellers,
             None if features is None else pad(features, who),
         )
-        yield Batch(Market._make(fields), ids, rows)
+        yield Batch(PaddedMarket._make(fields), ids, rows)
 
 
 def _group(sizes: Integers, counts: Integers) -> Iterator[tuple[Integers, int, int]]:

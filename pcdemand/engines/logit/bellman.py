@@ -16,10 +16,10 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from pcdemand.engines.logit.batches import pad
 from pcdemand.engines.logit.chebyshev import Grid, interpolate, tensor
-from pcdemand.engines.logit.choice_probabilities import Market, draw_tastes
-from pcdemand.engines.logit.engine import move, unit_directions
+from pcdemand.engines.logit.choice_probabilities import PaddedMarket, draw_tastes
+from pcdemand.engines.logit.engine import shift_coefficients, unit_directions
 from pcdemand.engines.logit.share_constraints import market_rows
-from pcdemand.engines.logit.sparse_derivatives import Group, Pieces
+from pcdemand.engines.logit.sparse_derivatives import BlockGroup, SeparableFunction
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Floats, Integers
 
@@ -34,8 +34,10 @@ class Durable(NamedTuple):
     linear: Floats  #: each term's level and its slope in own price: (2, products, terms)
     random: Floats
 
-    def types(self) -> Market:
-        return Market._make((None, None, None, self.weights, self.nodes, self.demographics, None, None, None, None))
+    def types(self) -> PaddedMarket:
+        return PaddedMarket._make(
+            (None, None, None, self.weights, self.nodes, self.demographics, None, None, None, None)
+        )
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class _Bellman:
         (kind, prices, basis), (good, origin, directions, box, draws, weights) = data, shared
         size = prices.shape[1]
         demand, process, (xi, both, eta) = jnp.split(theta, [len(theta) - 3 - size * (1 + size), len(theta) - 3])
-        coefficients, process = move(origin, directions, demand), process.reshape(size, -1)
+        coefficients, process = shift_coefficients(origin, directions, demand), process.reshape(size, -1)
         tastes = draw_tastes(good.types(), coefficients, self.lognormal)[kind]
         level, slope = good.linear @ coefficients.beta + good.random @ tastes
 
@@ -65,7 +67,7 @@ class _Bellman:
 
 def bellman_equations(
     problem: Problem, good: Durable, grid: Grid, nodes: int, first: int, shape: tuple[int, int]
-) -> Pieces:
+) -> SeparableFunction:
     """Collocation at the grid's nodes, with Gauss-Hermite ``nodes`` for each shock. ``delta`` is from ``first``."""
     points, size, (draws, weights) = grid.nodes(), len(grid.lower), hermegauss(nodes)
     lines = len(points) // (grid.degree + 1)
@@ -74,11 +76,11 @@ def bellman_equations(
     for kind in range(len(good.weights)):
         own = len(problem.shares) + kind * len(points) + np.arange(len(points))
         data = np.full(lines, kind), prices, basis
-        groups.append(Group(data, np.tile(first + own, (lines, 1)), 1 + own.reshape(lines, -1)))
+        groups.append(BlockGroup(data, np.tile(first + own, (lines, 1)), 1 + own.reshape(lines, -1)))
     free, rule = np.ones(len(problem.parameters.free), bool), tensor(weights / weights.sum(), size).prod(axis=1)
     origin, directions = problem.parameters.at(0.0 * free), unit_directions(problem.parameters, free)
     shared = good, origin, directions, (grid.lower, grid.upper), tensor(draws, size), rule
-    return Pieces(_Bellman(problem.utility.lognormal), np.arange(first), groups, shared, shape)
+    return SeparableFunction(_Bellman(problem.utility.lognormal), np.arange(first), groups, shared, shape)
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,7 @@ class _Sales:
         delta, values = own[: log_odds.size].reshape(log_odds.shape), own[log_odds.size :].reshape(-1, basis.shape[1])
         if len(values) == 1 and not terms.shape[2]:  # the equations are linear, with a determinant of one
             return jnp.append(0.0, delta - basis @ values.T - log_odds)
-        tastes = draw_tastes(types, move(origin, directions, theta), self.lognormal)
+        tastes = draw_tastes(types, shift_coefficients(origin, directions, theta), self.lognormal)
         relative = terms @ tastes.T - (basis @ values.T)[:, None]
         utilities = delta[:, :, None] + relative
         top = stop_gradient(jnp.maximum(utilities.max(axis=1), 0.0))
@@ -110,7 +112,7 @@ class _Sales:
 
 def sales_equations(
     problem: Problem, good: Durable, basis: Floats, markets: Integers, first: int, shape: tuple[int, int]
-) -> Pieces:
+) -> SeparableFunction:
     """``basis`` is at each market's prices, and ``markets`` is (regions, periods) with -1 after a region's last."""
     n, parameters, groups = len(problem.shares), problem.parameters, []
     rows = np.arange(n).reshape(problem.n_markets, -1)
@@ -125,7 +127,9 @@ def sales_equations(
         unknowns = np.hstack(
             [np.where(own >= 0, first + own, -1), np.tile(np.arange(first + n, shape[1]), (length, 1))]
         )
-        groups.append(Group(data, unknowns, np.column_stack([np.zeros(length, int), np.where(own >= 0, 1 + own, -1)])))
+        groups.append(
+            BlockGroup(data, unknowns, np.column_stack([np.zeros(length, int), np.where(own >= 0, 1 + own, -1)]))
+        )
     searched = ~parameters.is_linear
     shared = good.types(), parameters.at(np.zeros(len(searched))), unit_directions(parameters, searched)
-    return Pieces(_Sales(problem.utility.lognormal), np.flatnonzero(searched), groups, shared, shape)
+    return SeparableFunction(_Sales(problem.utility.lognormal), np.flatnonzero(searched), groups, shared, shape)

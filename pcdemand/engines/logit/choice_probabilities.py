@@ -13,14 +13,14 @@ ABSENT = -1e30  # the utility of padding; finite, so that no derivative meets an
 LARGE = 256  # a market with more products than this is solved without product-by-product matrices
 
 
-class Sellers(NamedTuple):
+class Ownership(NamedTuple):
     owners: Any  #: each product's firm, or a (products, products) matrix of profit weights
     kin: Any  #: the same within nests, or None without them
     linear_slopes: Any  #: the linear terms' derivatives in own price
     random_slopes: Any
 
 
-class Market(NamedTuple):
+class PaddedMarket(NamedTuple):
     """One market's data. A model that lacks nests, supply or micro moments has None for their fields."""
 
     present: Array  #: by product; false for padding
@@ -31,7 +31,7 @@ class Market(NamedTuple):
     demographics: Array  #: (consumers, demographics)
     nests: Array | None  #: (products, nests) indicators
     nest_numbers: Array | None  #: each nest's number among those of all markets
-    sellers: Sellers | None
+    sellers: Ownership | None
     features: Array | None  #: (consumers, features), for micro moments
 
     @property
@@ -47,21 +47,21 @@ class Choices(NamedTuple):
     shares: Array
 
 
-def draw_tastes(market: Market, coefficients: Coefficients, lognormal: tuple[bool, ...]) -> Array:
+def draw_tastes(market: PaddedMarket, coefficients: Coefficients, lognormal: tuple[bool, ...]) -> Array:
     """The (consumers, random terms) coefficients."""
     tastes = market.nodes @ coefficients.sigma.T + market.demographics @ coefficients.pi.T + coefficients.mu
     return jnp.where(np.array(lognormal), jnp.exp(tastes * np.array(lognormal)), tastes) if any(lognormal) else tastes
 
 
-def _rho_by_nest(market: Market, rho: Array) -> Array:
+def _rho_by_nest(market: PaddedMarket, rho: Array) -> Array:
     return jnp.take(rho, jnp.asarray(market.nest_numbers), mode="clip")  # clipping serves a single rho
 
 
-def rho_by_product(market: Market, rho: Array) -> Array:
+def rho_by_product(market: PaddedMarket, rho: Array) -> Array:
     return jnp.zeros(1) if market.nests is None else market.nests @ _rho_by_nest(market, rho)
 
 
-def choose(market: Market, utilities: Array, rho: Any) -> Choices:
+def choice_probabilities(market: PaddedMarket, utilities: Array, rho: Any) -> Choices:
     """Choice probabilities. Each exponent is shifted by its maximum, the outside option's zero included."""
     utilities = jnp.where(market.present[:, None], utilities, ABSENT)
     if market.nests is None:
@@ -88,7 +88,7 @@ def _softmax(utilities: Array) -> tuple[Array, Array, Array]:
     return odds, scale, outside * scale
 
 
-def responses(market: Market, choices: Choices, pushes: Array | float) -> Array:
+def share_derivatives(market: PaddedMarket, choices: Choices, pushes: Array | float) -> Array:
     """Entry (j, k) is the change in share k when consumer i's utility from j rises by ``pushes[j, i]``.
 
     This closed form only supplies the matrices that linear systems are solved with. The derivatives themselves come

@@ -11,7 +11,7 @@ from jax import Array
 from scipy import sparse
 
 from pcdemand.engines.logit.batches import Batch, make_batches, pad
-from pcdemand.engines.logit.choice_probabilities import Market, choose, draw_tastes
+from pcdemand.engines.logit.choice_probabilities import PaddedMarket, choice_probabilities, draw_tastes
 from pcdemand.engines.logit.inversion import invert
 from pcdemand.engines.logit.jax_setup import run_each
 from pcdemand.engines.logit.markups import implied_margins, price_slopes
@@ -23,7 +23,7 @@ from pcdemand.runtime.arrays import Flags, Floats
 TOGETHER = 400_000  # the most cells times directions that are differentiated at once
 
 
-class Outcome(NamedTuple):
+class InversionOutput(NamedTuple):
     """The first axis of ``values`` and ``jacobian`` is ``delta`` and, with supply, the margins; the second is rows."""
 
     values: Floats
@@ -41,15 +41,16 @@ def unit_directions(parameters: Parameters, searched: Flags) -> Coefficients:
     return Coefficients(*(a - b for a, b in zip(moved, still, strict=True)))
 
 
-def move(origin: Coefficients, directions: Coefficients, lengths: Array) -> Coefficients:
+def shift_coefficients(origin: Coefficients, directions: Coefficients, lengths: Array) -> Coefficients:
     pairs = zip(origin, directions, strict=True)
     return Coefficients._make(block + jnp.tensordot(lengths, along[: len(lengths)], 1) for block, along in pairs)
 
 
 def solve_market(
-    market: Market, coefficients: Coefficients, start: Array, lognormal: tuple[bool, ...], method: str
+    market: PaddedMarket, coefficients: Coefficients, start: Array, lognormal: tuple[bool, ...], method: str
 ) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
-    """What is differentiable in the coefficients: ``Outcome``'s values, and each option's tally of the features. Then
+    """What is differentiable in the coefficients: ``InversionOutput``'s values, and each option's tally of the
+    features. Then
     what is not: ``matched``, ``upward`` and the evaluations spent."""
     tastes = draw_tastes(market, coefficients, lognormal)
     delta, choices, matched, spent = invert(market, market.terms @ tastes.T, coefficients.rho, start, method)
@@ -66,14 +67,14 @@ def solve_market(
 
 @partial(jax.jit, static_argnames=("lognormal", "method"))
 def _solve_batch(
-    markets: Market,
+    markets: PaddedMarket,
     coefficients: Coefficients,
     directions: Coefficients,
     starts: Array,
     lognormal: tuple[bool, ...],
     method: str,
 ) -> tuple[tuple[Array, ...], ...]:
-    def solve(market: Market, start: Array) -> tuple[tuple[Array, ...], ...]:
+    def solve(market: PaddedMarket, start: Array) -> tuple[tuple[Array, ...], ...]:
         function = partial(solve_market, market, start=start, lognormal=lognormal, method=method)
         if len(directions.beta) * len(start) * len(market.weights) > TOGETHER:
             results, push, checks = jax.linearize(function, coefficients, has_aux=True)
@@ -86,9 +87,9 @@ def _solve_batch(
 
 @partial(jax.jit, static_argnames="lognormal")
 @partial(jax.vmap, in_axes=(0, None, 0, None))
-def _choose_batch(market: Market, coefficients: Coefficients, delta: Array, lognormal: tuple[bool, ...]) -> Array:
+def _choose_batch(market: PaddedMarket, coefficients: Coefficients, delta: Array, lognormal: tuple[bool, ...]) -> Array:
     tastes = draw_tastes(market, coefficients, lognormal)
-    choices = choose(market, delta[:, None] + market.terms @ tastes.T, coefficients.rho)
+    choices = choice_probabilities(market, delta[:, None] + market.terms @ tastes.T, coefficients.rho)
     return jnp.vstack([choices.outside, choices.inside])
 
 
@@ -113,9 +114,9 @@ class LogitEngine:
         self.directions = unit_directions(problem.parameters, searched)
         self.tally = _tally_matrix(problem)
         self.inversions, self.evaluations = 0, 0
-        self._last: tuple[Floats, Outcome] | None = None
+        self._last: tuple[Floats, InversionOutput] | None = None
 
-    def solve(self, theta: Floats, start: Floats | None = None) -> Outcome:
+    def solve(self, theta: Floats, start: Floats | None = None) -> InversionOutput:
         """Begin at ``start`` or the last success, extrapolated, and fall back on a cold start."""
         if self._last is not None:
             before, last = self._last
@@ -140,7 +141,7 @@ class LogitEngine:
         run_each(run, len(self.batches))
         self.inversions, self.evaluations = self.inversions + n_markets, self.evaluations + int(spent.sum())
         parts = self.tally @ tallies.reshape(-1, 1 + size)
-        outcome = Outcome(values[..., 0], values[..., 1:], parts[:, 0], parts[:, 1:], matched, upward)
+        outcome = InversionOutput(values[..., 0], values[..., 1:], parts[:, 0], parts[:, 1:], matched, upward)
         if matched.all():
             self._last = theta.copy(), outcome
         return outcome

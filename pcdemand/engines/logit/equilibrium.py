@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from pcdemand.data.markets import Grouped
+from pcdemand.data.markets import MarketTable
 from pcdemand.engines.logit.batches import make_batches, pad
-from pcdemand.engines.logit.choice_probabilities import Market, choose, draw_tastes
+from pcdemand.engines.logit.choice_probabilities import PaddedMarket, choice_probabilities, draw_tastes
 from pcdemand.engines.logit.jax_setup import run_each
-from pcdemand.engines.logit.markups import excess, price_slopes
+from pcdemand.engines.logit.markups import price_slopes, zeta_residual
 from pcdemand.model.integration import Consumers
 from pcdemand.model.model import Model
 from pcdemand.model.parameters import Coefficients
@@ -36,13 +36,13 @@ class Equilibrium(NamedTuple):
 @partial(jax.jit, static_argnames="lognormal")
 @partial(jax.vmap, in_axes=(0, None, 0, 0, None))
 def _respond(
-    market: Market, coefficients: Coefficients, delta: Array, margins: Array, lognormal: tuple[bool, ...]
+    market: PaddedMarket, coefficients: Coefficients, delta: Array, margins: Array, lognormal: tuple[bool, ...]
 ) -> tuple[Array, Array]:
     tastes = draw_tastes(market, coefficients, lognormal)
-    choices = choose(market, delta[:, None] + market.terms @ tastes.T, coefficients.rho)
+    choices = choice_probabilities(market, delta[:, None] + market.terms @ tastes.T, coefficients.rho)
     if market.sellers is not None:
         slopes = price_slopes(market.sellers, coefficients.beta, tastes)
-        margins = excess(market, market.sellers, choices, slopes, margins)
+        margins = zeta_residual(market, market.sellers, choices, slopes, margins)
     return choices.shares, margins
 
 
@@ -52,7 +52,7 @@ class Economy:
     def __init__(
         self,
         model: Model,
-        products: Grouped,
+        products: MarketTable,
         utility: Utility,
         supply: Supply | None,
         consumers: Consumers,
@@ -81,10 +81,10 @@ class Economy:
             length = np.where(bouncing, length / 2, np.minimum(1.2 * length, 1))
             prices, last = before - length[products.market] * step, step
         products.table.refuse(
-            products.restore(~(np.abs(gap) <= allowed)),
+            products.to_input_order(~(np.abs(gap) <= allowed)),
             "prices",
             "No equilibrium above cost was found. Check that consumers dislike prices, and that demand is elastic.",
-            products.restore(prices),
+            products.to_input_order(prices),
         )
         return state
 

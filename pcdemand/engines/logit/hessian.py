@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from pcdemand.engines.logit.batches import pad
-from pcdemand.engines.logit.choice_probabilities import Market
-from pcdemand.engines.logit.engine import LogitEngine, move, solve_market
+from pcdemand.engines.logit.choice_probabilities import PaddedMarket
+from pcdemand.engines.logit.engine import LogitEngine, shift_coefficients, solve_market
 from pcdemand.engines.logit.jax_setup import run_each
 from pcdemand.model.parameters import Coefficients
 from pcdemand.runtime.arrays import Floats
@@ -18,10 +18,17 @@ from pcdemand.runtime.arrays import Floats
 @partial(jax.jit, static_argnums=5)
 @partial(jax.vmap, in_axes=(0, 0, 0, None, None, None))
 def _curve(
-    market: Market, delta: Array, weights: Array, at: Coefficients, directions: Coefficients, laws: tuple[bool, ...]
+    market: PaddedMarket,
+    delta: Array,
+    weights: Array,
+    at: Coefficients,
+    directions: Coefficients,
+    laws: tuple[bool, ...],
 ) -> Array:
     def total(change: Array) -> Array:
-        return jnp.sum(weights.T * solve_market(market, move(at, directions, change), delta, laws, "newton")[0][0])
+        return jnp.sum(
+            weights.T * solve_market(market, shift_coefficients(at, directions, change), delta, laws, "newton")[0][0]
+        )
 
     size = len(directions.beta)
     return lax.map(jax.linearize(jax.grad(total), jnp.zeros(size))[1], jnp.eye(size))

@@ -14,7 +14,13 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from pcdemand.engines.logit import root_finding
-from pcdemand.engines.logit.choice_probabilities import Choices, Market, choose, responses, rho_by_product
+from pcdemand.engines.logit.choice_probabilities import (
+    Choices,
+    PaddedMarket,
+    choice_probabilities,
+    rho_by_product,
+    share_derivatives,
+)
 from pcdemand.engines.logit.linear_solves import (
     Factors,
     differentiable,
@@ -34,24 +40,24 @@ class Inverse(NamedTuple):
     evaluations: Array
 
 
-def invert(market: Market, tastes: Array, rho: Any, start: Array, method: str) -> Inverse:
+def invert(market: PaddedMarket, tastes: Array, rho: Any, start: Array, method: str) -> Inverse:
     """``tastes`` is the (products, consumers) part of utility that is not ``delta``. A start of NaN means none."""
 
     def equations(delta: Array) -> Array:
-        return odds_errors(market, choose(market, delta[:, None] + tastes, rho), delta)
+        return odds_errors(market, choice_probabilities(market, delta[:, None] + tastes, rho), delta)
 
     if market.terms.shape[1]:
         root, evaluations, inverse = _find_root(market, *lax.stop_gradient((tastes, rho, start)), method)
         delta = differentiable(equations, root, inverse)
     else:
         delta, evaluations = _closed_form(market, rho), jnp.array(0)
-    choices = choose(market, delta[:, None] + tastes, rho)
+    choices = choice_probabilities(market, delta[:, None] + tastes, rho)
     rounding = 1e-15 * jnp.abs(delta).max() / (1 - choices.rho.max())
     matched = jnp.abs(odds_errors(market, choices, delta)).max() < MATCHED + rounding
     return Inverse(delta, choices, matched, evaluations)
 
 
-def _closed_form(market: Market, rho: Array) -> Array:
+def _closed_form(market: PaddedMarket, rho: Array) -> Array:
     """Berry's (1994) inverse for logit and nested logit."""
     if market.nests is None:
         return market.log_odds
@@ -59,28 +65,28 @@ def _closed_form(market: Market, rho: Array) -> Array:
     return market.log_odds - rho_by_product(market, rho) * (market.log_odds - jnp.log(totals))
 
 
-def _shares(market: Market, choices: Choices) -> Array:
+def _shares(market: PaddedMarket, choices: Choices) -> Array:
     return jnp.where(market.present, choices.shares, 1.0)
 
 
-def odds_errors(market: Market, choices: Choices, delta: Array) -> Array:
+def odds_errors(market: PaddedMarket, choices: Choices, delta: Array) -> Array:
     odds = _shares(market, choices) / (choices.outside @ market.weights)
     return jnp.where(market.present, jnp.log(odds) - market.log_odds, delta)
 
 
-def odds_jacobian(market: Market, choices: Choices) -> Array:
+def odds_jacobian(market: PaddedMarket, choices: Choices) -> Array:
     shares, outside = _shares(market, choices), choices.outside * market.weights
-    matrix = responses(market, choices, 1.0) / shares[:, None] + choices.inside @ outside / outside.sum()
+    matrix = share_derivatives(market, choices, 1.0) / shares[:, None] + choices.inside @ outside / outside.sum()
     return jnp.where(market.present[:, None], matrix, jnp.eye(len(shares)))
 
 
 def _find_root(
-    market: Market, tastes: Array, rho: Array, start: Array, method: str
+    market: PaddedMarket, tastes: Array, rho: Array, start: Array, method: str
 ) -> tuple[Array, Array, Array | None]:
     """``delta``, the evaluations spent, and for a small market the inverse of the Jacobian."""
 
     def choices_at(delta: Array) -> Choices:
-        return choose(market, delta[:, None] + tastes, rho)
+        return choice_probabilities(market, delta[:, None] + tastes, rho)
 
     def equations(delta: Array) -> Array:
         return odds_errors(market, choices_at(delta), delta)

@@ -25,7 +25,7 @@ class Function(Protocol):
     def __call__(self, theta: Array, own: Array, data: Any, shared: Any) -> Array: ...
 
 
-class Group(NamedTuple):
+class BlockGroup(NamedTuple):
     """Pieces of one shape, along the first axis. An index of -1 is padding."""
 
     data: Any
@@ -61,11 +61,16 @@ def _push(function: Callable[[Array], Array], point: Array) -> Array:
     return lax.map(jax.linearize(function, point)[1], jnp.eye(len(point)))
 
 
-class Pieces:
+class SeparableFunction:
     """Every piece reads the variables at ``parameters``. ``shape`` counts the rows and the variables of the whole."""
 
     def __init__(
-        self, function: Function, parameters: Integers, groups: Sequence[Group], shared: Any, shape: tuple[int, int]
+        self,
+        function: Function,
+        parameters: Integers,
+        groups: Sequence[BlockGroup],
+        shared: Any,
+        shape: tuple[int, int],
     ) -> None:
         self.function, self.parameters, self.groups = function, parameters, groups
         self.shared, self.shape = shared, shape

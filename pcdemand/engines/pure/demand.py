@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.stats import qmc
 
-from pcdemand.engines.protocol import Offer, Slopes
+from pcdemand.engines.protocol import ChoiceSet, MarginalUtilities
 from pcdemand.engines.pure.invert import invert
 from pcdemand.engines.pure.share_derivatives import LAWS, sweep_lines, sweep_shocks
 from pcdemand.errors import InputError
@@ -40,11 +40,11 @@ def _turn(laws: Sequence[str], sigma: Floats, nodes: Floats) -> tuple[Floats, Fl
     return sigma @ rotation, nodes @ rotation
 
 
-def _unit_slopes(offer: Offer) -> Slopes:
-    return Slopes(np.ones(len(offer.delta)), np.zeros_like(offer.terms))
+def _unit_slopes(offer: ChoiceSet) -> MarginalUtilities:
+    return MarginalUtilities(np.ones(len(offer.delta)), np.zeros_like(offer.terms))
 
 
-def _parts(offer: Offer, group: np.ndarray) -> Floats:
+def _parts(offer: ChoiceSet, group: np.ndarray) -> Floats:
     """Each product's part of the buyers of those identical to it. ``group`` starts with the outside option's."""
     pulls = np.append(max(1 - offer.pulls.sum(), 0), offer.pulls) + 1e-300
     return (pulls / np.bincount(group, pulls)[group])[1:]
@@ -66,15 +66,15 @@ class _Simulated(ABC):
         self.tastes, self.weights = tastes, weights / weights.sum()
 
     @abstractmethod
-    def respond(self, offer: Offer, slopes: Slopes) -> tuple[Floats, Floats]: ...
+    def shares_and_jacobian(self, offer: ChoiceSet, slopes: MarginalUtilities) -> tuple[Floats, Floats]: ...
 
-    def shares(self, offer: Offer) -> Floats:
+    def shares(self, offer: ChoiceSet) -> Floats:
         return self._linearise(offer)[0]
 
-    def values(self, offer: Offer) -> Floats:
+    def expected_utilities(self, offer: ChoiceSet) -> Floats:
         return self._utilities(offer).max(axis=1)
 
-    def invert(self, offer: Offer, shares: Floats) -> Floats:
+    def invert(self, offer: ChoiceSet, shares: Floats) -> Floats:
         """From the exact inverse for counted choices, by Levenberg and Marquardt's method on the convex dual."""
         utilities = self._utilities(offer._replace(delta=np.zeros(len(shares))))
         delta = invert(utilities, np.append(1 - shares.sum(), shares), self.weights).delta[1:]
@@ -98,14 +98,14 @@ class _Simulated(ABC):
         grain = self.weights.max()
         return np.where((np.abs(best[1] - shares) <= 2 * (grain + np.sqrt(grain * shares))).all(), best[0], np.nan)
 
-    def _linearise(self, offer: Offer) -> tuple[Floats, Floats]:
-        return self.respond(offer, _unit_slopes(offer))
+    def _linearise(self, offer: ChoiceSet) -> tuple[Floats, Floats]:
+        return self.shares_and_jacobian(offer, _unit_slopes(offer))
 
-    def _utilities(self, offer: Offer) -> Floats:
+    def _utilities(self, offer: ChoiceSet) -> Floats:
         return self.tastes @ _with_outside(offer.terms).T + _with_outside(offer.delta)
 
 
-class ShockDemand(_Simulated):
+class IdiosyncraticShockDemand(_Simulated):
     """With a triangular, uniform or normal shock."""
 
     def __init__(self, shock: str, seed: int, tastes: Floats, weights: Floats) -> None:
@@ -114,7 +114,7 @@ class ShockDemand(_Simulated):
         self._drawn: dict[int, Floats] = {}
         self._last: tuple[list[int], Floats] = [], np.empty(0)
 
-    def respond(self, offer: Offer, slopes: Slopes) -> tuple[Floats, Floats]:
+    def shares_and_jacobian(self, offer: ChoiceSet, slopes: MarginalUtilities) -> tuple[Floats, Floats]:
         if not len(offer.delta):
             return np.empty(0), np.empty((0, 0))
         delta, terms, mean, random = map(_with_outside, (offer.delta, offer.terms, *slopes))
@@ -124,15 +124,15 @@ class ShockDemand(_Simulated):
         trust = (shares[:, None] + 1e-300) / (shares[:, None] + shares + 2e-300)
         return shares[1:] / shares.sum(), _derivatives(trust * by_gainer + (1 - trust) * by_loser) / shares.sum()
 
-    def thresholds(self, offer: Offer, others: Offer) -> Floats:
+    def entry_thresholds(self, offer: ChoiceSet, others: ChoiceSet) -> Floats:
         if self._shock == "normal":
             return np.full(len(others.delta), -np.inf)
-        return (self.values(offer)[:, None] - self.tastes @ others.terms.T).min(axis=0) - 1
+        return (self.expected_utilities(offer)[:, None] - self.tastes @ others.terms.T).min(axis=0) - 1
 
-    def _utilities(self, offer: Offer) -> Floats:
+    def _utilities(self, offer: ChoiceSet) -> Floats:
         return super()._utilities(offer) + self._shocks(offer)
 
-    def _shocks(self, offer: Offer) -> Floats:
+    def _shocks(self, offer: ChoiceSet) -> Floats:
         """Each option takes a further dimension of the Sobol sequence that the tastes began."""
         slots, (n, taken) = [0, *(offer.slots + 1).tolist()], self.tastes.shape
         for slot in set(slots) - set(self._drawn):
@@ -146,7 +146,7 @@ class ShockDemand(_Simulated):
         return self._last[1]
 
 
-class TasteDemand(_Simulated):
+class PureCharacteristicsDemand(_Simulated):
     """Without a shock. Identical products, which real data have, count as one."""
 
     def __init__(
@@ -172,7 +172,7 @@ class TasteDemand(_Simulated):
                 "sigma above zero, or choose a shock."
             )
 
-    def respond(self, offer: Offer, slopes: Slopes) -> tuple[Floats, Floats]:
+    def shares_and_jacobian(self, offer: ChoiceSet, slopes: MarginalUtilities) -> tuple[Floats, Floats]:
         """Each pair's margin is measured along every taste, with weight on those in which the two differ most."""
         shares, fluxes, gaps, _, group = self._sweep(offer, slopes)
         total = (gaps**2).sum(axis=0)
@@ -184,14 +184,14 @@ class TasteDemand(_Simulated):
         matrix[:, tied.any(axis=1)[1:]] = np.nan
         return shares, matrix
 
-    def invert(self, offer: Offer, shares: Floats) -> Floats:
+    def invert(self, offer: ChoiceSet, shares: Floats) -> Floats:
         _, first, group = np.unique(offer.terms, axis=0, return_index=True, return_inverse=True)
         return super().invert(offer.select(first), np.bincount(group.ravel(), shares).astype(float))[group.ravel()]
 
-    def thresholds(self, offer: Offer, others: Offer) -> Floats:
+    def entry_thresholds(self, offer: ChoiceSet, others: ChoiceSet) -> Floats:
         return self._sweep(offer, _unit_slopes(offer), others)[3]
 
-    def _linearise(self, offer: Offer) -> tuple[Floats, Floats]:
+    def _linearise(self, offer: ChoiceSet) -> tuple[Floats, Floats]:
         shares, fluxes, gaps, _, group = self._sweep(offer, _unit_slopes(offer))
         # Where shares are continuous this is their own derivative, and otherwise its expectation.
         finest = self._finest(gaps)
@@ -208,7 +208,9 @@ class TasteDemand(_Simulated):
         untied = (gaps == 0).sum(axis=(1, 2)) == gaps.shape[1]
         return untied | ~untied.any()
 
-    def _sweep(self, offer: Offer, slopes: Slopes, others: Offer | None = None) -> tuple[np.ndarray, ...]:
+    def _sweep(
+        self, offer: ChoiceSet, slopes: MarginalUtilities, others: ChoiceSet | None = None
+    ) -> tuple[np.ndarray, ...]:
         """The shares; by taste, the flux and the gaps in slope between distinct options; the others' thresholds; and
         which distinct option each one is."""
         table = _with_outside(np.column_stack([offer.delta, offer.terms])) + 0.0

@@ -9,13 +9,13 @@ import math
 import numpy as np
 
 from pcdemand.runtime.arrays import Floats, Integers
-from pcdemand.runtime.jit import inline, kernel
+from pcdemand.runtime.jit import jit, jit_inline
 
 LAWS = ("normal", "triangular", "uniform", "lognormal")
 REACH = 7.0  # standard deviations beyond which a normal taste is taken not to occur
 
 
-@inline
+@jit_inline
 def _law(kind: int, x: float) -> tuple[float, float]:
     """The distribution function and density of a standardised variable."""
     if kind == 1 or kind == 2:
@@ -28,7 +28,7 @@ def _law(kind: int, x: float) -> tuple[float, float]:
     return math.erfc(-x / math.sqrt(2.0)) / 2.0, math.exp(-x * x / 2.0) / math.sqrt(2.0 * math.pi)
 
 
-@inline
+@jit_inline
 def _dot(left: Floats, j: int, right: Floats, i: int) -> float:
     total = 0.0
     for k in range(left.shape[1]):
@@ -36,7 +36,7 @@ def _dot(left: Floats, j: int, right: Floats, i: int) -> float:
     return total
 
 
-@kernel
+@jit
 def sweep_lines(
     delta: Floats,
     terms: Floats,
@@ -94,7 +94,7 @@ def sweep_lines(
     return shares, flux, thresholds
 
 
-@kernel
+@jit
 def sweep_shocks(
     delta: Floats,
     terms: Floats,

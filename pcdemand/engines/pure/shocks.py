@@ -8,7 +8,7 @@ from pcdemand.engines.pure.exact.logit_shock import exp
 from pcdemand.engines.pure.simd import WIDTH, Lanes, load, maximum, minimum, multiply_add, smallest, splat, total, where
 from pcdemand.model.distributions import DISTRIBUTIONS
 from pcdemand.runtime.arrays import Floats
-from pcdemand.runtime.jit import inline, routine
+from pcdemand.runtime.jit import jit_inline, jit_no_alloc
 
 NORMAL, TRIANGULAR = (list(DISTRIBUTIONS).index(name) for name in ("normal", "triangular"))
 TOLERANCE = 1e-3  # of the last Newton step, which leaves an error of about its square
@@ -19,8 +19,8 @@ _TAIL = tuple(
 )
 
 
-@inline
-def law(kind: int, z: Lanes) -> tuple[Lanes, Lanes]:
+@jit_inline
+def cdf_and_pdf(kind: int, z: Lanes) -> tuple[Lanes, Lanes]:
     """The distribution function and the density of a shock."""
     zero, one = splat(0.0), splat(1.0)
     size = maximum(z, zero - z)
@@ -37,14 +37,14 @@ def law(kind: int, z: Lanes) -> tuple[Lanes, Lanes]:
     return where(z < zero, tail, one - tail), density
 
 
-@inline
+@jit_inline
 def newton_step(share: float, slope: float, target: float) -> float:
     """In the fourth root of the share, which is nearly linear in a thin option's utility."""
     return float(4.0 * share / slope * (np.sqrt(np.sqrt(target / share)) - 1.0))
 
 
-@routine
-def solve_alone(kind: int, gaps: Floats, weights: Floats, target: float, start: float) -> float:
+@jit_no_alloc
+def invert_one_option(kind: int, gaps: Floats, weights: Floats, target: float, start: float) -> float:
     """The largest ``delta`` at which an option takes no more than ``target``, where it trails by ``gaps`` before its
     shock. A lane without weight must repeat a consumer that has some."""
     least = most = splat(np.inf)
@@ -58,7 +58,7 @@ def solve_alone(kind: int, gaps: Floats, weights: Floats, target: float, start: 
     for _ in range(200):
         shares = slopes = splat(0.0)
         for i in range(0, len(gaps), WIDTH):
-            chance, density = law(kind, splat(delta) - load(gaps, i))
+            chance, density = cdf_and_pdf(kind, splat(delta) - load(gaps, i))
             shares = multiply_add(load(weights, i), chance, shares)
             slopes = multiply_add(load(weights, i), density, slopes)
         share = total(shares)

@@ -8,16 +8,16 @@ import numpy as np
 
 from pcdemand.engines.pure.simd import WIDTH, Lanes, load, maximum, minimum, smallest, splat, store, total, where
 from pcdemand.runtime.arrays import Floats, Integers
-from pcdemand.runtime.jit import inline, kernel, routine
+from pcdemand.runtime.jit import jit, jit_inline, jit_no_alloc
 
 
-@inline
+@jit_inline
 def padded(count: int) -> int:
     """The next whole number of vectors."""
     return (count + WIDTH - 1) // WIDTH * WIDTH
 
 
-@kernel
+@jit
 def aligned(size: int) -> Floats:
     """Uninitialised doubles that start on a cache line, with room to read a tile's width past the end."""
     block = np.empty(size + WIDTH + WIDTH * WIDTH)
@@ -25,7 +25,7 @@ def aligned(size: int) -> Floats:
     return block[start : start + size]
 
 
-@routine
+@jit_no_alloc
 def make_tiles(utilities: Floats, options: Integers, tiles: Floats) -> float:
     """Tile the given columns of a (consumers, options) matrix. Returns their largest size, or NaN if one is NaN."""
     n_consumers, n_options = len(utilities), len(options)
@@ -42,7 +42,7 @@ def make_tiles(utilities: Floats, options: Integers, tiles: Floats) -> float:
     return float(total(check) - smallest(size))
 
 
-@inline
+@jit_inline
 def best_in_tile(tiles: Floats, delta: Floats, t: int) -> Lanes:
     """``max_j (u_ij + delta_j)`` for eight consumers."""
     top = splat(-np.inf)
@@ -51,14 +51,14 @@ def best_in_tile(tiles: Floats, delta: Floats, t: int) -> Lanes:
     return top
 
 
-@routine
+@jit_no_alloc
 def best_utilities(tiles: Floats, delta: Floats, best: Floats) -> None:
     """Write each consumer's best utility."""
     for t in range(len(tiles)):
         store(best, t * WIDTH, best_in_tile(tiles, delta, t))
 
 
-@routine
+@jit_no_alloc
 def choose(tiles: Floats, delta: Floats, choice: Floats, margin: Floats) -> None:
     """Write each consumer's best option (the first, in a tie) and its lead over the second best."""
     n_tiles, n_options, _ = tiles.shape
@@ -75,7 +75,7 @@ def choose(tiles: Floats, delta: Floats, choice: Floats, margin: Floats) -> None
         store(margin, t * WIDTH, top - second)
 
 
-@routine
+@jit_no_alloc
 def count_demand(choice: Floats, weights: Floats, demand: Floats) -> None:
     """Add up the weights by option."""
     for j in range(len(demand)):
@@ -84,7 +84,7 @@ def count_demand(choice: Floats, weights: Floats, demand: Floats) -> None:
         demand[np.uint64(np.int64(choice[i]))] += weights[i]
 
 
-@routine
+@jit_no_alloc
 def centre(tiles: Floats, weights: Floats, delta: Floats) -> float:
     """Set ``delta`` to cancel each option's mean utility, and return the typical spread that remains."""
     n_tiles, n_options, _ = tiles.shape

@@ -7,10 +7,10 @@ from pcdemand.engines.pure.simd import WIDTH, load, multiply_add, splat, store
 from pcdemand.model.parameters import Coefficients
 from pcdemand.model.utility import Agents
 from pcdemand.runtime.arrays import Floats, Integers
-from pcdemand.runtime.jit import inline, routine
+from pcdemand.runtime.jit import jit_inline, jit_no_alloc
 
 
-@inline
+@jit_inline
 def mask(seed: int, dimension: int) -> np.uint16:
     """Sixteen random bits from a seed and a counter, by the SplitMix64 hash."""
     bits = np.uint64(seed) + np.uint64(dimension + 1) * np.uint64(0x9E3779B97F4A7C15)
@@ -19,7 +19,7 @@ def mask(seed: int, dimension: int) -> np.uint16:
     return np.uint16(bits >> np.uint64(48))
 
 
-@inline
+@jit_inline
 def _draw(draws: Draws, distribution: int, seed: int, dimension: int, n: int, out: Floats) -> None:
     points, quantiles, shift = draws.points[dimension], draws.quantiles[distribution], mask(seed, dimension)
     for i in range(n):
@@ -28,7 +28,7 @@ def _draw(draws: Draws, distribution: int, seed: int, dimension: int, n: int, ou
         out[i] = out[n - 1]
 
 
-@routine
+@jit_no_alloc
 def fill_weights(draws: Draws, m: int, weights: Floats) -> None:
     """Write the weights of market ``m``'s consumers, and zeros after them."""
     copies, first, end = draws.copies[m], draws.offsets[m], draws.offsets[m + 1]
@@ -40,7 +40,7 @@ def fill_weights(draws: Draws, m: int, weights: Floats) -> None:
         weights[i] = 0.0
 
 
-@routine
+@jit_no_alloc
 def _draw_tilted(
     draws: Draws, distribution: int, m: int, seed: int, dimension: int, odds: Floats, out: Floats, weights: Floats
 ) -> None:
@@ -61,7 +61,7 @@ def _draw_tilted(
         out[i] = out[n - 1]
 
 
-@routine
+@jit_no_alloc
 def draw_outside(
     draws: Draws, m: int, seed: int, odds: Floats, weights: Floats, tiles: Floats, scratch: Floats
 ) -> None:
@@ -71,7 +71,7 @@ def draw_outside(
         store(tiles, t * tiles.shape[1] * WIDTH, load(scratch, t * WIDTH))
 
 
-@inline
+@jit_inline
 def mean_taste(agents: Agents, theta: Coefficients, p: int, row: int, k: int) -> float:
     """What an agent's taste is before anything is drawn, in logs if it is lognormal."""
     taste = theta.mu[p, k]
@@ -82,7 +82,7 @@ def mean_taste(agents: Agents, theta: Coefficients, p: int, row: int, k: int) ->
     return taste
 
 
-@inline
+@jit_inline
 def loading(agents: Agents, theta: Coefficients, p: int, row: int, k: int, other: int) -> float:
     """What multiplies the draw for term ``other`` in an agent's taste for term ``k``."""
     value = theta.sigma[p, k, other]
@@ -91,7 +91,7 @@ def loading(agents: Agents, theta: Coefficients, p: int, row: int, k: int, other
     return value
 
 
-@routine
+@jit_no_alloc
 def fill_tastes(
     draws: Draws,
     agents: Agents,
@@ -139,7 +139,7 @@ def fill_tastes(
                 tastes[k, i] = np.exp(tastes[k, i])
 
 
-@inline
+@jit_inline
 def _any(values: Floats) -> bool:
     found = False
     for value in values:
@@ -147,7 +147,7 @@ def _any(values: Floats) -> bool:
     return found
 
 
-@routine
+@jit_no_alloc
 def fill_utilities(
     draws: Draws, m: int, seed: int, tastes: Floats, terms: Floats, options: Integers, tiles: Floats, scratch: Floats
 ) -> None:

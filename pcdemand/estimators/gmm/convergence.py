@@ -5,28 +5,28 @@ from typing import NamedTuple
 import numpy as np
 
 from pcdemand.estimators.gmm.covariance import Covariance
-from pcdemand.estimators.gmm.objective import Found
+from pcdemand.estimators.gmm.objective import OptimisationResult
 from pcdemand.estimators.gmm.standard_errors import sandwich
-from pcdemand.model.problem import first_dependent
+from pcdemand.model.problem import first_collinear_column
 from pcdemand.runtime.arrays import Flags, Floats
-from pcdemand.solvers.trust_region import held, least_squares
+from pcdemand.solvers.trust_region import active_bounds, least_squares
 
 SETTLED = 1e-3  # standard errors; an estimate that the next step would move further has not converged
 
 
-class Verdict(NamedTuple):
+class ConvergenceReport(NamedTuple):
     failed: list[str]
     doubts: list[str]
     facts: dict[str, str]
 
 
-def check_search(covariance: Covariance, steps: list[Found]) -> Verdict:
+def check_search(covariance: Covariance, steps: list[OptimisationResult]) -> ConvergenceReport:
     moments, last = covariance.moments, steps[-1]
     names, gradient = (
         [entry.name for entry in moments.problem.parameters.free],
         2 * last.best.residuals @ last.best.jacobian,
     )
-    pressed, engine = held(last.best.point.theta, gradient, last.bounds), moments.engine
+    pressed, engine = active_bounds(last.best.point.theta, gradient, last.bounds), moments.engine
     doubts = [f"{names[k]} is at its bound, where its standard error is not valid." for k in np.flatnonzero(pressed)]
     facts = {
         "Search": f"{sum(step.evaluations for step in steps)} evaluations by {moments.settings.optimizer}, "
@@ -41,15 +41,15 @@ def check_search(covariance: Covariance, steps: list[Found]) -> Verdict:
         if not (distance := _remaining(covariance, step)) <= SETTLED
     ]
     moving = last.objective.searched & ~pressed
-    if moving.any() and not first_dependent(last.best.jacobian):
+    if moving.any() and not first_collinear_column(last.best.jacobian):
         eigenvalues, lowest = curvature(last, moving)
         facts["Hessian"] = f"eigenvalues from {eigenvalues[0]:.3g} to {eigenvalues[-1]:.3g}"
         if lowest < -1e-3 and not failed:
             failed.append("The search ended at a saddle point, not a minimum. Try another start.")
-    return Verdict(failed, doubts, facts)
+    return ConvergenceReport(failed, doubts, facts)
 
 
-def curvature(found: Found, moving: Flags) -> tuple[Floats, float]:
+def curvature(found: OptimisationResult, moving: Flags) -> tuple[Floats, float]:
     """The Hessian's eigenvalues in the ``moving`` parameters, and its lowest relative to the Gauss-Newton part.
 
     It is a difference of exact gradients, along directions in which the Gauss-Newton part is the identity, so that
@@ -71,11 +71,11 @@ def curvature(found: Found, moving: Flags) -> tuple[Floats, float]:
     return np.linalg.eigvalsh(2 * np.transpose(root) @ relative @ root), float(np.linalg.eigvalsh(relative)[0])
 
 
-def _remaining(covariance: Covariance, step: Found) -> float:
+def _remaining(covariance: Covariance, step: OptimisationResult) -> float:
     """The longest part of the next Gauss-Newton step, in standard errors."""
     point, residuals, jacobian, _ = step.best
     if not np.isfinite(residuals).all():
         return np.inf
-    moving = ~held(point.theta, residuals @ jacobian, step.bounds)
+    moving = ~active_bounds(point.theta, residuals @ jacobian, step.bounds)
     errors = np.sqrt(np.abs(np.diag(sandwich(covariance, step.best)))) + 1e-6 * np.abs(point.theta) + 1e-12
     return float((np.abs(least_squares(jacobian[:, moving], residuals)) / errors[moving]).max(initial=0))

@@ -10,7 +10,7 @@ from scipy import linalg, sparse
 from pcdemand.engines.logit.engine import LogitEngine
 from pcdemand.errors import InputError
 from pcdemand.estimators.gmm.micro_covariance import survey_covariance
-from pcdemand.estimators.gmm.moments import Moments, Point, evaluate
+from pcdemand.estimators.gmm.moments import Moments, StructuralErrors, evaluate
 from pcdemand.model.integration import Consumers
 from pcdemand.runtime.arrays import Floats, Integers
 
@@ -30,13 +30,13 @@ class Covariance:
         self.gram = self.instruments.T @ self.instruments / moments.n
         self._known: dict[bytes, Floats] = {}
 
-    def at(self, point: Point) -> Floats:
+    def at(self, point: StructuralErrors) -> Floats:
         residuals = self.moments.residuals(point.errors)
         return self.sampling(residuals, residuals) + self.beyond_sampling(point)
 
     def two_stage_weighting(self) -> Floats:
         """The whitener of two-stage least squares, side by side. It ignores micro moments."""
-        matrix = whitener(self.gram * (self.sides[:, None] == self.sides), self.moments.n)
+        matrix = weighting_root(self.gram * (self.sides[:, None] == self.sides), self.moments.n)
         return np.pad(matrix, [(0, 0), (0, self.moments.size - len(matrix))])
 
     def sampling(self, left: Floats, right: Floats) -> Floats:
@@ -60,7 +60,7 @@ class Covariance:
             return left.T @ right
         return sum(sign * (sums @ left).T @ (sums @ right) for sign, sums in zip(SIGNS, self._sums, strict=False))
 
-    def beyond_sampling(self, point: Point) -> Floats:
+    def beyond_sampling(self, point: StructuralErrors) -> Floats:
         """The part from surveys and simulation, which does not depend on the linear parameters."""
         moments = self.moments
         key = point.theta[moments.engine.searched].tobytes()
@@ -70,7 +70,7 @@ class Covariance:
             self._known[key] = moments.n * (matrix + self._simulation(point))
         return self._known[key]
 
-    def _simulation(self, point: Point) -> Floats | float:
+    def _simulation(self, point: StructuralErrors) -> Floats | float:
         moments, settings = self.moments, self.moments.settings
         if not settings.simulation_error:
             return 0.0
@@ -86,7 +86,7 @@ class Covariance:
         return np.cov(means, rowvar=False)
 
 
-def whitener(covariance: Floats, n: int) -> Floats:
+def weighting_root(covariance: Floats, n: int) -> Floats:
     """``A`` such that ``|A g|^2 = N g' inverse(covariance) g``."""
     sizes = np.sqrt(np.abs(np.diag(covariance)))
     try:

@@ -17,13 +17,13 @@ from jax.scipy.linalg import solve_triangular
 from pcdemand.engines.logit.batches import Batch
 from pcdemand.engines.logit.engine import solve_market
 from pcdemand.estimators.gmm.covariance import SIGNS, Covariance
-from pcdemand.estimators.gmm.objective import Whitened
+from pcdemand.estimators.gmm.objective import WeightedMoments
 from pcdemand.model.micro_arrays import MicroDesign
 from pcdemand.model.parameters import Coefficients
 from pcdemand.runtime.arrays import Floats
 
 
-class Form(NamedTuple):
+class StaticArguments(NamedTuple):
     """What decides the code, and is not an array."""
 
     lognormal: tuple[bool, ...]
@@ -36,7 +36,7 @@ class Form(NamedTuple):
     n_markets: int
 
 
-class Data(NamedTuple):
+class ArrayArguments(NamedTuple):
     stacks: list[Batch]  #: batches of one shape, with a further leading axis
     centre: Any  #: the searched parameters at the reference point
     coefficients: Coefficients
@@ -55,7 +55,7 @@ class Data(NamedTuple):
     tally: tuple[Any, Any, Any]  #: a sparse matrix's rows, columns and values
 
 
-def describe_objective(covariance: Covariance, reference: Whitened) -> tuple[Data, Form]:
+def describe_objective(covariance: Covariance, reference: WeightedMoments) -> tuple[ArrayArguments, StaticArguments]:
     moments, point = covariance.moments, reference.point
     problem, engine, model, sides = moments.problem, moments.engine, moments.problem.model, len(moments.instruments)
     shapes: dict[tuple[int, ...], list[Batch]] = {}
@@ -63,7 +63,7 @@ def describe_objective(covariance: Covariance, reference: Whitened) -> tuple[Dat
         shapes.setdefault((*batch.rows.shape, batch.markets.weights.shape[1]), []).append(batch)
     triangle = np.linalg.qr((reference.weighting @ moments.slopes(point))[:, ~engine.searched], mode="r")
     tally = engine.tally.tocoo()
-    data = Data(
+    data = ArrayArguments(
         [jax.tree.map(lambda *fields: np.stack(fields), *batches) for batches in shapes.values()],
         point.theta[engine.searched],
         problem.parameters.at(point.theta),
@@ -82,7 +82,7 @@ def describe_objective(covariance: Covariance, reference: Whitened) -> tuple[Dat
         (tally.row, tally.col, tally.data),
     )
     absorbed = zip(moments.absorbers, (model.absorb, model.absorb_costs)[:sides], strict=False)
-    return data, Form(
+    return data, StaticArguments(
         problem.utility.lognormal,
         engine.method,
         model.log_costs,
@@ -94,7 +94,7 @@ def describe_objective(covariance: Covariance, reference: Whitened) -> tuple[Dat
     )
 
 
-def objective(values: Array, data: Data, form: Form) -> Array:
+def objective(values: Array, data: ArrayArguments, form: StaticArguments) -> Array:
     """NaN where an inversion fails."""
     errors, micro = _errors(values, data, form)
     n = errors.shape[1]
@@ -115,7 +115,7 @@ def objective(values: Array, data: Data, form: Form) -> Array:
     return jnp.sum((weighting @ means(errors)) ** 2)
 
 
-def _errors(values: Array, data: Data, form: Form) -> tuple[Array, Array]:
+def _errors(values: Array, data: ArrayArguments, form: StaticArguments) -> tuple[Array, Array]:
     """The structural errors net of fixed effects, and the micro moments' gaps."""
     change, n = values - data.centre, len(data.delta)
     at = jax.tree.map(lambda level, moves: level + jnp.tensordot(change, moves, 1), data.coefficients, data.directions)
@@ -150,7 +150,7 @@ def _errors(values: Array, data: Data, form: Form) -> tuple[Array, Array]:
     return net, form.micro.observed - form.micro.combine(parts[None], jnp)[0]
 
 
-def _sampling(errors: Array, data: Data, form: Form) -> Array:
+def _sampling(errors: Array, data: ArrayArguments, form: StaticArguments) -> Array:
     if form.unadjusted:
         return data.gram * jnp.atleast_2d(jnp.cov(errors, bias=True))[data.sides[:, None], data.sides]
     scores = data.instruments * errors[data.sides].T

@@ -9,22 +9,22 @@ from pcdemand.engines.logit.choice_probabilities import LARGE
 from pcdemand.engines.logit.engine import LogitEngine
 from pcdemand.engines.logit.importance_sampling import sample_buyers
 from pcdemand.errors import InputError
-from pcdemand.estimators.estimate import Estimate, Setup
+from pcdemand.estimators.estimate import Estimate, GMMSetup
 from pcdemand.estimators.gmm import optimal_instruments
 from pcdemand.estimators.gmm.convergence import check_search
-from pcdemand.estimators.gmm.covariance import Covariance, whitener
+from pcdemand.estimators.gmm.covariance import Covariance, weighting_root
 from pcdemand.estimators.gmm.moments import Moments
-from pcdemand.estimators.gmm.objective import Found, concentrated, continuously_updated
+from pcdemand.estimators.gmm.objective import OptimisationResult, concentrated, continuously_updated
 from pcdemand.estimators.gmm.settings import CUE, GMM, MPEC, NUTS
 from pcdemand.estimators.gmm.sigma_near_zero import away_from_zero, search
-from pcdemand.estimators.gmm.standard_errors import describe
-from pcdemand.estimators.gmm.starting_values import check_start, make_bounds, make_start, scatter
+from pcdemand.estimators.gmm.standard_errors import build_estimate
+from pcdemand.estimators.gmm.starting_values import check_start, make_bounds, make_start, random_start
 from pcdemand.model.integration import DRAWS, LEVELS, Consumers, bootstrap, drawn_terms, integrate
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Floats
 
 
-def draw_consumers(setup: Setup, rng: np.random.Generator | None = None) -> Consumers:
+def draw_consumers(setup: GMMSetup, rng: np.random.Generator | None = None) -> Consumers:
     """With no generator, those of the fit."""
     problem, settings, pilot = setup
     rng = rng or np.random.default_rng(settings.seed)
@@ -35,7 +35,7 @@ def draw_consumers(setup: Setup, rng: np.random.Generator | None = None) -> Cons
     return sample_buyers(problem, *pilot, settings.draws or DRAWS, rng)
 
 
-def prepare(setup: Setup) -> tuple[Covariance, Floats]:
+def prepare(setup: GMMSetup) -> tuple[Covariance, Floats]:
     """The moments with their covariance, and the bounds."""
     problem, settings, _ = setup
 
@@ -54,7 +54,7 @@ def estimate(settings: GMM, problem: Problem) -> Estimate:
         raise InputError(
             f"optimizer is 'newton', and the micro moment {moment.name!r} has no exact Hessian. Use 'gauss-newton'."
         )
-    setup, doubts = Setup(problem, settings, None), []
+    setup, doubts = GMMSetup(problem, settings, None), []
     covariance, bounds = prepare(setup)
     if isinstance(settings, NUTS) and not covariance.moments.engine.searched.any():
         raise InputError("Every parameter of this model is concentrated out, so NUTS has none to sample. Use CUE.")
@@ -65,7 +65,7 @@ def estimate(settings: GMM, problem: Problem) -> Estimate:
             doubts.append("The first fit, which guides the draws or instruments, did not converge. Try another start.")
         if settings.optimal_instruments:
             point = steps[-1].objective.evaluate(np.clip(away_from_zero(problem, point.theta), *bounds)).point
-            setup = setup._replace(problem=optimal_instruments.instrument(covariance.moments, point))
+            setup = setup._replace(problem=optimal_instruments.with_optimal_instruments(covariance.moments, point))
         setup = setup._replace(pilot=(point.theta, point.outcome.values[0]))
         covariance, bounds = prepare(setup)
         steps, reached = _take_steps(covariance, point.theta, bounds)
@@ -73,7 +73,7 @@ def estimate(settings: GMM, problem: Problem) -> Estimate:
         point = steps[-1].best.point
         steps.append(search(covariance.moments, continuously_updated(covariance, point), point.theta, bounds))
 
-    result, verdict = describe(setup, covariance, steps[-1].best), check_search(covariance, steps)
+    result, verdict = build_estimate(setup, covariance, steps[-1].best), check_search(covariance, steps)
     facts = {"Starts": f"{reached} of {settings.starts} reached this minimum"} if settings.starts > 1 else {}
     result = replace(
         result,
@@ -88,17 +88,17 @@ def estimate(settings: GMM, problem: Problem) -> Estimate:
     return result
 
 
-def _take_steps(covariance: Covariance, start: Floats, bounds: Floats) -> tuple[list[Found], int]:
+def _take_steps(covariance: Covariance, start: Floats, bounds: Floats) -> tuple[list[OptimisationResult], int]:
     """Each step's best result, and how many starts led to the last. Every start is carried through every step."""
     moments, settings = covariance.moments, covariance.moments.settings
     objective = concentrated(moments, covariance.two_stage_weighting())
     point, rng = objective.evaluate(start).point, np.random.default_rng([settings.seed, 2])
     check_start(moments.problem, point)
-    starts = [point.theta, *(scatter(moments.problem, start, bounds, rng) for _ in range(settings.starts - 1))]
+    starts = [point.theta, *(random_start(moments.problem, start, bounds, rng) for _ in range(settings.starts - 1))]
     steps, results = [], []
     for step in range(settings.steps):
         if step or settings.initial_update or moments.problem.micro.moments:
-            objective = concentrated(moments, whitener(covariance.at(point), moments.n))
+            objective = concentrated(moments, weighting_root(covariance.at(point), moments.n))
         results = [
             search(moments, objective, theta, bounds)
             for theta in starts
@@ -130,7 +130,9 @@ def check_suitable(settings: GMM, problem: Problem, name: str | None = None) -> 
     if model.shock != "logit":
         raise InputError(f"{name} fits logit demand, and shock is {model.shock!r}. Use pcd.SMC().")
     remedy = f"{name} needs every xi, and a share_limit only bounds it. Use pcd.SMC(), which handles such bounds."
-    products.table.refuse(products.restore(problem.censored), "shares", remedy, products.restore(problem.shares))
+    products.table.refuse(
+        products.to_input_order(problem.censored), "shares", remedy, products.to_input_order(problem.shares)
+    )
     totals, shares = np.add.reduceat(agents.weights, agents.offsets[:-1]), products.totals(problem.shares)
     for m in np.flatnonzero(totals <= shares)[:1]:
         raise InputError(

@@ -8,24 +8,24 @@ import pandas as pd
 from scipy import linalg, stats
 
 from pcdemand.errors import FitWarning, InputError
-from pcdemand.estimators.estimate import Estimate, Weighted
-from pcdemand.estimators.gmm.covariance import whitener
+from pcdemand.estimators.estimate import Estimate, GMMOutput
+from pcdemand.estimators.gmm.covariance import weighting_root
 from pcdemand.estimators.gmm.estimator import prepare
 from pcdemand.estimators.gmm.moments import Moments
-from pcdemand.estimators.gmm.objective import Whitened, concentrated, minimise, whiten
+from pcdemand.estimators.gmm.objective import WeightedMoments, concentrated, minimise, whiten
 from pcdemand.model.expressions import parse_expression
 from pcdemand.model.parameters import Parameters
 from pcdemand.runtime.arrays import Floats
-from pcdemand.solvers.trust_region import descend, held, promised
+from pcdemand.solvers.trust_region import active_bounds, minimise_trust_region, predicted_reduction
 
 
-def test(estimate: Estimate, weighted: Weighted, restrictions: tuple[str, ...]) -> pd.DataFrame:
+def test(estimate: Estimate, weighted: GMMOutput, restrictions: tuple[str, ...]) -> pd.DataFrame:
     """The last two refit with and without the restrictions, under the efficient weights at the estimate."""
     parameters = weighted.setup.problem.parameters
     matrix, target = _read(restrictions, parameters)
     covariance, bounds = prepare(weighted.setup)
     moments, miss = covariance.moments, matrix @ estimate.theta - target
-    weighting = whitener(covariance.at(moments.at(estimate.theta)), moments.n)
+    weighting = weighting_root(covariance.at(moments.at(estimate.theta)), moments.n)
     wide = minimise(concentrated(moments, weighting), estimate.theta, bounds, "gauss-newton").best
     scaled = np.linalg.solve(matrix @ estimate.covariance @ matrix.T, miss)
     guess = estimate.theta - estimate.covariance @ matrix.T @ scaled
@@ -35,7 +35,10 @@ def test(estimate: Estimate, weighted: Weighted, restrictions: tuple[str, ...]) 
         fault = "did not converge" if narrow is None else "is better than this one, which is only a local minimum"
         warnings.warn(f"The restricted fit {fault}, so only the Wald test is given.", FitWarning, stacklevel=3)
     else:
-        statistics[1:] = max(narrow.objective - wide.objective, 0), promised(narrow.residuals, narrow.jacobian) ** 2
+        statistics[1:] = (
+            max(narrow.objective - wide.objective, 0),
+            predicted_reduction(narrow.residuals, narrow.jacobian) ** 2,
+        )
     on_bound = np.isclose(guess if narrow is None else narrow.point.theta, bounds, rtol=0, atol=1e-9) | (
         np.array([guess <= bounds[0], guess >= bounds[1]]) & matrix.any(axis=0)
     )
@@ -83,7 +86,7 @@ def _read(restrictions: tuple[str, ...], parameters: Parameters) -> tuple[Floats
 
 def _restrict(
     moments: Moments, weighting: Floats, matrix: Floats, target: Floats, starts: Floats, bounds: Floats
-) -> Whitened | None:
+) -> WeightedMoments | None:
     """Solve the restrictions for some parameters and search over the others. None if no start converges."""
     tied = linalg.qr(matrix, mode="r", pivoting=True)[1][: len(target)]
     loose = np.setdiff1d(np.arange(matrix.shape[1]), tied)
@@ -91,7 +94,7 @@ def _restrict(
     basis[tied] = -np.linalg.solve(matrix[:, tied], matrix[:, loose])
     origin[tied], limits = np.linalg.solve(matrix[:, tied], target), bounds[:, loose]
 
-    def at(values: Floats) -> Whitened:
+    def at(values: Floats) -> WeightedMoments:
         return whiten(moments, moments.at(origin + basis @ values), weighting)
 
     def residuals(values: Floats) -> tuple[Floats, Floats]:
@@ -101,8 +104,8 @@ def _restrict(
     results = []
     for start in np.clip(starts[:, loose], limits[0], limits[1]):
         if np.isfinite(at(start).objective):
-            values = descend(residuals, start, limits)[0]
+            values = minimise_trust_region(residuals, start, limits)[0]
             left, jacobian = residuals(values)
-            if promised(left, jacobian[:, ~held(values, left @ jacobian, limits)]) < 1e-3:
+            if predicted_reduction(left, jacobian[:, ~active_bounds(values, left @ jacobian, limits)]) < 1e-3:
                 results.append(at(values))
     return min(results, key=lambda found: found.objective, default=None)

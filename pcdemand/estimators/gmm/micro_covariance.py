@@ -4,11 +4,11 @@ import numpy as np
 
 from pcdemand.engines.logit.engine import LogitEngine
 from pcdemand.errors import InputError
-from pcdemand.estimators.gmm.moments import Point
+from pcdemand.estimators.gmm.moments import StructuralErrors
 from pcdemand.runtime.arrays import Floats
 
 
-def survey_covariance(engine: LogitEngine, point: Point) -> Floats:
+def survey_covariance(engine: LogitEngine, point: StructuralErrors) -> Floats:
     """Squared standard errors where given. For a survey, what the model implies for a random sample of consumers.
 
     A surveyed average is a ratio of two parts, so scaling all parts changes no moment, and their second moments can
@@ -38,7 +38,7 @@ def survey_covariance(engine: LogitEngine, point: Point) -> Floats:
     return covariance
 
 
-def _second_moments(engine: LogitEngine, point: Point) -> Floats:
+def _second_moments(engine: LogitEngine, point: StructuralErrors) -> Floats:
     """For each pair of parts, the sum of their product over markets, consumers and options."""
     micro, consumers = engine.problem.micro, engine.consumers
     terms, total = micro.terms, np.zeros((len(micro.typical), len(micro.typical)))

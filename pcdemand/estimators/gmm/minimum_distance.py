@@ -7,21 +7,21 @@ import pandas as pd
 from scipy import sparse
 
 from pcdemand.errors import InputError
-from pcdemand.estimators.estimate import Estimate, Weighted
+from pcdemand.estimators.estimate import Estimate, GMMOutput
 from pcdemand.estimators.gmm.covariance import Covariance
 from pcdemand.estimators.gmm.estimator import prepare
-from pcdemand.estimators.gmm.moments import Point, net_of_effects
+from pcdemand.estimators.gmm.moments import StructuralErrors, net_of_effects
 from pcdemand.estimators.gmm.standard_errors import influence
 from pcdemand.model.fixed_effects import make_absorber
-from pcdemand.model.formulas import Design, evaluate
-from pcdemand.model.problem import Problem, first_dependent
+from pcdemand.model.formulas import DesignMatrix, evaluate
+from pcdemand.model.problem import Problem, first_collinear_column
 from pcdemand.runtime.arrays import Floats, Integers
 
 MOST_EFFECTS = 5_000
 MOST_CELLS = 100_000_000
 
 
-def recover(estimate: Estimate, weighted: Weighted, formula: str) -> pd.DataFrame:
+def minimum_distance(estimate: Estimate, weighted: GMMOutput, formula: str) -> pd.DataFrame:
     """Generalised least squares of the estimated effects on the terms.
 
     Nevo's standard errors count only the error in the estimated effects. ``std_error`` adds the variance of the part
@@ -34,7 +34,7 @@ def recover(estimate: Estimate, weighted: Weighted, formula: str) -> pd.DataFram
     x = operator @ terms.matrix
     if len(x) <= len(terms) or not len(terms):
         raise InputError(f"There are {len(x)} effects for {len(terms)} terms. Give fewer terms, but at least one.")
-    if found := first_dependent(x):
+    if found := first_collinear_column(x):
         raise InputError(
             f"The term {terms.names[found[0]]!r} is collinear with the others across {column!r}. Remove it."
         )
@@ -63,7 +63,7 @@ def recover(estimate: Estimate, weighted: Weighted, formula: str) -> pd.DataFram
     )
 
 
-def _absorbing_column(problem: Problem, terms: Design) -> tuple[str, Integers]:
+def _absorbing_column(problem: Problem, terms: DesignMatrix) -> tuple[str, Integers]:
     products = problem.products
     for column in problem.model.absorb:
         if not net_of_effects(make_absorber([column], products)(terms.matrix), terms.matrix).any():
@@ -74,7 +74,7 @@ def _absorbing_column(problem: Problem, terms: Design) -> tuple[str, Integers]:
     )
 
 
-def _effects_operator(problem: Problem, column: str, codes: Integers, terms: Design) -> tuple[Any, Design]:
+def _effects_operator(problem: Problem, column: str, codes: Integers, terms: DesignMatrix) -> tuple[Any, DesignMatrix]:
     """The matrix from rows to effects. Beside other absorbed columns they are relative to the first one."""
     others, n, count = [name for name in problem.model.absorb if name != column], len(codes), codes.max() + 1
     if count > MOST_EFFECTS or (others and n * count > MOST_CELLS):
@@ -83,12 +83,12 @@ def _effects_operator(problem: Problem, column: str, codes: Integers, terms: Des
         return sparse.csr_array((1 / np.bincount(codes)[codes], (codes, np.arange(n)))), terms
     dummies = (codes[:, None] == np.arange(1, count)).astype(float)
     net = net_of_effects(make_absorber(others, problem.products)(dummies), dummies)
-    if first_dependent(net):
+    if first_collinear_column(net):
         raise InputError(f"The effects of {column!r} cannot be told apart from those of {others}. Absorb fewer.")
     return np.linalg.solve(net.T @ net, net.T), terms.without_intercept()
 
 
-def _variance(covariance: Covariance, point: Point, weighting: Floats, operator: Any) -> Floats:
+def _variance(covariance: Covariance, point: StructuralErrors, weighting: Floats, operator: Any) -> Floats:
     """An effect's error is its own rows' mean ``xi``, plus what the error in ``theta`` does to it."""
     moments = covariance.moments
     residuals, through = (

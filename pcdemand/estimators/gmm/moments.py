@@ -4,26 +4,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdemand.engines.logit.engine import LogitEngine, Outcome
+from pcdemand.engines.logit.engine import InversionOutput, LogitEngine
 from pcdemand.errors import InputError
 from pcdemand.estimators.gmm.settings import GMM
 from pcdemand.model.fixed_effects import make_absorber
-from pcdemand.model.formulas import Design
-from pcdemand.model.problem import first_dependent
+from pcdemand.model.formulas import DesignMatrix
+from pcdemand.model.problem import first_collinear_column
 from pcdemand.runtime.arrays import Flags, Floats
 
 
-class Point(NamedTuple):
+class StructuralErrors(NamedTuple):
     """The structural errors at ``theta``, before fixed effects are taken out. The first axis is demand, then supply."""
 
     theta: Floats
     errors: Floats  #: (sides, rows)
     jacobian: Floats  #: (sides, rows, theta)
     predicted: Floats  #: the micro moments
-    outcome: Outcome
+    outcome: InversionOutput
 
 
-def evaluate(engine: LogitEngine, theta: Floats, start: Floats | None = None) -> Point:
+def evaluate(engine: LogitEngine, theta: Floats, start: Floats | None = None) -> StructuralErrors:
     """The errors are NaN where the inversion failed or a cost has no logarithm."""
     problem, outcome = engine.problem, engine.solve(theta, start)
     model, coefficients = problem.model, problem.parameters.at(theta)
@@ -44,7 +44,7 @@ def evaluate(engine: LogitEngine, theta: Floats, start: Floats | None = None) ->
             jacobian[int(entry.block == "gamma"), :, k] -= terms[entry.block][:, entry.position[0]]
     with np.errstate(all="ignore"):
         predicted = problem.micro.combine(outcome.parts[None])[0]
-    return Point(theta, np.where(outcome.matched, errors, np.nan), jacobian, predicted, outcome)
+    return StructuralErrors(theta, np.where(outcome.matched, errors, np.nan), jacobian, predicted, outcome)
 
 
 class Moments:
@@ -62,13 +62,13 @@ class Moments:
         self.size = self.n_aggregate + len(problem.micro.moments)
         self._check_order()
 
-    def at(self, theta: Floats) -> Point:
+    def at(self, theta: Floats) -> StructuralErrors:
         return evaluate(self.engine, theta)
 
-    def mean(self, point: Point) -> Floats:
+    def mean(self, point: StructuralErrors) -> Floats:
         return np.concatenate([self.project(point.errors), self.problem.micro.observed - point.predicted])
 
-    def slopes(self, point: Point) -> Floats:
+    def slopes(self, point: StructuralErrors) -> Floats:
         """The Jacobian of ``mean``."""
         micro, outcome = np.zeros((len(point.predicted), len(point.theta))), point.outcome
         if micro.size:
@@ -84,9 +84,9 @@ class Moments:
         pairs = zip(self.absorbers, errors, strict=False)
         return np.array([absorb(side.reshape(self.n, -1)) for absorb, side in pairs]).reshape(errors.shape)
 
-    def _absorbed(self, design: Design, side: int, noun: str) -> Floats:
+    def _absorbed(self, design: DesignMatrix, side: int, noun: str) -> Floats:
         matrix = net_of_effects(self.absorbers[side](design.matrix), design.matrix)
-        if found := first_dependent(matrix):
+        if found := first_collinear_column(matrix):
             others = [repr(design.names[k]) for k in found[1]]
             others += ["the absorbed fixed effects"] if self._absorbed_columns[side] else []
             fault = f"is collinear with {', '.join(others)}" if others else "is zero in every row"

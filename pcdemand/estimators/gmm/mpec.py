@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pcdemand.engines.logit.share_constraints import share_equations
 from pcdemand.estimators.gmm.moments import Moments
-from pcdemand.estimators.gmm.objective import Found, Objective, Whitened
+from pcdemand.estimators.gmm.objective import Objective, OptimisationResult, WeightedMoments
 from pcdemand.estimators.gmm.settings import MPEC
 from pcdemand.runtime.arrays import Floats
 from pcdemand.solvers.mpec import solve_jointly
@@ -41,7 +41,7 @@ class _Squares:
         return abs(self.jacobian(self.squared) if order == 1 else self.hessian(self.squared, np.ones(1)))
 
 
-def formulate(moments: Moments, at: Whitened) -> tuple[Program, Floats]:
+def formulate(moments: Moments, at: WeightedMoments) -> tuple[Program, Floats]:
     """The program under a point's weighting, and that point as its variables."""
     problem, theta = moments.problem, at.point.theta
     start = np.concatenate([theta, at.point.outcome.values[0], at.residuals])
@@ -52,7 +52,9 @@ def formulate(moments: Moments, at: Whitened) -> tuple[Program, Floats]:
     return Program([share_equations(moments.engine, len(theta), shape, False), squares]), start
 
 
-def minimise(moments: Moments, settings: MPEC, objective: Objective, theta: Floats, bounds: Floats) -> Found:
+def minimise(
+    moments: Moments, settings: MPEC, objective: Objective, theta: Floats, bounds: Floats
+) -> OptimisationResult:
     """Shares are inverted at the start, and again at the end so that the solver's answer is checked like any other."""
     at = objective.evaluate(theta)
     norms = np.linalg.norm(at.jacobian, axis=0)
@@ -60,4 +62,4 @@ def minimise(moments: Moments, settings: MPEC, objective: Objective, theta: Floa
     units = 1 / np.where(norms > 1e-8 * norms.max(), norms, 1.0)
     x, evaluations = solve_jointly(program, x, bounds, units, settings.optimizer, settings.hessian)
     best = objective.evaluate(x[: len(theta)])
-    return Found(best if np.isfinite(best.objective) else at, objective, evaluations, bounds)
+    return OptimisationResult(best if np.isfinite(best.objective) else at, objective, evaluations, bounds)

@@ -14,12 +14,12 @@ from tqdm import tqdm
 
 from pcdemand.engines.logit.jax_setup import run_each
 from pcdemand.errors import InputError
-from pcdemand.estimators.estimate import Chains, Estimate, Setup
-from pcdemand.estimators.gmm.covariance import Covariance, whitener
-from pcdemand.estimators.gmm.cue_jax import Data, Form, describe_objective, objective
-from pcdemand.estimators.gmm.objective import Whitened, concentrated, whiten
+from pcdemand.estimators.estimate import Chains, Estimate, GMMSetup
+from pcdemand.estimators.gmm.covariance import Covariance, weighting_root
+from pcdemand.estimators.gmm.cue_jax import ArrayArguments, StaticArguments, describe_objective, objective
+from pcdemand.estimators.gmm.objective import WeightedMoments, concentrated, whiten
 from pcdemand.estimators.gmm.settings import NUTS
-from pcdemand.estimators.gmm.standard_errors import describe, sandwich
+from pcdemand.estimators.gmm.standard_errors import build_estimate, sandwich
 from pcdemand.runtime.arrays import Floats
 
 CHAINS = 4
@@ -27,7 +27,7 @@ MIXED = 1.05  # the largest R-hat of chains that agree
 ROUND = 20  # draws between chances to interrupt
 
 
-class Chart(NamedTuple):
+class BoundsTransform(NamedTuple):
     """From unbounded coordinates to parameters: linear well inside the bounds, and bent within a unit of them."""
 
     origin: Any
@@ -42,18 +42,27 @@ class Chart(NamedTuple):
         return self.origin + self.unit * bent, -(jax.nn.softplus(below) + jax.nn.softplus(above)).sum()
 
 
-def _log_density(position: Array, chart: Chart, data: Data, form: Form) -> Array:
+def _log_density(position: Array, chart: BoundsTransform, data: ArrayArguments, form: StaticArguments) -> Array:
     values, stretch = chart.place(position)
     return stretch - objective(values, data, form) / 2
 
 
 @partial(jax.jit, static_argnames="form")
-def _begin(position: Array, chart: Chart, data: Data, form: Form) -> Any:
+def _begin(position: Array, chart: BoundsTransform, data: ArrayArguments, form: StaticArguments) -> Any:
     return blackjax.nuts.init(position, partial(_log_density, chart=chart, data=data, form=form))
 
 
 @partial(jax.jit, static_argnames="form")
-def _step(key: Array, state: Any, tuning: Any, adapt: bool, metric: Array, chart: Chart, data: Data, form: Form) -> Any:
+def _step(
+    key: Array,
+    state: Any,
+    tuning: Any,
+    adapt: bool,
+    metric: Array,
+    chart: BoundsTransform,
+    data: ArrayArguments,
+    form: StaticArguments,
+) -> Any:
     """One draw. While adapting, the step size moves towards an acceptance rate of 0.8."""
     key, own = jax.random.split(key)
     density = partial(_log_density, chart=chart, data=data, form=form)
@@ -64,14 +73,19 @@ def _step(key: Array, state: Any, tuning: Any, adapt: bool, metric: Array, chart
 
 
 def estimate(
-    settings: NUTS, setup: Setup, covariance: Covariance, best: Whitened, bounds: Floats, doubts: tuple[str, ...]
+    settings: NUTS,
+    setup: GMMSetup,
+    covariance: Covariance,
+    best: WeightedMoments,
+    bounds: Floats,
+    doubts: tuple[str, ...],
 ) -> Estimate:
     """Sample around ``best``, and evaluate the linear parameters and their analytic errors at the draws' mean."""
     moments, sampled = covariance.moments, covariance.moments.engine.searched
     variance, origin = sandwich(covariance, best)[np.ix_(sampled, sampled)], best.point.theta[sampled]
     errors = np.sqrt(np.abs(np.diag(variance)))
     unit = np.minimum(errors, np.minimum(np.diff(bounds[:, sampled], axis=0)[0] / 4, np.abs(origin) + 1))
-    chart = Chart(origin, unit, *((bounds[:, sampled] - origin) / unit))
+    chart = BoundsTransform(origin, unit, *((bounds[:, sampled] - origin) / unit))
     with jax.enable_x64():
         data, form = describe_objective(covariance, best)
         positions, divergent = _sample(settings, variance / np.outer(errors, errors), chart, jax.device_put(data), form)
@@ -88,8 +102,8 @@ def estimate(
         point = concentrated(moments, weighting).evaluate(theta).point
         if not np.isfinite(point.errors).all():
             raise InputError("The moments cannot be computed at the draws' mean. Narrow the bounds, or use CUE.")
-        weighting = whitener(covariance.at(point), moments.n)
-    result = describe(setup, covariance, whiten(moments, point, weighting))
+        weighting = weighting_root(covariance.at(point), moments.n)
+    result = build_estimate(setup, covariance, whiten(moments, point, weighting))
     # The analytic correlations are kept, with the draws' own standard deviations.
     scale = np.ones(len(theta))
     scale[sampled] = draws.std(axis=(0, 1), ddof=1) / np.sqrt(np.abs(np.diag(result.covariance)))[sampled]
@@ -109,7 +123,9 @@ def estimate(
     )
 
 
-def _sample(settings: NUTS, metric: Floats, chart: Chart, data: Data, form: Form) -> tuple[Floats, int]:
+def _sample(
+    settings: NUTS, metric: Floats, chart: BoundsTransform, data: ArrayArguments, form: StaticArguments
+) -> tuple[Floats, int]:
     """The kept positions by chain, and how many of their moves diverged. Halfway through warmup the metric is reset."""
     rng, total = np.random.default_rng([settings.seed, 4]), settings.warmup + settings.samples
     eigenvalues, axes = np.linalg.eigh(metric)
@@ -144,7 +160,7 @@ def _sample(settings: NUTS, metric: Floats, chart: Chart, data: Data, form: Form
     return positions[:, settings.warmup :], int(divergent[:, settings.warmup :].sum())
 
 
-def _disperse(position: Floats, chart: Chart, data: Data, form: Form) -> Any:
+def _disperse(position: Floats, chart: BoundsTransform, data: ArrayArguments, form: StaticArguments) -> Any:
     """A chain's first state: at ``position``, or nearer the estimate if the density cannot be computed there."""
     for shrink in 0.5 ** np.arange(12):
         state = _begin(shrink * position, chart, data, form)

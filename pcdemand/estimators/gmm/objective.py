@@ -8,17 +8,17 @@ import numpy as np
 
 from pcdemand.engines.logit.hessian import weighted_hessian
 from pcdemand.errors import InputError
-from pcdemand.estimators.gmm.covariance import Covariance, whitener
-from pcdemand.estimators.gmm.moments import Moments, Point
+from pcdemand.estimators.gmm.covariance import Covariance, weighting_root
+from pcdemand.estimators.gmm.moments import Moments, StructuralErrors
 from pcdemand.runtime.arrays import Flags, Floats
 from pcdemand.solvers.first_order import OPTIMIZERS
-from pcdemand.solvers.trust_region import descend, least_squares
+from pcdemand.solvers.trust_region import least_squares, minimise_trust_region
 
 
-class Whitened(NamedTuple):
+class WeightedMoments(NamedTuple):
     """The objective is the squared length of ``residuals``, and its gradient is twice ``residuals @ jacobian``."""
 
-    point: Point
+    point: StructuralErrors
     residuals: Floats
     jacobian: Floats  #: in all of ``theta``
     weighting: Floats  #: the whitener
@@ -29,11 +29,13 @@ class Whitened(NamedTuple):
 
 
 class Objective(NamedTuple):
-    evaluate: Callable[[Floats], Whitened]
+    evaluate: Callable[[Floats], WeightedMoments]
     searched: Flags  #: ``evaluate`` sets the rest
-    second_order: Callable[[Whitened], Floats] | None = None  #: half of what the Hessian has beyond Gauss-Newton's
+    second_order: Callable[[WeightedMoments], Floats] | None = (
+        None  #: half of what the Hessian has beyond Gauss-Newton's
+    )
 
-    def net_jacobian(self, at: Whitened) -> Floats:
+    def net_jacobian(self, at: WeightedMoments) -> Floats:
         """In the searched parameters, with the others following."""
         linear, own = at.jacobian[:, ~self.searched], at.jacobian[:, self.searched]
         net = own - linear @ least_squares(linear, own)
@@ -41,21 +43,21 @@ class Objective(NamedTuple):
         return net * (np.linalg.norm(net, axis=0) > 1e-9 * np.linalg.norm(own, axis=0))
 
 
-class Found(NamedTuple):
-    best: Whitened
+class OptimisationResult(NamedTuple):
+    best: WeightedMoments
     objective: Objective
     evaluations: int
     bounds: Floats
 
 
-def whiten(moments: Moments, point: Point, weighting: Floats) -> Whitened:
-    return Whitened(point, weighting @ moments.mean(point), weighting @ moments.slopes(point), weighting)
+def whiten(moments: Moments, point: StructuralErrors, weighting: Floats) -> WeightedMoments:
+    return WeightedMoments(point, weighting @ moments.mean(point), weighting @ moments.slopes(point), weighting)
 
 
 def concentrated(moments: Moments, weighting: Floats) -> Objective:
     """Under one weighting matrix, with the parameters that the engine does not search set by linear GMM."""
 
-    def evaluate(theta: Floats) -> Whitened:
+    def evaluate(theta: Floats) -> WeightedMoments:
         at, linear, change = whiten(moments, moments.at(theta), weighting), ~moments.engine.searched, 0 * theta
         if not np.isfinite(at.residuals).all():
             return at
@@ -66,7 +68,7 @@ def concentrated(moments: Moments, weighting: Floats) -> Objective:
     return Objective(evaluate, moments.engine.searched, partial(_second_order, moments))
 
 
-def _second_order(moments: Moments, at: Whitened) -> Floats:
+def _second_order(moments: Moments, at: WeightedMoments) -> Floats:
     """The residuals times their Hessians in the searched parameters, for a model without micro moments."""
     problem, outcome, logs = moments.problem, at.point.outcome, 0.0
     multipliers = np.split(at.residuals @ at.weighting / moments.n, [moments.instruments[0].shape[1]])
@@ -80,18 +82,18 @@ def _second_order(moments: Moments, at: Whitened) -> Floats:
     return weighted_hessian(moments.engine, at.point.theta, outcome.values[0], weights) + logs
 
 
-def continuously_updated(covariance: Covariance, near: Point) -> Objective:
+def continuously_updated(covariance: Covariance, near: StructuralErrors) -> Objective:
     """With the sampling covariance recomputed at every point. The rest of it is held at its value ``near``."""
     moments, held = covariance.moments, covariance.beyond_sampling(near)
 
-    def evaluate(theta: Floats) -> Whitened:
+    def evaluate(theta: Floats) -> WeightedMoments:
         point = moments.at(theta)
-        failed = Whitened(point, np.full(moments.size, np.nan), np.empty(0), held)
+        failed = WeightedMoments(point, np.full(moments.size, np.nan), np.empty(0), held)
         if not np.isfinite(moments.mean(point)).all():
             return failed
         errors, changes = moments.residuals(point.errors), moments.residuals(point.jacobian)
         try:
-            at = whiten(moments, point, whitener(covariance.sampling(errors, errors) + held, moments.n))
+            at = whiten(moments, point, weighting_root(covariance.sampling(errors, errors) + held, moments.n))
         except InputError:
             if (theta == near.theta).all():
                 raise
@@ -106,11 +108,11 @@ def continuously_updated(covariance: Covariance, near: Point) -> Objective:
     return Objective(evaluate, np.ones(len(near.theta), bool))
 
 
-def minimise(objective: Objective, theta: Floats, bounds: Floats, optimizer: str) -> Found:
+def minimise(objective: Objective, theta: Floats, bounds: Floats, optimizer: str) -> OptimisationResult:
     """The objective must be finite at ``theta``."""
     searched = objective.searched
 
-    def at(values: Floats) -> Whitened:
+    def at(values: Floats) -> WeightedMoments:
         full = theta.copy()
         full[searched] = values
         return objective.evaluate(full)
@@ -121,9 +123,11 @@ def minimise(objective: Objective, theta: Floats, bounds: Floats, optimizer: str
         return (found.residuals, objective.net_jacobian(found)) if finite else (found.residuals * np.nan, np.empty(0))
 
     if not searched.any():
-        return Found(objective.evaluate(theta), objective, 1, bounds)
+        return OptimisationResult(objective.evaluate(theta), objective, 1, bounds)
     if optimizer == "newton" and (second := objective.second_order):
-        values, evaluations = descend(residuals, theta[searched], bounds[:, searched], lambda x: second(at(x)))
+        values, evaluations = minimise_trust_region(
+            residuals, theta[searched], bounds[:, searched], lambda x: second(at(x))
+        )
     else:
         values, evaluations = OPTIMIZERS[optimizer](residuals, theta[searched], bounds[:, searched])
-    return Found(at(values), objective, evaluations, bounds)
+    return OptimisationResult(at(values), objective, evaluations, bounds)

@@ -8,9 +8,9 @@ import numpy as np
 from pcdemand.engines.logit.engine import LogitEngine
 from pcdemand.engines.logit.equilibrium import Economy
 from pcdemand.errors import InputError
-from pcdemand.estimators.gmm.moments import Moments, Point, evaluate, net_of_effects
-from pcdemand.model.formulas import Design, find
-from pcdemand.model.problem import Problem, first_dependent
+from pcdemand.estimators.gmm.moments import Moments, StructuralErrors, evaluate, net_of_effects
+from pcdemand.model.formulas import DesignMatrix, find
+from pcdemand.model.problem import Problem, first_collinear_column
 from pcdemand.model.utility import Utility
 from pcdemand.runtime.arrays import Floats
 from pcdemand.solvers.trust_region import least_squares
@@ -18,7 +18,7 @@ from pcdemand.solvers.trust_region import least_squares
 DRAWS = 20  # of the structural errors, in the normal and empirical forms
 
 
-def instrument(moments: Moments, point: Point) -> Problem:
+def with_optimal_instruments(moments: Moments, point: StructuralErrors) -> Problem:
     """The problem with new instruments: each side's exogenous terms, and what the expected Jacobian adds to them."""
     problem, columns = moments.problem, optimal_columns(moments, point)
     names = tuple(f"optimal[{entry.name}]" for entry in problem.parameters.free)
@@ -27,16 +27,16 @@ def instrument(moments: Moments, point: Point) -> Problem:
     designs = []
     for (old, terms), new, absorb in zip(sides, columns, moments.absorbers, strict=False):
         design = old.select(find(name, terms.names) is not None for name in old.names)
-        design = design.join(Design(names, new, (frozenset(),) * len(names)))
+        design = design.join(DesignMatrix(names, new, (frozenset(),) * len(names)))
         net, kept = net_of_effects(absorb(design.matrix), design.matrix), np.arange(len(design))
-        while found := first_dependent(net[:, kept], 1e-6):
+        while found := first_collinear_column(net[:, kept], 1e-6):
             kept = np.delete(kept, found[0])
         designs.append(design.select(np.isin(np.arange(len(design)), kept)))
     supply = None if problem.supply is None else replace(problem.supply, instruments=designs[1])
     return replace(problem, instruments=designs[0], supply=supply)
 
 
-def optimal_columns(moments: Moments, point: Point) -> Floats:
+def optimal_columns(moments: Moments, point: StructuralErrors) -> Floats:
     """The errors' expected Jacobian, times the inverse of their covariance: (sides, rows, theta)."""
     problem, engine, residuals = moments.problem, moments.engine, moments.residuals(point.errors)
     coefficients, supply = problem.parameters.at(point.theta), problem.supply
@@ -59,10 +59,10 @@ def optimal_columns(moments: Moments, point: Point) -> Floats:
             )
         at = evaluate(LogitEngine(world, engine.searched, engine.consumers, engine.method), point.theta, delta)
         problem.products.table.refuse(
-            problem.products.restore(np.isnan(at.errors.sum(axis=0))),
+            problem.products.to_input_order(np.isnan(at.errors.sum(axis=0))),
             "the expected share",
             "Derivatives could not be taken there, so there are no optimal instruments. Check the fit without them.",
-            problem.products.restore(world.shares),
+            problem.products.to_input_order(world.shares),
         )
         total, count = total + at.jacobian, count + 1
     return np.tensordot(np.linalg.inv(np.atleast_2d(np.cov(residuals, bias=True))), total / count, 1)

@@ -8,20 +8,20 @@ import numpy as np
 
 from pcdemand.estimators.gmm import mpec
 from pcdemand.estimators.gmm.moments import Moments
-from pcdemand.estimators.gmm.objective import Found, Objective, minimise
+from pcdemand.estimators.gmm.objective import Objective, OptimisationResult, minimise
 from pcdemand.estimators.gmm.settings import MPEC
-from pcdemand.estimators.gmm.starting_values import unit
+from pcdemand.estimators.gmm.starting_values import typical_scale
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Flags, Floats
 
 TINY = 0.05  # of a deviation that spreads utility by about a half
 
 
-def search(moments: Moments, objective: Objective, theta: Floats, bounds: Floats) -> Found:
+def search(moments: Moments, objective: Objective, theta: Floats, bounds: Floats) -> OptimisationResult:
     """Minimise. If a deviation ends near zero, try again from further out; if it still does, hold it at its bound."""
     settings, units = moments.settings, deviation_units(moments.problem)
 
-    def solve(start: Floats, limits: Floats) -> Found:
+    def solve(start: Floats, limits: Floats) -> OptimisationResult:
         if isinstance(settings, MPEC):
             return mpec.minimise(moments, settings, objective, start, limits)
         return minimise(objective, start, limits, settings.optimizer)
@@ -51,4 +51,4 @@ def away_from_zero(problem: Problem, theta: Floats) -> Floats:
 
 def deviation_units(problem: Problem) -> Floats:
     """Zero for other parameters."""
-    return np.array([unit(problem, entry) if entry.is_deviation else 0.0 for entry in problem.parameters.free])
+    return np.array([typical_scale(problem, entry) if entry.is_deviation else 0.0 for entry in problem.parameters.free])

@@ -6,26 +6,26 @@ import numpy as np
 from scipy import stats
 
 from pcdemand.engines.logit.engine import LogitEngine
-from pcdemand.estimators.estimate import Estimate, Setup, Weighted
+from pcdemand.estimators.estimate import Estimate, GMMOutput, GMMSetup
 from pcdemand.estimators.gmm.covariance import Covariance
-from pcdemand.estimators.gmm.moments import Moments, Point
-from pcdemand.estimators.gmm.objective import Whitened
+from pcdemand.estimators.gmm.moments import Moments, StructuralErrors
+from pcdemand.estimators.gmm.objective import WeightedMoments
 from pcdemand.estimators.gmm.settings import CUE, MPEC, NUTS
 from pcdemand.model.fixed_effects import count_effects
 from pcdemand.model.formulas import find
 from pcdemand.model.integration import drawn_terms
-from pcdemand.model.problem import first_dependent
+from pcdemand.model.problem import first_collinear_column
 from pcdemand.runtime.arrays import Flags, Floats
 from pcdemand.solvers.trust_region import least_squares
 
 WEAK = 10.0  # a first-stage F statistic
 
 
-def describe(setup: Setup, covariance: Covariance, best: Whitened) -> Estimate:
+def build_estimate(setup: GMMSetup, covariance: Covariance, best: WeightedMoments) -> Estimate:
     moments, point, settings = covariance.moments, best.point, setup.settings
     problem, names = moments.problem, [entry.name for entry in moments.problem.parameters.free]
     failed, doubts, variance = [], list(_doubts(moments, point)), sandwich(covariance, best)
-    if found := first_dependent(best.weighting @ moments.slopes(point)):
+    if found := first_collinear_column(best.weighting @ moments.slopes(point)):
         others = f" apart from {', '.join(names[k] for k in found[1])}" if found[1] else ""
         failed.append(
             f"{names[found[0]]} is not identified{others} at the estimate, so there are no standard errors. Add "
@@ -59,21 +59,21 @@ def describe(setup: Setup, covariance: Covariance, best: Whitened) -> Estimate:
         (*failed, *doubts),
         facts,
         problem.micro.table(point.predicted, errors),
-        weighted=Weighted(setup, best.weighting),
+        weighted=GMMOutput(setup, best.weighting),
     )
 
 
-def influence(moments: Moments, point: Point, weighting: Floats) -> Floats:
+def influence(moments: Moments, point: StructuralErrors, weighting: Floats) -> Floats:
     """The estimate's error is minus this times the moments at the truth."""
     return least_squares(weighting @ moments.slopes(point), weighting)
 
 
-def sandwich(covariance: Covariance, at: Whitened) -> Floats:
+def sandwich(covariance: Covariance, at: WeightedMoments) -> Floats:
     matrix = influence(covariance.moments, at.point, at.weighting)
     return matrix @ covariance.at(at.point) @ matrix.T / covariance.moments.n
 
 
-def _facts(moments: Moments, best: Whitened) -> dict[str, str]:
+def _facts(moments: Moments, best: WeightedMoments) -> dict[str, str]:
     settings, n_micro = moments.settings, moments.size - moments.n_aggregate
     errors = (
         f"errors clustered by {' and '.join(settings.cluster)}" if settings.cluster else f"{settings.covariance} errors"
@@ -121,7 +121,7 @@ def f_statistic(column: Floats, instruments: Floats, included: Flags, effects: i
     )
 
 
-def _doubts(moments: Moments, point: Point) -> Iterator[str]:
+def _doubts(moments: Moments, point: StructuralErrors) -> Iterator[str]:
     problem = moments.problem
     if problem.supply is None:
         return

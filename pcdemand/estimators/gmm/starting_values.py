@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from pcdemand.errors import InputError
-from pcdemand.estimators.gmm.moments import Moments, Point
+from pcdemand.estimators.gmm.moments import Moments, StructuralErrors
 from pcdemand.estimators.gmm.settings import GMM
 from pcdemand.model.formulas import find, locate
 from pcdemand.model.integration import LEVELS
@@ -32,7 +32,7 @@ def make_bounds(settings: GMM, problem: Problem) -> tuple[Floats, Flags]:
             bounds[1, k] = min(bounds[1, k], 1 - 1e-6)
         # On a symmetric grid every derivative vanishes at zero, and no search could leave it.
         if entry.is_deviation and settings.integration in LEVELS and bounds[0, k] == 0:
-            bounds[0, k] = min(1e-4 * unit(problem, entry), bounds[1, k] / 2)
+            bounds[0, k] = min(1e-4 * typical_scale(problem, entry), bounds[1, k] / 2)
     return bounds, searched
 
 
@@ -58,9 +58,9 @@ def place_start(problem: Problem, beta: Floats, start: Mapping[str, float], boun
         if entry.block == "mu":
             theta[k] = -np.log(_size(problem.utility.random.matrix[:, entry.position[0]]))
         elif entry.is_deviation or entry.block == "rho":
-            theta[k] = 0.5 if entry.block == "rho" else unit(problem, entry)
+            theta[k] = 0.5 if entry.block == "rho" else typical_scale(problem, entry)
         elif entry.block == "pi" and not parameters.at(np.ones(len(theta))).sigma[entry.position[0]].any():
-            theta[k] = unit(problem, entry)  # at zero, with nothing else random, it would only mimic beta
+            theta[k] = typical_scale(problem, entry)  # at zero, with nothing else random, it would only mimic beta
     theta[parameters.is_linear] = beta
     if problem.supply is not None and not problem.supply.linear_slopes.any():
         _start_downward(problem, theta)
@@ -104,7 +104,7 @@ def _raise_elasticity(moments: Moments, theta: Floats, bounds: Floats) -> Floats
     return theta
 
 
-def scatter(problem: Problem, start: Floats, bounds: Floats, rng: np.random.Generator) -> Floats:
+def random_start(problem: Problem, start: Floats, bounds: Floats, rng: np.random.Generator) -> Floats:
     """A random start: typically within a factor of two of this one, and moved by about half a unit of utility."""
     theta = start * rng.lognormal(0, 0.7, len(start))
     for k, entry in enumerate(problem.parameters.free):
@@ -113,12 +113,12 @@ def scatter(problem: Problem, start: Floats, bounds: Floats, rng: np.random.Gene
         elif entry.block == "mu":
             theta[k] = start[k] + rng.normal(0, 0.7)
         elif entry.block in ("sigma", "pi"):
-            theta[k] += rng.normal(0, unit(problem, entry))
+            theta[k] += rng.normal(0, typical_scale(problem, entry))
     theta = np.where(theta < bounds[0], 2 * bounds[0] - theta, theta)
     return np.clip(theta, *bounds)
 
 
-def check_start(problem: Problem, point: Point) -> None:
+def check_start(problem: Problem, point: StructuralErrors) -> None:
     products = problem.products
     for row in np.flatnonzero(~point.outcome.matched)[:1]:
         what = "Shares could not be inverted" + (", or margins found," if problem.supply else "")
@@ -128,10 +128,10 @@ def check_start(problem: Problem, point: Point) -> None:
         )
     if problem.supply is not None:
         products.table.refuse(
-            products.restore(np.isnan(point.errors[1])),
+            products.to_input_order(np.isnan(point.errors[1])),
             "marginal cost",
             "At the start it has no logarithm. Give cost_bounds=(0.001, None), or start from more elastic demand.",
-            products.restore(problem.supply.prices - point.outcome.values[1]),
+            products.to_input_order(problem.supply.prices - point.outcome.values[1]),
         )
     for number in np.flatnonzero(~np.isfinite(point.predicted))[:1]:
         raise InputError(
@@ -147,7 +147,7 @@ def _start_downward(problem: Problem, theta: Floats) -> None:
         if entry.block == "pi" and not problem.utility.lognormal[entry.position[0]]:
             slope = problem.supply.random_slopes[:, entry.position[0]].mean()
             level = problem.utility.agents.demographics[:, entry.position[1]].mean()
-            theta[k] = -np.sign(slope * level) * 8 * unit(problem, entry)
+            theta[k] = -np.sign(slope * level) * 8 * typical_scale(problem, entry)
 
 
 def _needs_search(problem: Problem, entry: Parameter) -> bool:
@@ -161,7 +161,7 @@ def _size(column: Floats) -> float:
     return float(np.sqrt(np.mean(column**2)))
 
 
-def unit(problem: Problem, entry: Parameter) -> float:
+def typical_scale(problem: Problem, entry: Parameter) -> float:
     """The value of an entry of ``sigma`` or ``pi`` that moves utility, or a taste's logarithm, by about a half."""
     utility, (term, other) = problem.utility, entry.position
     size = 1.0 if utility.lognormal[term] else _size(utility.random.matrix[:, term])

@@ -13,12 +13,12 @@ from pcdemand.estimators.estimate import Estimate
 from pcdemand.estimators.gmm.estimator import check_suitable
 from pcdemand.estimators.gmm.starting_values import make_bounds, place_start, two_stage
 from pcdemand.estimators.likelihood import standard_errors
-from pcdemand.estimators.likelihood.error_density import Normal
+from pcdemand.estimators.likelihood.error_density import ErrorDensity
 from pcdemand.estimators.likelihood.maximise import Likelihood, Maximum, maximise
 from pcdemand.estimators.likelihood.panel import Panel, read_panel, read_types
 from pcdemand.estimators.likelihood.settings import DynamicMLE
 from pcdemand.estimators.likelihood.static import check_model, check_rows, log_odds_volume
-from pcdemand.model.problem import Problem, first_dependent
+from pcdemand.model.problem import Problem, first_collinear_column
 from pcdemand.runtime.arrays import Floats
 from pcdemand.solvers.nested_fixed_point import eliminate, find_root
 from pcdemand.solvers.program import Program
@@ -76,7 +76,7 @@ def estimate(settings: DynamicMLE, problem: Problem) -> Estimate:
 def formulate(problem: Problem, panel: Panel, good: Durable, size: Approximation) -> tuple[Likelihood, Grid]:
     """After ``delta`` come the Chebyshev coefficients of each type's value of waiting."""
     n, count = len(problem.shares), len(good.weights) * (size.degree + 1) ** len(panel.products)
-    normal = Normal(problem, panel.rows(panel.pairs[1]).ravel(), panel.lags(), count)
+    normal = ErrorDensity(problem, panel.rows(panel.pairs[1]).ravel(), panel.lags(), count)
     check_rows(problem, normal)
     pricing, values = normal.fit_prices(), slice(normal.delta.stop, None)
     grid = Grid(size.degree, *_span(panel, pricing, good.discount, size.reach))
@@ -137,7 +137,7 @@ def _shift(maximum: Maximum, grid: Grid, finer: Likelihood, finer_grid: Grid) ->
     return standard_errors.newton_distance(standard_errors.covariance_at(maximum, finer.normal.names)[0], at.gradient)
 
 
-def _doubts(shift: float, panel: Panel, normal: Normal, x: Floats) -> Iterator[str]:
+def _doubts(shift: float, panel: Panel, normal: ErrorDensity, x: Floats) -> Iterator[str]:
     if shift > COARSE:
         effect = f"moves the estimates {shift:.2g} standard errors" if np.isfinite(shift) else "could not be solved"
         yield f"The value of waiting is not accurate enough: a finer approximation {effect}. Raise degree and nodes."
@@ -171,5 +171,5 @@ def _check(settings: DynamicMLE, problem: Problem) -> None:
         )
     if not problem.parameters.free:
         raise InputError("Every parameter is fixed, so there is no demand to estimate. Remove one from fixed.")
-    if found := first_dependent(regressors.matrix):
+    if found := first_collinear_column(regressors.matrix):
         raise InputError(f"The term {regressors.names[found[0]]!r} of linear is zero or collinear. Remove it.")

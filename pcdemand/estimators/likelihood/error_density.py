@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 from scipy import sparse
 
-from pcdemand.model.formulas import Design
+from pcdemand.model.formulas import DesignMatrix
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Floats, Integers
 from pcdemand.solvers.trust_region import least_squares
@@ -13,11 +13,11 @@ from pcdemand.solvers.trust_region import least_squares
 ROOT_NAMES = "cholesky[xi]", "cholesky[eta,xi]", "cholesky[eta]"
 
 
-class Normal:
+class ErrorDensity:
     """A program's term. The variables are ``theta``, the price equation's coefficients, the Cholesky root of the
     errors' covariance, ``delta``, and then any others."""
 
-    def __init__(self, problem: Problem, rows: Integers, shifters: Design | None, others: int = 0) -> None:
+    def __init__(self, problem: Problem, rows: Integers, shifters: DesignMatrix | None, others: int = 0) -> None:
         """Only ``rows`` count, and ``shifters`` has those. Without shifters, prices are exogenous."""
         parameters, n = problem.parameters, len(problem.shares)
         self.rows, self.shifters, self.sides = rows, shifters, 1 if shifters is None else 2

@@ -7,8 +7,8 @@ import numpy as np
 
 from pcdemand.errors import InputError
 from pcdemand.estimators.gmm.sigma_near_zero import TINY, deviation_units
-from pcdemand.estimators.gmm.starting_values import scatter
-from pcdemand.estimators.likelihood.error_density import Normal
+from pcdemand.estimators.gmm.starting_values import random_start
+from pcdemand.estimators.likelihood.error_density import ErrorDensity
 from pcdemand.estimators.likelihood.settings import LikelihoodSettings
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Floats
@@ -21,7 +21,7 @@ class Likelihood(NamedTuple):
     """The program's objective is minus the log likelihood, but for a term in the data alone."""
 
     program: Program
-    normal: Normal
+    normal: ErrorDensity
     settle: Settle
     begin: Callable[[Floats], Floats | None]  #: all the variables, from a start for ``theta``
 
@@ -66,7 +66,7 @@ def maximise(
 
     rng, results = np.random.default_rng([settings.seed, 2]), [search(first)]
     for _ in range(settings.starts - 1):
-        if other := eliminate(program, begin(scatter(problem, theta, bounds, rng))):
+        if other := eliminate(program, begin(random_start(problem, theta, bounds, rng))):
             results.append(search(other))
     best = min(results, key=lambda end: end.value)
     facts = {"Search": f"{evaluations} evaluations by {solver}, in the {settings.form} form"}

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pcdemand.data.markets import Grouped, sorted_codes
+from pcdemand.data.markets import MarketTable, sorted_codes
 from pcdemand.errors import InputError
 from pcdemand.estimators.likelihood.settings import DynamicMLE
-from pcdemand.model.formulas import Design
+from pcdemand.model.formulas import DesignMatrix
 from pcdemand.model.integration import integrate
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Floats, Integers
@@ -33,16 +33,16 @@ class Panel(NamedTuple):
         size = len(self.products)
         return np.where(markets[..., None] >= 0, markets[..., None] * size + np.arange(size), -1)
 
-    def lags(self) -> Design:
+    def lags(self) -> DesignMatrix:
         """The autoregression's terms, for the rows of later periods: by product, a constant and the last prices."""
         last = self.prices[self.pairs[0]]
         terms = np.column_stack([np.ones(len(last)), last])
         matrix = np.einsum("jk,tl->tjkl", np.eye(len(self.products)), terms).reshape(last.size, -1)
         labels = ["1", *(f"lag({product})" for product in self.products)]
         names = tuple(f"{product},{label}" for product in self.products for label in labels)
-        return Design(names, matrix, (frozenset(),) * len(names))
+        return DesignMatrix(names, matrix, (frozenset(),) * len(names))
 
-    def lines(self, design: Design, argument: str) -> Floats:
+    def lines(self, design: DesignMatrix, argument: str) -> Floats:
         """Each term's level and slope in own price: (2, products, terms). Prices are all that consumers forecast."""
         values = design.matrix.reshape(*self.prices.shape, len(design))
         lines = np.empty((2, *values.shape[1:]))
@@ -75,10 +75,10 @@ def read_panel(settings: DynamicMLE, problem: Problem) -> Panel:
         )
     periods, first = products.numbers(settings.periods), products.offsets[:-1]
     regions = np.zeros(len(periods), int) if settings.regions is None else _number(products, settings.regions)
-    table.refuse(products.restore(periods % 1 != 0), settings.periods, "Number the periods 1, 2, 3 and so on.")
+    table.refuse(products.to_input_order(periods % 1 != 0), settings.periods, "Number the periods 1, 2, 3 and so on.")
     for name, values in ((settings.periods, periods), (settings.regions, regions)):
         remedy = "Another row of that market differs. Give each period of each region its own market_ids."
-        table.refuse(products.restore(values != values[first][products.market]), name or "", remedy)
+        table.refuse(products.to_input_order(values != values[first][products.market]), name or "", remedy)
     order = np.lexsort((periods[first], regions[first]))
     region, period = regions[first][order], periods[first][order]
     gaps = np.where(np.diff(region) == 0, np.diff(period), 1)
@@ -89,7 +89,7 @@ def read_panel(settings: DynamicMLE, problem: Problem) -> Panel:
             "The period before it is missing. Number periods consecutively, or drop those on one side of a gap.",
         ),
     ):
-        table.refuse(products.restore(np.isin(products.market, order[1:][bad])), settings.periods, remedy)
+        table.refuse(products.to_input_order(np.isin(products.market, order[1:][bad])), settings.periods, remedy)
     markets = np.full((region.max() + 1, np.bincount(region).max()), -1)
     markets[region, np.arange(len(region)) - np.searchsorted(region, region)] = order
     panel = Panel(markets, list(map(str, labels)), products.numbers("prices").reshape(len(first), -1))
@@ -100,7 +100,7 @@ def read_panel(settings: DynamicMLE, problem: Problem) -> Panel:
     return panel
 
 
-def _number(products: Grouped, column: str) -> Integers:
+def _number(products: MarketTable, column: str) -> Integers:
     return sorted_codes(products.table.column(column))[0][products.order]
 
 
@@ -110,7 +110,7 @@ def _check_sizes(problem: Problem, panel: Panel) -> None:
     sales = (sizes * products.totals(problem.shares))[before]
     wrong = np.abs(sizes[before] - sales - sizes[after]) > 0.05 * sales + 1e-6 * sizes[before]
     products.table.refuse(
-        products.restore(np.isin(products.market, after[wrong])),
+        products.to_input_order(np.isin(products.market, after[wrong])),
         "market_size",
         "Buyers leave for good and nobody arrives, so it must be the last period's size less the last period's sales. "
         "Compute it so, and the shares from it.",

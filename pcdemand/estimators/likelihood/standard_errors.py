@@ -9,11 +9,11 @@ from scipy import stats
 from pcdemand.estimators.estimate import Estimate
 from pcdemand.estimators.gmm.convergence import SETTLED
 from pcdemand.estimators.gmm.standard_errors import WEAK, f_statistic
-from pcdemand.estimators.likelihood.error_density import Normal
+from pcdemand.estimators.likelihood.error_density import ErrorDensity
 from pcdemand.estimators.likelihood.maximise import Maximum
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Flags, Floats
-from pcdemand.solvers.trust_region import held
+from pcdemand.solvers.trust_region import active_bounds
 
 FLAT = 1e-9  # an eigenvalue of the Hessian, scaled to a unit diagonal
 RARE = 1e-3  # the p-value below which an assumption is doubted
@@ -24,7 +24,7 @@ def covariance_at(maximum: Maximum, names: list[str]) -> tuple[Floats, list[str]
     """The inverse of the observed information, and why the search failed if it did. A parameter that rests on a bound
     is taken as fixed there, and its own entries are NaN."""
     at, size = maximum.at, len(names)
-    free = np.flatnonzero(~held(at.x[:size], at.gradient, maximum.bounds))
+    free = np.flatnonzero(~active_bounds(at.x[:size], at.gradient, maximum.bounds))
     hessian, covariance = at.hessian[np.ix_(free, free)], np.full((size, size), np.nan)
     sizes = np.sqrt(np.abs(np.diag(hessian))) + 1e-100
     eigenvalues, axes = np.linalg.eigh(hessian / np.outer(sizes, sizes))
@@ -51,12 +51,12 @@ def newton_distance(covariance: Floats, gradient: Floats) -> float:
 
 
 def describe(
-    method: str, problem: Problem, normal: Normal, maximum: Maximum, constant: float, included: Flags
+    method: str, problem: Problem, normal: ErrorDensity, maximum: Maximum, constant: float, included: Flags
 ) -> Estimate:
     """``constant`` completes the objective, and ``included`` marks the price shifters that are not instruments."""
     x, size, names = maximum.at.x, len(problem.parameters.free), normal.names
     (covariance, failed), errors = covariance_at(maximum, names), normal.errors(x)
-    pressed = held(x[: normal.size], maximum.at.gradient, maximum.bounds)
+    pressed = active_bounds(x[: normal.size], maximum.at.gradient, maximum.bounds)
     if pressed[normal.diagonal].any():
         failed.append(
             "An error's variance fell to zero, where the likelihood has no maximum. Check the data for noise."

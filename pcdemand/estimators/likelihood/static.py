@@ -11,16 +11,16 @@ import numpy as np
 from pcdemand.engines.logit.engine import LogitEngine
 from pcdemand.engines.logit.share_constraints import share_equations
 from pcdemand.errors import InputError
-from pcdemand.estimators.estimate import Estimate, Setup
+from pcdemand.estimators.estimate import Estimate, GMMSetup
 from pcdemand.estimators.gmm.estimator import check_constrained, check_suitable, draw_consumers
 from pcdemand.estimators.gmm.standard_errors import describe_consumers
 from pcdemand.estimators.gmm.starting_values import make_bounds, place_start, two_stage
-from pcdemand.estimators.likelihood.error_density import Normal
+from pcdemand.estimators.likelihood.error_density import ErrorDensity
 from pcdemand.estimators.likelihood.maximise import Likelihood, maximise
 from pcdemand.estimators.likelihood.settings import MLE
 from pcdemand.estimators.likelihood.standard_errors import describe
-from pcdemand.model.formulas import INTERCEPT, Design, find
-from pcdemand.model.problem import Problem, first_dependent
+from pcdemand.model.formulas import INTERCEPT, DesignMatrix, find
+from pcdemand.model.problem import Problem, first_collinear_column
 from pcdemand.runtime.arrays import Floats
 from pcdemand.solvers.program import Program
 
@@ -29,7 +29,7 @@ def estimate(settings: MLE, problem: Problem) -> Estimate:
     check_suitable(settings._gmm, problem, "MLE")
     check_model("MLE", problem)
     bounds, searched = make_bounds(settings._gmm, problem)
-    engine = LogitEngine(problem, searched, draw_consumers(Setup(problem, settings._gmm, None)))
+    engine = LogitEngine(problem, searched, draw_consumers(GMMSetup(problem, settings._gmm, None)))
     likelihood = formulate(engine, bounds)
     theta = place_start(problem, np.zeros(len(problem.regressors)), settings.start, bounds)
     maximum, shifters = maximise(settings, problem, likelihood, theta, bounds), likelihood.normal.shifters
@@ -44,7 +44,7 @@ def estimate(settings: MLE, problem: Problem) -> Estimate:
 def formulate(engine: LogitEngine, bounds: Floats) -> Likelihood:
     problem, size = engine.problem, len(engine.searched)
     shifters, linear = _shifters(problem), np.flatnonzero(problem.parameters.is_linear)
-    normal = Normal(problem, np.arange(len(problem.shares)), shifters)
+    normal = ErrorDensity(problem, np.arange(len(problem.shares)), shifters)
     check_rows(problem, normal)
 
     def settle(x: Floats) -> Floats | None:
@@ -94,13 +94,13 @@ def check_model(name: str, problem: Problem) -> None:
             )
 
 
-def check_rows(problem: Problem, normal: Normal) -> None:
+def check_rows(problem: Problem, normal: ErrorDensity) -> None:
     if len(normal.rows) <= normal.size:
         raise InputError(f"The likelihood has {len(normal.rows)} rows for {normal.size} parameters. Add markets.")
     if normal.shifters is None:
         return
     names, prices = normal.shifters.names, problem.products.numbers("prices")[normal.rows]
-    if found := first_dependent(np.column_stack([normal.shifters.matrix, prices])):
+    if found := first_collinear_column(np.column_stack([normal.shifters.matrix, prices])):
         others = ", ".join(repr(names[k]) for k in found[1])
         if found[0] == len(names):
             raise InputError(f"Prices are an exact combination of {others}, so they have no density. Check the data.")
@@ -108,11 +108,11 @@ def check_rows(problem: Problem, normal: Normal) -> None:
         raise InputError(f"In the price equation, {names[found[0]]!r} {fault}. Remove it, or check the data.")
 
 
-def _shifters(problem: Problem) -> Design | None:
+def _shifters(problem: Problem) -> DesignMatrix | None:
     """The exogenous terms and the instruments, with an intercept unless they span one."""
     if not problem.endogenous:
         return None
     ones = np.ones((len(problem.shares), 1))
-    if first_dependent(np.hstack([problem.exogenous.matrix, ones])):
+    if first_collinear_column(np.hstack([problem.exogenous.matrix, ones])):
         return problem.exogenous
-    return Design((INTERCEPT,), ones, (frozenset(),)).join(problem.exogenous)
+    return DesignMatrix((INTERCEPT,), ones, (frozenset(),)).join(problem.exogenous)

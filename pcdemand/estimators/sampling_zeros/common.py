@@ -6,19 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from pcdemand.errors import InputError
-from pcdemand.estimators.estimate import Estimate, Setup
-from pcdemand.estimators.gmm.convergence import SETTLED, Verdict
+from pcdemand.estimators.estimate import Estimate, GMMSetup
+from pcdemand.estimators.gmm.convergence import SETTLED, ConvergenceReport
 from pcdemand.estimators.gmm.covariance import Covariance
 from pcdemand.estimators.gmm.estimator import check_suitable, prepare
 from pcdemand.estimators.gmm.settings import GMM
 from pcdemand.estimators.gmm.standard_errors import WEAK, first_stage
-from pcdemand.model.problem import Problem, first_dependent
+from pcdemand.model.problem import Problem, first_collinear_column
 from pcdemand.runtime.arrays import Floats
 
 TREAT = "Remove it, or use pcd.GMM() after pcd.treat_zeros."
 
 
-class Solution(NamedTuple):
+class EstimatingEquations(NamedTuple):
     theta: Floats
     objective: float
     step: Floats  #: the next Gauss-Newton step
@@ -40,20 +40,22 @@ def check_model(name: str, problem: Problem, refused: dict[str, str]) -> None:
         raise InputError(f"{name} cannot use the micro moment {moment.name!r}. {TREAT}")
 
 
-def borrow_gmm(problem: Problem, shares: Floats, settings: GMM) -> tuple[Covariance, Floats]:
+def prepare_instruments(problem: Problem, shares: Floats, settings: GMM) -> tuple[Covariance, Floats]:
     """GMM's engine, checked instruments, clusters and bounds, for the problem with these positive shares."""
     positive = replace(problem, shares=shares)
     check_suitable(settings, positive)
-    return prepare(Setup(positive, settings, None))
+    return prepare(GMMSetup(positive, settings, None))
 
 
-def conclude(method: str, problem: Problem, covariance: Covariance, solution: Solution, verdict: Verdict) -> Estimate:
+def conclude(
+    method: str, problem: Problem, covariance: Covariance, solution: EstimatingEquations, verdict: ConvergenceReport
+) -> Estimate:
     """Add the checks that both estimators need to one's own ``verdict``. Nothing is claimed of a zero's utility."""
     names, cluster = [entry.name for entry in problem.parameters.free], covariance.moments.settings.cluster
     failed, doubts, facts = list(verdict.failed), list(verdict.doubts), dict(verdict.facts)
     variance = covariance.between(solution.influence, solution.influence)
     errors = np.sqrt(np.abs(np.diag(variance))) + 1e-4 * np.abs(solution.theta) + 1e-6
-    if not failed and (found := first_dependent(solution.jacobian)):
+    if not failed and (found := first_collinear_column(solution.jacobian)):
         failed.append(
             f"{names[found[0]]} is not identified at the estimate, so there are no standard errors. Add instruments, "
             "or fix it."
@@ -74,7 +76,7 @@ def conclude(method: str, problem: Problem, covariance: Covariance, solution: So
         facts["First stage"] = ", ".join(f"F = {value:.1f} for {name}" for name, value in strength.items())
     if weak := [name for name, value in strength.items() if value < WEAK]:
         doubts.append(f"The instruments are weak for {', '.join(weak)}, so the standard errors may mislead.")
-    if hidden := np.count_nonzero(problem.limits):
+    if hidden := np.count_nonzero(problem.share_limits):
         doubts.append(
             f"{hidden:,} zeros have a share_limit, but were taken to mean that nobody chose the product. pcd.SMC() "
             "uses the limits."

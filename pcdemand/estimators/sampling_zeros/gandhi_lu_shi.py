@@ -14,14 +14,14 @@ from scipy import sparse, stats
 
 from pcdemand.data.dirichlet import Counts
 from pcdemand.estimators.estimate import Estimate
-from pcdemand.estimators.gmm.convergence import Verdict
-from pcdemand.estimators.gmm.moments import Point
+from pcdemand.estimators.gmm.convergence import ConvergenceReport
+from pcdemand.estimators.gmm.moments import StructuralErrors
 from pcdemand.estimators.gmm.starting_values import check_start, make_start
-from pcdemand.estimators.sampling_zeros.common import Solution, borrow_gmm, check_model, conclude
+from pcdemand.estimators.sampling_zeros.common import EstimatingEquations, check_model, conclude, prepare_instruments
 from pcdemand.estimators.sampling_zeros.settings import GandhiLuShi
-from pcdemand.model.problem import Problem, first_dependent
+from pcdemand.model.problem import Problem, first_collinear_column
 from pcdemand.runtime.arrays import Flags, Floats
-from pcdemand.solvers.trust_region import descend, held, least_squares
+from pcdemand.solvers.trust_region import active_bounds, least_squares, minimise_trust_region
 
 MANY, FEW = 2.0, 2.0**-52  # the consumers added to a count, for an upper and a lower bound on its logarithm
 TIGHT = 0.2  # the widest average gap between the bounds in a safe cube; about ten buyers a product
@@ -54,7 +54,7 @@ def estimate(settings: GandhiLuShi, problem: Problem) -> Estimate:
     check_model("GandhiLuShi", problem, {"absorb": remedy})
     counts = Counts(problem.products, problem.shares, settings.n_consumers, "GandhiLuShi")
     laplace = counts.posterior(1, 1)
-    covariance, bounds = borrow_gmm(problem, laplace, settings._gmm)
+    covariance, bounds = prepare_instruments(problem, laplace, settings._gmm)
     moments, inside, outside = covariance.moments, counts.inside, counts.outside[counts.market]
     inequalities = Inequalities(
         hypercubes(problem, np.log(laplace)),
@@ -69,18 +69,20 @@ def estimate(settings: GandhiLuShi, problem: Problem) -> Estimate:
     point = moments.at(make_start(moments, bounds))
     check_start(problem, point)
     theta = _linear_start(inequalities, point, problem.parameters.is_linear, bounds)
-    theta = descend(evaluate, theta, bounds)[0]
+    theta = minimise_trust_region(evaluate, theta, bounds)[0]
 
     point, (violations, jacobian) = moments.at(theta), evaluate(theta)
-    xi, pressed, step = point.errors[0], held(theta, violations @ jacobian, bounds), np.zeros(len(theta))
+    xi, pressed, step = point.errors[0], active_bounds(theta, violations @ jacobian, bounds), np.zeros(len(theta))
     step[~pressed] = least_squares(jacobian[:, ~pressed], violations)
     influence = inequalities.influence(xi, violations, jacobian)
-    solution = Solution(theta, float(violations @ violations), step, jacobian, influence, point.outcome.values[0], xi)
+    solution = EstimatingEquations(
+        theta, float(violations @ violations), step, jacobian, influence, point.outcome.values[0], xi
+    )
     verdict = _judge(problem, inequalities, point, pressed)
     return conclude("Gandhi-Lu-Shi bounds", problem, covariance, solution, verdict)
 
 
-def _linear_start(inequalities: Inequalities, point: Point, linear: Flags, bounds: Floats) -> Floats:
+def _linear_start(inequalities: Inequalities, point: StructuralErrors, linear: Flags, bounds: Floats) -> Floats:
     """The best ``beta`` for the starting tastes, which needs no inversion. Laplace's can be far enough to mislead."""
     theta, slopes = point.theta.copy(), point.jacobian[0][:, linear]
 
@@ -88,27 +90,27 @@ def _linear_start(inequalities: Inequalities, point: Point, linear: Flags, bound
         return inequalities.violations(point.errors[0] + slopes @ (beta - point.theta[linear]), slopes)
 
     if linear.any():
-        theta[linear] = descend(evaluate, theta[linear], bounds[:, linear])[0]
+        theta[linear] = minimise_trust_region(evaluate, theta[linear], bounds[:, linear])[0]
     return theta
 
 
-def _judge(problem: Problem, inequalities: Inequalities, point: Point, pressed: Flags) -> Verdict:
+def _judge(problem: Problem, inequalities: Inequalities, point: StructuralErrors, pressed: Flags) -> ConvergenceReport:
     names, safe = [entry.name for entry in problem.parameters.free], inequalities.safe
     violations, jacobian = inequalities.violations(point.errors[0], point.jacobian[0])
     binding = np.abs(violations) > 1e-8
-    verdict = Verdict(
+    verdict = ConvergenceReport(
         [], [], {"Hypercubes": f"{len(safe):,}, of which {safe.sum():,} are safe and {binding.sum():,} bind"}
     )
     remedy = (
         "The bounds close only for products with many buyers, so each term must vary among those, and exogenous "
         "variables must pick them out. Add such a variable, fix the parameter, or pool markets."
     )
-    if found := first_dependent(jacobian * binding[:, None]):
+    if found := first_collinear_column(jacobian * binding[:, None]):
         verdict.failed.append(
             f"{names[found[0]]} is not identified by the {binding.sum():,} inequalities that bind, so the estimate is "
             f"one point of a set that fits as well. {remedy}"
         )
-    elif found := first_dependent(safe[:, None] * (inequalities.cubes @ point.jacobian[0])):
+    elif found := first_collinear_column(safe[:, None] * (inequalities.cubes @ point.jacobian[0])):
         verdict.doubts.append(
             f"The safe hypercubes do not determine {names[found[0]]}, so the estimates and their standard errors rest "
             f"on loose bounds and may mislead. {remedy}"
@@ -130,7 +132,7 @@ def hypercubes(problem: Problem, log_shares: Floats) -> sparse.csr_array:
     variables and pairs, and the first variable is the predicted log share, which finds the products that sell well.
     """
     n = len(log_shares)
-    variables = [problem.predict(log_shares).round(9), *problem.exogenous.matrix.T]
+    variables = [problem.project_on_instruments(log_shares).round(9), *problem.exogenous.matrix.T]
     ranks = [(stats.rankdata(values) - 0.5) / n for values in variables]
     blocks = [sparse.csr_array(np.ones((1, n)))]
     for group in (*combinations(ranks, 1), *islice(combinations(ranks, 2), MOST_PAIRS)):

@@ -12,21 +12,21 @@ import numpy as np
 from scipy import special
 
 from pcdemand.estimators.estimate import Estimate
-from pcdemand.estimators.gmm.convergence import Verdict
+from pcdemand.estimators.gmm.convergence import ConvergenceReport
 from pcdemand.estimators.gmm.settings import GMM
-from pcdemand.estimators.sampling_zeros.common import Solution, borrow_gmm, check_model, conclude
-from pcdemand.estimators.sampling_zeros.ppml_fixed_effects import Effects, indicators
+from pcdemand.estimators.sampling_zeros.common import EstimatingEquations, check_model, conclude, prepare_instruments
+from pcdemand.estimators.sampling_zeros.ppml_fixed_effects import PoissonFixedEffects, indicators
 from pcdemand.estimators.sampling_zeros.ppml_separation import find_separated
 from pcdemand.estimators.sampling_zeros.settings import PPML
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Floats
-from pcdemand.solvers.trust_region import descend, least_squares
+from pcdemand.solvers.trust_region import least_squares, minimise_trust_region
 
 
 class Equations(NamedTuple):
     terms: Floats
     offset: Floats  #: from the fixed coefficients
-    effects: Effects
+    effects: PoissonFixedEffects
     basis: Floats  #: ``H``, orthonormal
     base: Floats
     sign: int
@@ -48,13 +48,13 @@ class Equations(NamedTuple):
 
 def estimate(settings: PPML, problem: Problem) -> Estimate:
     check_model("PPML", problem, {"random": "Remove it, or use pcd.GandhiLuShi()."})
-    covariance, bounds = borrow_gmm(problem, np.maximum(problem.shares, 1e-300), GMM(cluster=settings.cluster))
+    covariance, bounds = prepare_instruments(problem, np.maximum(problem.shares, 1e-300), GMM(cluster=settings.cluster))
     products, agents, dummies = problem.products, problem.utility.agents, indicators(problem)
     outside = np.add.reduceat(agents.weights, agents.offsets[:-1]) - products.totals(problem.shares)
     odds, kept = problem.shares / outside[products.market], ~find_separated(problem, dummies)
     instrumented = bool(problem.endogenous)
 
-    y, effects, ones = odds[kept], Effects(dummies[kept]), np.ones(kept.sum())
+    y, effects, ones = odds[kept], PoissonFixedEffects(dummies[kept]), np.ones(kept.sum())
     terms = problem.regressors.matrix[kept]
     offset = problem.utility.linear.matrix[kept] @ problem.parameters.at(np.zeros(terms.shape[1])).beta
     fitted = effects.net(terms, ones)
@@ -69,7 +69,7 @@ def estimate(settings: PPML, problem: Problem) -> Estimate:
     with np.errstate(all="ignore"):  # a trial point may overflow, which rejects it
         theta = start
         if solvable := np.isfinite(equations.evaluate(start)[0]).all():
-            theta = descend(equations.evaluate, start, bounds)[0]
+            theta = minimise_trust_region(equations.evaluate, start, bounds)[0]
         (residuals, jacobian), (index[kept], weights) = equations.evaluate(theta), equations.fitted(theta)
         delta = np.log(odds)
     step = np.full(len(theta), np.nan)
@@ -78,13 +78,13 @@ def estimate(settings: PPML, problem: Problem) -> Estimate:
         influence[kept] = least_squares(jacobian, scores.T).T / np.linalg.norm(equations.target)
         step = least_squares(jacobian, residuals)
     objective = residuals @ residuals * len(y) if instrumented else 2 * special.kl_div(y, weights).sum()
-    solution = Solution(theta, float(objective), step, jacobian, influence, delta, delta - index)
+    solution = EstimatingEquations(theta, float(objective), step, jacobian, influence, delta, delta - index)
     method = "instrumented Poisson moments" if instrumented else "Poisson pseudo-likelihood"
     return conclude(method, problem, covariance, solution, _judge(equations, residuals, int((~kept).sum())))
 
 
-def _judge(equations: Equations, residuals: Floats, n_separated: int) -> Verdict:
-    verdict, n, count = Verdict([], [], {}), len(equations.target), equations.effects.count
+def _judge(equations: Equations, residuals: Floats, n_separated: int) -> ConvergenceReport:
+    verdict, n, count = ConvergenceReport([], [], {}), len(equations.target), equations.effects.count
     if not np.linalg.norm(residuals) < 1e-6:
         verdict.failed.append(
             "No solution of the equations was found. There may be none if the instruments are weak, or if few shares "

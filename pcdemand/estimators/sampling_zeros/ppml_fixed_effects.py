@@ -18,7 +18,7 @@ def indicators(problem: Problem) -> sparse.csr_array:
     return sparse.csr_array(sparse.hstack(blocks) if blocks else (n, 0))
 
 
-class Effects:
+class PoissonFixedEffects:
     def __init__(self, dummies: sparse.csr_array) -> None:
         self.dummies = dummies[:, np.flatnonzero(dummies.sum(axis=0))]
         self.count = self.dummies.shape[1]

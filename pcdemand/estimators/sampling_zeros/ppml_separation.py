@@ -5,8 +5,8 @@ from scipy import optimize, sparse
 
 from pcdemand.errors import InputError
 from pcdemand.estimators.gmm.moments import net_of_effects
-from pcdemand.estimators.sampling_zeros.ppml_fixed_effects import Effects
-from pcdemand.model.problem import Problem, first_dependent
+from pcdemand.estimators.sampling_zeros.ppml_fixed_effects import PoissonFixedEffects
+from pcdemand.model.problem import Problem, first_collinear_column
 from pcdemand.runtime.arrays import Flags, Floats
 
 
@@ -15,12 +15,14 @@ def find_separated(problem: Problem, dummies: sparse.csr_array) -> Flags:
     zero, terms = problem.censored, problem.regressors
     x = terms.matrix / np.abs(terms.matrix).max(axis=0)
     separated = dummies @ (dummies.T @ (1.0 - zero) == 0).astype(float) > 0
-    if not _extends_to_zeros(x[~separated], Effects(dummies[~separated]), zero[~separated]):
+    if not _extends_to_zeros(x[~separated], PoissonFixedEffects(dummies[~separated]), zero[~separated]):
         design = sparse.csr_array(sparse.hstack([sparse.csr_array(x), dummies]))
         while (rows := np.flatnonzero(~separated)[_lowered(design[~separated], zero[~separated])]).size:
             separated[rows] = True
     rest = x[~separated]
-    if found := first_dependent(net_of_effects(Effects(dummies[~separated]).net(rest, np.ones(len(rest))), rest)):
+    if found := first_collinear_column(
+        net_of_effects(PoissonFixedEffects(dummies[~separated]).net(rest, np.ones(len(rest))), rest)
+    ):
         others = [repr(terms.names[k]) for k in found[1]] + ["the fixed effects"] * bool(problem.model.absorb)
         raise InputError(
             f"The term {terms.names[found[0]]!r}{', with ' + ' and '.join(others) + ',' if others else ''} separates "
@@ -31,7 +33,7 @@ def find_separated(problem: Problem, dummies: sparse.csr_array) -> Flags:
     return separated
 
 
-def _extends_to_zeros(x: Floats, effects: Effects, zero: Flags) -> bool:
+def _extends_to_zeros(x: Floats, effects: PoissonFixedEffects, zero: Flags) -> bool:
     """Whether the positive rows determine every row's index, which rules out separation without a linear program.
 
     They do if a fit to them alone recovers an arbitrary index everywhere.
@@ -40,7 +42,7 @@ def _extends_to_zeros(x: Floats, effects: Effects, zero: Flags) -> bool:
     index = x @ rng.normal(size=x.shape[1]) + effects.dummies @ rng.normal(size=effects.count)
     net = effects.net(np.column_stack([index, x]), (~zero).astype(float))
     terms = net_of_effects(net[~zero, 1:], x[~zero])
-    if first_dependent(terms):
+    if first_collinear_column(terms):
         return False
     return bool(np.abs(net[:, 0] - net[:, 1:] @ np.linalg.lstsq(terms, net[~zero, 0])[0]).max() < 1e-7)
 

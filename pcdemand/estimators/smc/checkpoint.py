@@ -10,9 +10,9 @@ import numpy as np
 
 from pcdemand.errors import InputError
 from pcdemand.estimators.estimate import Estimate
-from pcdemand.estimators.smc.quasi_posterior import Cloud, Target
-from pcdemand.estimators.smc.student_t import Focus
-from pcdemand.estimators.smc.tempering import Stage, State
+from pcdemand.estimators.smc.quasi_posterior import Particles, QuasiPosterior
+from pcdemand.estimators.smc.student_t import StudentT
+from pcdemand.estimators.smc.tempering import SMCState, Stage
 from pcdemand.model.problem import Problem
 from pcdemand.storage.archive import Archive, Format, Manifest, pack, unpacking
 from pcdemand.storage.atomic import FilePath, as_path, check_writable, remove_drafts, writing
@@ -44,7 +44,7 @@ class Checkpoint:
         check_writable(self._path, True)
         return None
 
-    def resume(self, target: Target, path: list[Stage], rng: np.random.Generator) -> State | None:
+    def resume(self, target: QuasiPosterior, path: list[Stage], rng: np.random.Generator) -> SMCState | None:
         """The saved state. The arguments, fresh from the same settings, are brought up to it."""
         if not self._exists:
             return None
@@ -55,16 +55,16 @@ class Checkpoint:
                 raise InputError(f"{self._path} was written by a sampler that works differently. {START_AGAIN}")
             path += [Stage(*stage) for stage in decode(manifest["path"])]
             vars(target).update(decode(manifest["counts"]))
-            target.focus = Focus(*focus) if (focus := decode(manifest["focus"])) else None
+            target.focus = StudentT(*focus) if (focus := decode(manifest["focus"])) else None
             rng.bit_generator.state = decode(manifest["generator"])
             rng.spawn(manifest["spawned"] - _spawned(rng))
-            state: dict[str, Any] = decode(manifest["state"]) | {"cloud": Cloud.of(decode(manifest["cloud"]))}
-            return State(**state)
+            state: dict[str, Any] = decode(manifest["state"]) | {"cloud": Particles.of(decode(manifest["cloud"]))}
+            return SMCState(**state)
 
-    def keep(self, target: Target, state: State, path: list[Stage], rng: np.random.Generator) -> None:
+    def keep(self, target: QuasiPosterior, state: SMCState, path: list[Stage], rng: np.random.Generator) -> None:
         self._write(
             cloud=list(state.cloud.arrays),
-            state={name: getattr(state, name) for name in State._fields if name != "cloud"},
+            state={name: getattr(state, name) for name in SMCState._fields if name != "cloud"},
             path=[list(stage) for stage in path],
             counts={name: value for name, value in vars(target).items() if isinstance(value, int | float | np.number)},
             focus=list(target.focus or ()),
@@ -117,14 +117,14 @@ def _identify(settings: object, problem: Problem) -> dict[str, str]:
     return parts | {f"the sampler's {name}": digest(value) for name, value in fields_of(settings).items()}
 
 
-def _box(target: Target) -> np.ndarray:
+def _box(target: QuasiPosterior) -> np.ndarray:
     """It comes from trial inversions, so it changes with the draws and the engine."""
     return np.array([target.box.lower, target.box.upper])
 
 
-def _layout(target: Target) -> list[object]:
-    solution = [[array.dtype.name, *array.shape] for array in target.engine.blank(0)]
-    return [list(State._fields), list(Stage._fields), list(Cloud._fields), solution]
+def _layout(target: QuasiPosterior) -> list[object]:
+    solution = [[array.dtype.name, *array.shape] for array in target.engine.empty_solution(0)]
+    return [list(SMCState._fields), list(Stage._fields), list(Particles._fields), solution]
 
 
 def _spawned(rng: Any) -> int:

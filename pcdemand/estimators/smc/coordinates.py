@@ -17,27 +17,27 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from pcdemand.estimators.smc.prior_bounds import Box, Projection
+from pcdemand.estimators.smc.prior_bounds import PriorBounds, TwoStageLeastSquares
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Floats
 
 CANDIDATES = 200  # values of beta tried for each starting particle
 
 
-class Anchor(NamedTuple):
+class BetaCentre(NamedTuple):
     """Where each particle's ``beta`` is measured from, and in what unit."""
 
     centre: Floats
     unit: Floats
 
 
-class Chart:
-    def __init__(self, problem: Problem, box: Box) -> None:
+class Reparameterisation:
+    def __init__(self, problem: Problem, box: PriorBounds) -> None:
         self.box, self.linear = box, problem.parameters.is_linear
         self._anchored = self.linear & ~box.narrow
         middles = zip(problem.parameters.free, (box.lower + box.upper) / 2, box.narrow, strict=True)
         held = problem.fix({entry.name: middle for entry, middle, narrow in middles if narrow})
-        self.projection, self._regressors = Projection(held), held.regressors.matrix
+        self.projection, self._regressors = TwoStageLeastSquares(held), held.regressors.matrix
         self._metric = np.linalg.qr(self._regressors / np.sqrt(len(self._regressors)))[1]
         self._inverse = np.linalg.inv(self._metric)
         self._knees = box.knees[~self._anchored]
@@ -49,13 +49,13 @@ class Chart:
         """Of the reference."""
         return np.where(self._anchored, 0, self.limits).mean(axis=0)
 
-    def anchor(self, delta: Floats) -> Anchor:
+    def anchor(self, delta: Floats) -> BetaCentre:
         centre = self.projection(delta)
         residuals = centre @ self._regressors.T
         residuals += self.projection.offset
         residuals -= delta
         variance = np.einsum("pn,pn->p", residuals, residuals) / delta.shape[1]
-        return Anchor(centre, np.sqrt(variance + (0.01 * self.box.unit) ** 2)[:, None])
+        return BetaCentre(centre, np.sqrt(variance + (0.01 * self.box.unit) ** 2)[:, None])
 
     def tastes(self, coordinates: Floats) -> Floats:
         """``theta`` with its nonlinear entries set, which is enough to invert, and ``beta`` mid-box."""
@@ -63,13 +63,13 @@ class Chart:
         theta[:, ~self._anchored] = self._knees * np.sinh(np.clip(coordinates[:, ~self._anchored], -100, 100))
         return theta
 
-    def theta(self, coordinates: Floats, anchor: Anchor) -> Floats:
+    def theta(self, coordinates: Floats, anchor: BetaCentre) -> Floats:
         theta, (_, growth) = self.tastes(coordinates), self._radius(coordinates)
         displacement = (growth[:, None] * coordinates[:, self._anchored]) @ self._inverse.T
         theta[:, self._anchored] = anchor.centre + anchor.unit * displacement
         return theta
 
-    def coordinates(self, theta: Floats, anchor: Anchor) -> Floats:
+    def coordinates(self, theta: Floats, anchor: BetaCentre) -> Floats:
         z = (theta[:, self._anchored] - anchor.centre) @ self._metric.T / anchor.unit
         length = np.maximum(np.linalg.norm(z, axis=1, keepdims=True), 1e-100)
         coordinates = np.empty_like(theta)
@@ -82,7 +82,7 @@ class Chart:
         size, (radius, growth) = self._anchored.sum(), self._radius(coordinates)
         return (size - 1) * np.log(growth) - size * np.log(np.cosh(radius))
 
-    def log_density(self, coordinates: Floats, anchor: Anchor) -> Floats:
+    def log_density(self, coordinates: Floats, anchor: BetaCentre) -> Floats:
         """The same in ``theta``."""
         tastes = np.log(np.cosh(np.clip(coordinates[:, ~self._anchored], -100, 100))).sum(axis=1)
         return self._log_cauchy(coordinates, anchor) - tastes
@@ -93,12 +93,12 @@ class Chart:
         coordinates[:, ~self._anchored] = rng.uniform(lower, upper, (n, len(self._knees)))
         return coordinates
 
-    def draw_slopes(self, coordinates: Floats, anchor: Anchor, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    def draw_slopes(self, coordinates: Floats, anchor: BetaCentre, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """``CANDIDATES`` completions of each particle in turn, with log weights that lead to the reference.
 
         Half come from the Cauchy distribution and half evenly from the box, so that narrow bounds still get some.
         """
-        anchor = Anchor(*(np.repeat(field, CANDIDATES, axis=0) for field in anchor))
+        anchor = BetaCentre(*(np.repeat(field, CANDIDATES, axis=0) for field in anchor))
         theta = np.repeat(self.tastes(coordinates), CANDIDATES, axis=0)
         lower, upper = self.box.lower[self._anchored], self.box.upper[self._anchored]
         z = rng.standard_normal(anchor.centre.shape) / np.abs(rng.standard_normal((len(theta), 1)))
@@ -114,7 +114,7 @@ class Chart:
         radius = np.clip(np.linalg.norm(coordinates[:, self._anchored], axis=1), 1e-100, 100)
         return radius, np.sinh(radius) / radius
 
-    def _log_cauchy(self, coordinates: Floats, anchor: Anchor) -> Floats:
+    def _log_cauchy(self, coordinates: Floats, anchor: BetaCentre) -> Floats:
         """The log density of ``beta``, in which ``1 + |z|^2`` is the squared hyperbolic cosine of the radius."""
         size = self._anchored.sum()
         constant = gammaln((size + 1) / 2) - (size + 1) / 2 * np.log(np.pi) + np.linalg.slogdet(self._metric)[1]

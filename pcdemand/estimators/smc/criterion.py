@@ -12,7 +12,7 @@ from scipy.special import expit
 from pcdemand.estimators.smc.instrument_functions import InstrumentFunctions
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Flags, Floats, Integers
-from pcdemand.runtime.jit import kernel
+from pcdemand.runtime.jit import jit
 from pcdemand.runtime.threads import run_batches
 
 #: From rows of ``beta`` to studentised moments (particles, 2, functions), and their standard deviations.
@@ -30,10 +30,10 @@ class Criterion:
     ) -> None:
         if moments == "mean":
             problem.products.table.refuse(
-                problem.products.restore(problem.censored),
+                problem.products.to_input_order(problem.censored),
                 "shares",
                 "A zero share only bounds xi, so its mean is unknown. Use moments='median'.",
-                problem.products.restore(problem.shares),
+                problem.products.to_input_order(problem.shares),
             )
         self.problem, self.functions, self.form, self.micro_errors = problem, functions, form, errors
         self._is_median = moments == "median"
@@ -108,7 +108,7 @@ class Criterion:
 BLOCK = 1024  # rows whose regressors stay in cache while every particle reads them
 
 
-@kernel
+@jit
 def update_counts(
     delta: Floats,
     beta: Floats,

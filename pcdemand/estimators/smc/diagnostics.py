@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pcdemand.engines.pure.draws import THIN, thin_fraction
-from pcdemand.estimators.smc.inference.confidence_bounds import Limits
+from pcdemand.estimators.smc.inference.confidence_bounds import ConfidenceBounds
 from pcdemand.estimators.smc.instrument_functions import InstrumentFunctions
-from pcdemand.estimators.smc.quasi_posterior import Target
+from pcdemand.estimators.smc.quasi_posterior import QuasiPosterior
 from pcdemand.estimators.smc.tempering import Stage
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Floats
@@ -37,7 +37,7 @@ def failures(theta: Floats, path: Sequence[Stage], solved: bool) -> Iterator[str
         )
 
 
-def at_bounds(target: Target, theta: Floats) -> Iterator[str]:
+def at_bounds(target: QuasiPosterior, theta: Floats) -> Iterator[str]:
     """Parameters whose particles reach the box."""
     free, box = target.engine.problem.parameters.free, target.box
     for entry, piled, low, high in zip(free, box.is_piled(theta).T, box.lower, box.upper, strict=True):
@@ -54,7 +54,7 @@ def at_bounds(target: Target, theta: Floats) -> Iterator[str]:
             )
 
 
-def search(target: Target) -> Iterator[str]:
+def search_warnings(target: QuasiPosterior) -> Iterator[str]:
     """A pilot whose best minimum no other start confirmed."""
     if target.focus is not None and len(target.focus.minima) == 1:
         yield (
@@ -64,7 +64,7 @@ def search(target: Target) -> Iterator[str]:
         )
 
 
-def censoring(problem: Problem, functions: InstrumentFunctions) -> Iterator[str]:
+def censoring_warnings(problem: Problem, functions: InstrumentFunctions) -> Iterator[str]:
     """Zeros that the model or the instrument functions cannot handle."""
     uncensored = functions.average(~problem.censored)
     # How far the second inequality would be violated if every uncensored xi were positive.
@@ -75,14 +75,14 @@ def censoring(problem: Problem, functions: InstrumentFunctions) -> Iterator[str]
             "weight), so nothing bounds mean utilities from below and the estimates are not identified. Add exogenous "
             "variables that predict positive shares, or aggregate products or markets."
         )
-    if problem.model.shock == "normal" and (problem.censored & (problem.limits == 0)).any():
+    if problem.model.shock == "normal" and (problem.censored & (problem.share_limits == 0)).any():
         yield (
             "A normal shock gives every product a positive share, so each zero was read as 'less than one simulated "
             "consumer'. Add a share_limit column, or choose a bounded shock."
         )
 
 
-def simulation(target: Target, last: Stage) -> Iterator[str]:
+def simulation_warnings(target: QuasiPosterior, last: Stage) -> Iterator[str]:
     """Trouble with the simulated consumers."""
     problem, finer = target.engine.problem, np.where(target.engine.panel.thin, SMOOTHED, 1)
     counts = target.engine.draws.effective_counts * finer
@@ -109,7 +109,7 @@ def simulation(target: Target, last: Stage) -> Iterator[str]:
         yield f"The agents' weights sum to {totals.min():.6g} to {totals.max():.6g} by market, and were rescaled to 1."
 
 
-def inference(problem: Problem, limits: Limits | None) -> Iterator[str]:
+def inference_warnings(problem: Problem, limits: ConfidenceBounds | None) -> Iterator[str]:
     """What the intervals and the specification test have to say."""
     if limits is None:
         yield (

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdemand.engines.pure.engine import Engine
-from pcdemand.engines.pure.exact.all_markets import Solution
+from pcdemand.engines.pure.engine import PureEngine
+from pcdemand.engines.pure.exact.all_markets import Inversions
 from pcdemand.runtime.arrays import Flags, Floats, Integers
 from pcdemand.runtime.cluster import Client, Workers
 
@@ -27,7 +27,7 @@ class _Job(NamedTuple):
 
 
 @contextmanager
-def spread(engine: Engine, client: Client | None) -> Iterator[Engine]:
+def on_cluster(engine: PureEngine, client: Client | None) -> Iterator[PureEngine]:
     """The same engine, inverting on the client's workers if there is a client."""
     if client is None:
         yield engine
@@ -36,12 +36,12 @@ def spread(engine: Engine, client: Client | None) -> Iterator[Engine]:
         yield RemoteEngine(engine, workers)
 
 
-class RemoteEngine(Engine):
-    def __init__(self, local: Engine, workers: Workers[Engine]) -> None:
+class RemoteEngine(PureEngine):
+    def __init__(self, local: PureEngine, workers: Workers[PureEngine]) -> None:
         vars(self).update(vars(local))
         self._local, self._workers = local, workers
 
-    def invert(self, theta: Floats, seeds: Integers, solution: Solution, where: Flags | bool = True) -> None:
+    def invert(self, theta: Floats, seeds: Integers, solution: Inversions, where: Flags | bool = True) -> None:
         wanted = np.broadcast_to(where, seeds.shape)
         size = sum(array.nbytes for array in solution)
         pieces = list(_split(wanted, max(JOBS_PER_THREAD * self._workers.n_threads, 1 + size // JOB_BYTES)))
@@ -70,21 +70,21 @@ def _split(where: Flags, n_pieces: int) -> Iterator[tuple[slice, Flags]]:
         yield slice(first, end), own
 
 
-def _started(engine: Engine, where: Flags) -> Flags:
+def _started(engine: PureEngine, where: Flags) -> Flags:
     """The entries of ``delta`` that inverting these pairs reads."""
     return where.take(engine.problem.products.market, axis=1) & ~engine.problem.censored
 
 
-def _written(engine: Engine, where: Flags) -> list[Flags]:
+def _written(engine: PureEngine, where: Flags) -> list[Flags]:
     """The entries of each array of a solution that inverting them writes."""
     problem = engine.problem
     markets = {"delta": problem.products.market, "slots": problem.micro.slot_market, "solved": range(problem.n_markets)}
-    return [where.take(np.asarray(markets[name]), axis=1) for name in Solution._fields]
+    return [where.take(np.asarray(markets[name]), axis=1) for name in Inversions._fields]
 
 
-def _invert(engine: Engine, job: _Job) -> tuple[Flags, list[np.ndarray]]:
+def _invert(engine: PureEngine, job: _Job) -> tuple[Flags, list[np.ndarray]]:
     """The pairs that were solved, and their entries."""
-    seeds, solution = np.zeros(job.where.shape, job.seeds.dtype), engine.blank(len(job.theta))
+    seeds, solution = np.zeros(job.where.shape, job.seeds.dtype), engine.empty_solution(len(job.theta))
     seeds[job.where] = job.seeds
     if job.starts is not None:
         solution.delta[_started(engine, job.where)] = job.starts

@@ -9,25 +9,25 @@ import pandas as pd
 from tqdm import tqdm
 
 from pcdemand.engines.pure.draws import default_draws, is_random
-from pcdemand.engines.pure.engine import Engine
+from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.errors import InputError
-from pcdemand.estimators.estimate import Estimate, Sample
+from pcdemand.estimators.estimate import Estimate, SMCOutput
 from pcdemand.estimators.smc import diagnostics
 from pcdemand.estimators.smc.checkpoint import Checkpoint
-from pcdemand.estimators.smc.coordinates import Chart
+from pcdemand.estimators.smc.coordinates import Reparameterisation
 from pcdemand.estimators.smc.criterion import Criterion
-from pcdemand.estimators.smc.distributed import spread
-from pcdemand.estimators.smc.inference.endpoints import find_limits
+from pcdemand.estimators.smc.distributed import on_cluster
+from pcdemand.estimators.smc.inference.endpoints import find_confidence_bounds
 from pcdemand.estimators.smc.instrument_functions import make_instrument_functions
 from pcdemand.estimators.smc.micro_errors import micro_errors
-from pcdemand.estimators.smc.mode_search import find_focus
+from pcdemand.estimators.smc.mode_search import find_mode
 from pcdemand.estimators.smc.particles_package import load_package, temper_externally
-from pcdemand.estimators.smc.prior_bounds import make_box
-from pcdemand.estimators.smc.quasi_posterior import Cloud, Target
-from pcdemand.estimators.smc.resampling import KEPT, effective_size, resample
-from pcdemand.estimators.smc.screening import Whole, screen
+from pcdemand.estimators.smc.prior_bounds import default_bounds
+from pcdemand.estimators.smc.quasi_posterior import Particles, QuasiPosterior
+from pcdemand.estimators.smc.resampling import KEPT, effective_sample_size, resample
+from pcdemand.estimators.smc.screening import FullSample, screen
 from pcdemand.estimators.smc.settings import SMC
-from pcdemand.estimators.smc.tempering import Stage, State, proceed
+from pcdemand.estimators.smc.tempering import SMCState, Stage, run_stages
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Flags
 
@@ -36,7 +36,9 @@ GROWTH = 1.7  # of the exponent in a typical stage, for the estimate of the time
 FINAL_DRAWS = 32  # sets of draws over which delta is averaged at the estimate
 
 
-def make_target(settings: SMC, problem: Problem, rng: np.random.Generator, woken: Flags | bool = False) -> Target:
+def make_target(
+    settings: SMC, problem: Problem, rng: np.random.Generator, woken: Flags | bool = False
+) -> QuasiPosterior:
     """Set up the draws, the criterion and the box. ``woken`` functions are kept, however many zeros they cover."""
     agents = problem.utility.agents
     for argument in filter(lambda name: getattr(problem.model, name), ("absorb", "nests", "costs")):
@@ -55,13 +57,13 @@ def make_target(settings: SMC, problem: Problem, rng: np.random.Generator, woken
     functions = make_instrument_functions(settings.instrument_functions, problem, settings.omit)
     n_draws = settings.draws or default_draws(problem.shares, problem.products.offsets, problem.model.shock)
     part, awake, asleep = screen(problem, functions, woken)
-    engine = Engine(part, int(n_draws), rng)
-    chart = Chart(part, make_box(engine, settings.bounds, rng))
+    engine = PureEngine(part, int(n_draws), rng)
+    chart = Reparameterisation(part, default_bounds(engine, settings.bounds, rng))
     errors = micro_errors(engine, chart, rng)
-    target = Target(engine, Criterion(part, awake, settings.moments, settings.criterion, errors), chart)
+    target = QuasiPosterior(engine, Criterion(part, awake, settings.moments, settings.criterion, errors), chart)
     if asleep.any():
         criterion = Criterion(problem, functions, settings.moments, settings.criterion, errors)
-        target.whole = Whole(Engine(problem, int(n_draws), rng), criterion, asleep)
+        target.whole = FullSample(PureEngine(problem, int(n_draws), rng), criterion, asleep)
     return target
 
 
@@ -82,31 +84,31 @@ def _run(
 ) -> Estimate:
     """If the functions that slept turn out to matter to most particles, sample again with them."""
     target, path = make_target(settings, problem, rng, woken), list[Stage]()
-    with spread(target.engine, settings.client) as target.engine:
-        cloud = _follow(_sample(settings, target, checkpoint, path, rng), path, settings.progress)
+    with on_cluster(target.engine, settings.client) as target.engine:
+        cloud = _with_progress(_sample(settings, target, checkpoint, path, rng), path, settings.progress)
         if target.whole is None:
-            return _conclude(settings, target, cloud, path, rng)
+            return _build_estimate(settings, target, cloud, path, rng)
         added, violated = target.whole.check(cloud.position.theta, rng)
         weights = np.exp(added.min() - added) if np.isfinite(added).any() else np.ones(len(added))
-        if not violated.any() or (added.min() == 0 and effective_size(weights) >= KEPT * len(weights)):
+        if not violated.any() or (added.min() == 0 and effective_sample_size(weights) >= KEPT * len(weights)):
             cloud = cloud.take(resample(weights, len(weights), rng))
-            return _conclude(settings, target, cloud, path, rng)
+            return _build_estimate(settings, target, cloud, path, rng)
     woken = violated | ~target.whole.asleep
     del target, cloud
     return _run(settings, problem, Checkpoint(None, settings, problem), woken, rng)
 
 
 def _sample(
-    settings: SMC, target: Target, checkpoint: Checkpoint, path: list[Stage], rng: np.random.Generator
-) -> Iterator[Cloud]:
+    settings: SMC, target: QuasiPosterior, checkpoint: Checkpoint, path: list[Stage], rng: np.random.Generator
+) -> Iterator[Particles]:
     """The particles at the start and after each stage, which is added to ``path``."""
     state = checkpoint.resume(target, path, rng)
     if state is None:
-        n_free, target.focus = len(target.engine.problem.parameters.free), find_focus(target, rng)
-        state = State(target.draw(settings.particles or max(128, 16 * n_free), rng))
+        n_free, target.focus = len(target.engine.problem.parameters.free), find_mode(target, rng)
+        state = SMCState(target.draw(settings.particles or max(128, 16 * n_free), rng))
         checkpoint.keep(target, state, path, rng)
     yield state.cloud
-    stages = (proceed if settings.engine == "native" else _proceed_externally)(
+    stages = (run_stages if settings.engine == "native" else _proceed_externally)(
         target, state, settings.redraw != "paper", rng
     )
     for state, stage in islice(stages, MAX_STAGES - len(path)):
@@ -116,13 +118,13 @@ def _sample(
 
 
 def _proceed_externally(
-    target: Target, state: State, tested: bool, rng: np.random.Generator
-) -> Iterator[tuple[State, Stage]]:
+    target: QuasiPosterior, state: SMCState, tested: bool, rng: np.random.Generator
+) -> Iterator[tuple[SMCState, Stage]]:
     for cloud, stage in temper_externally(target, state.cloud, tested, rng):
-        yield State(cloud, stage.exponent), stage
+        yield SMCState(cloud, stage.exponent), stage
 
 
-def _follow(steps: Iterator[Cloud], path: list[Stage], progress: bool) -> Cloud:
+def _with_progress(steps: Iterator[Particles], path: list[Stage], progress: bool) -> Particles:
     """The last of the particles, with a progress bar."""
     cloud = next(steps)
     layout = "Sampling: {percentage:3.0f}%|{bar}| {elapsed} spent, about {remaining} left{postfix}"
@@ -139,12 +141,14 @@ def _follow(steps: Iterator[Cloud], path: list[Stage], progress: bool) -> Cloud:
     return cloud
 
 
-def _conclude(settings: SMC, target: Target, cloud: Cloud, path: list[Stage], rng: np.random.Generator) -> Estimate:
+def _build_estimate(
+    settings: SMC, target: QuasiPosterior, cloud: Particles, path: list[Stage], rng: np.random.Generator
+) -> Estimate:
     """Evaluate the particles' mean on every row, with fresh draws, and say what is doubtful about it."""
     whole, particles = target.whole or target, cloud.position.theta
     engine, problem, criterion, draws = whole.engine, whole.engine.problem, whole.criterion, whole.engine.draws
     theta, n = particles.mean(axis=0), FINAL_DRAWS if is_random(problem.utility) else 1
-    solution = engine.blank(n)
+    solution = engine.empty_solution(n)
     engine.invert(np.tile(theta, (n, 1)), target.fresh_seeds(n, rng), solution)
     delta, slots = solution.delta.mean(axis=0, keepdims=True), solution.slots.mean(axis=0, keepdims=True)
     beta = problem.parameters.unpack(theta[None]).beta
@@ -160,14 +164,14 @@ def _conclude(settings: SMC, target: Target, cloud: Cloud, path: list[Stage], rn
         },
         pd.Index(functions.names, name="function"),
     )
-    limits = find_limits(target, cloud, settings.moments == "median", rng)
+    limits = find_confidence_bounds(target, cloud, settings.moments == "median", rng)
     failed = tuple(diagnostics.failures(particles, path, bool(solution.solved.all())))
     doubts = (
         *diagnostics.at_bounds(target, particles),
-        *diagnostics.search(target),
-        *diagnostics.censoring(problem, functions),
-        *diagnostics.simulation(target, path[-1]),
-        *diagnostics.inference(problem, limits),
+        *diagnostics.search_warnings(target),
+        *diagnostics.censoring_warnings(problem, functions),
+        *diagnostics.simulation_warnings(target, path[-1]),
+        *diagnostics.inference_warnings(problem, limits),
     )
     counts = " to ".join(f"{count:,}" for count in sorted({draws.counts.min(), draws.counts.max()}))
     facts = {
@@ -187,5 +191,5 @@ def _conclude(settings: SMC, target: Target, cloud: Cloud, path: list[Stage], rn
         failed + doubts,
         facts,
         micro.table(micro.predict(slots)[0], criterion.micro_errors),
-        Sample(particles, target.box.lower, target.box.upper, stages, inequalities, limits),
+        SMCOutput(particles, target.box.lower, target.box.upper, stages, inequalities, limits),
     )

@@ -61,7 +61,7 @@ def make_instrument_functions(
         raise InputError("instrument_functions has no columns. Give at least one, or leave it out for the default.")
     matrix = np.where(kept[:, None], matrix, 0)
     for name, column in zip(names, matrix.T, strict=True):
-        given = problem.products.restore(column)
+        given = problem.products.to_input_order(column)
         remedy = "An instrument function must be finite and never negative, or it would reverse the inequalities."
         problem.products.table.refuse(~(np.isfinite(given) & (given >= 0)), name, remedy, given)
         if not column.any():

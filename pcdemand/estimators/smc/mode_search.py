@@ -8,8 +8,8 @@ Other starts may end elsewhere and fit as well. The particles would not find tho
 import numpy as np
 from scipy import optimize
 
-from pcdemand.estimators.smc.quasi_posterior import Target
-from pcdemand.estimators.smc.student_t import Focus
+from pcdemand.estimators.smc.quasi_posterior import QuasiPosterior
+from pcdemand.estimators.smc.student_t import StudentT
 from pcdemand.runtime.arrays import Floats, Integers
 
 MANY = 8  # nonlinear parameters, from which on there is a pilot
@@ -24,7 +24,7 @@ ENOUGH = 100  # draws from the reference that must be found inside the box
 FAILED = 1e6  # each residual, where an inversion fails
 
 
-def find_focus(target: Target, rng: np.random.Generator) -> Focus | None:
+def find_mode(target: QuasiPosterior, rng: np.random.Generator) -> StudentT | None:
     """None if there are few tastes, or if the search ends outside the box."""
     chart = target.chart
     if (~chart.linear).sum() < MANY:
@@ -35,19 +35,21 @@ def find_focus(target: Target, rng: np.random.Generator) -> Focus | None:
     best = minima[0]
     # Half a chi-squared variable has a variance equal to its mean.
     points = np.array([found.x for found in minima if found.cost <= best.cost + 2 * best.cost**0.5 + len(best.x)])
-    position = target.evaluate(points, squares.seeds.repeat(len(points), 0), target.engine.blank(len(points))).position
+    position = target.evaluate(
+        points, squares.seeds.repeat(len(points), 0), target.engine.empty_solution(len(points))
+    ).position
     # A coordinate that the moments do not hold spreads over about its range.
     precision = best.jac.T @ best.jac + np.diag(12 / np.ptp(chart.limits, axis=0) ** 2)
     valid = np.isfinite(position.value)
-    focus = Focus(best.x, WIDER * np.linalg.cholesky(np.linalg.inv(precision)), position.theta[valid])
+    focus = StudentT(best.x, WIDER * np.linalg.cholesky(np.linalg.inv(precision)), position.theta[valid])
     return focus if valid[0] and best.cost < FAILED and len(focus.draw(ENOUGH, chart.limits, rng)) == ENOUGH else None
 
 
 class _Squares:
     """The residuals whose squares make up the smoothed criterion, under one set of draws."""
 
-    def __init__(self, target: Target, seeds: Integers) -> None:
-        self.target, self.seeds, self._last = target, seeds, target.engine.blank(1)
+    def __init__(self, target: QuasiPosterior, seeds: Integers) -> None:
+        self.target, self.seeds, self._last = target, seeds, target.engine.empty_solution(1)
         self._middle = target.chart.middle
 
     def minimise(self, start: Floats) -> optimize.OptimizeResult:
@@ -55,7 +57,7 @@ class _Squares:
         return optimize.least_squares(self._values, start, self._slopes, (lower, upper), ftol=3e-4, max_nfev=MOST_STEPS)
 
     def _values(self, point: Floats) -> Floats:
-        solution = self.target.engine.blank(1, self._last.delta.copy())
+        solution = self.target.engine.empty_solution(1, self._last.delta.copy())
         self.target.engine.invert(self.target.chart.tastes(point[None]), self.seeds, solution)
         if solved := solution.solved.all():
             self._last = solution

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pcdemand.engines.pure.exact.all_markets import Solution
-from pcdemand.estimators.smc.quasi_posterior import Cloud, Position, Target
+from pcdemand.engines.pure.exact.all_markets import Inversions
+from pcdemand.estimators.smc.quasi_posterior import Particles, ParticleValues, QuasiPosterior
 from pcdemand.runtime.arrays import Flags, Floats
 
 OPTIMAL = 2.38  # a random walk on a normal target mixes best with steps of this over the root of the dimension
@@ -43,7 +43,7 @@ def adapt(scale: float, accepted: float) -> float:
 
 
 def _accept(
-    old: Position, new: Position, exponent: float, log_ratio: Floats | float, rng: np.random.Generator
+    old: ParticleValues, new: ParticleValues, exponent: float, log_ratio: Floats | float, rng: np.random.Generator
 ) -> Flags:
     return old.log_target(exponent) - new.log_target(exponent) - log_ratio < rng.exponential(size=len(old.value))
 
@@ -60,7 +60,7 @@ def _slopes(inputs: Floats, outputs: Floats) -> Floats:
 
 
 def move_linear(
-    target: Target, cloud: Cloud, exponent: float, scale: float, rng: np.random.Generator
+    target: QuasiPosterior, cloud: Particles, exponent: float, scale: float, rng: np.random.Generator
 ) -> tuple[float, float]:
     """Many steps in ``beta``, which needs no inversion. Returns the acceptance rate and the adapted scale."""
     linear, position, rates = target.chart.linear, cloud.position, []
@@ -77,7 +77,7 @@ def move_linear(
 
 
 def move_tastes(
-    target: Target, cloud: Cloud, exponent: float, scale: float, rng: np.random.Generator
+    target: QuasiPosterior, cloud: Particles, exponent: float, scale: float, rng: np.random.Generator
 ) -> tuple[float, float]:
     """One step in the nonlinear parameters. Returns the acceptance rate and the mean squared jump per dimension.
 
@@ -89,13 +89,13 @@ def move_tastes(
     coordinates[:, ~linear], log_ratio, jumps = propose(tastes, scale, rng)
     coordinates[:, linear] += (coordinates[:, ~linear] - tastes) @ _slopes(tastes, coordinates[:, linear])
     old, new = position.theta[:, ~linear], target.chart.tastes(coordinates)[:, ~linear]
-    start = target.engine.blank(len(old), cloud.delta + (new - old) @ _slopes(old, cloud.delta))
+    start = target.engine.empty_solution(len(old), cloud.delta + (new - old) @ _slopes(old, cloud.delta))
     proposal = target.evaluate(coordinates, cloud.seeds, start)
     taken = _accept(position, proposal.position, exponent, log_ratio, rng)
     return _adopt(cloud.arrays, proposal.arrays, taken), float(np.mean(taken * np.minimum(jumps, 10)))
 
 
-def redraw(target: Target, cloud: Cloud, exponent: float, tested: bool, rng: np.random.Generator) -> float:
+def redraw(target: QuasiPosterior, cloud: Particles, exponent: float, tested: bool, rng: np.random.Generator) -> float:
     """Propose new simulation draws for a fifth of the markets. Returns the acceptance rate.
 
     If not ``tested``, redraw every market and accept regardless, as Lima (2024) does. That changes the target.
@@ -104,7 +104,7 @@ def redraw(target: Target, cloud: Cloud, exponent: float, tested: bool, rng: np.
     count = max(round(REDRAWN * n_markets), 1) if tested else n_markets
     chosen = rng.permuted(np.tile(np.arange(n_markets) < count, (n, 1)), axis=1)
     seeds = np.where(chosen, target.fresh_seeds(n, rng), cloud.seeds)
-    start = Solution(cloud.delta.copy(), cloud.slots.copy(), ~chosen)
+    start = Inversions(cloud.delta.copy(), cloud.slots.copy(), ~chosen)
     proposal = target.evaluate(cloud.position.coordinates, seeds, start, chosen)
     new = proposal.position
     taken = _accept(cloud.position, new, exponent, 0.0, rng) if tested else np.isfinite(new.value)

@@ -13,7 +13,7 @@ import numpy as np
 from pcdemand.engines.pure.draws import is_random
 from pcdemand.errors import InputError
 from pcdemand.estimators.smc.moves import redraw
-from pcdemand.estimators.smc.quasi_posterior import Cloud, Target
+from pcdemand.estimators.smc.quasi_posterior import Particles, QuasiPosterior
 from pcdemand.estimators.smc.tempering import Stage
 
 SWEEPS = 20  # in a stage; its walk is less efficient than our moves
@@ -36,13 +36,13 @@ def load_package() -> Any:
 class _Move:
     """What the package calls to move its particles, whose ``theta`` holds the chart's coordinates."""
 
-    def __init__(self, samplers: Any, target: Target, tested: bool, rng: np.random.Generator) -> None:
+    def __init__(self, samplers: Any, target: QuasiPosterior, tested: bool, rng: np.random.Generator) -> None:
         self.samplers, self.target, self.tested, self.rng = samplers, target, tested, rng
         self.walk = samplers.ArrayRandomWalk()
         self.calibrate = self.walk.calibrate
         self.rates = np.full(3, np.nan)
 
-    def pack(self, cloud: Cloud, exponent: float, shared: dict[str, Any]) -> Any:
+    def pack(self, cloud: Particles, exponent: float, shared: dict[str, Any]) -> Any:
         position = cloud.position
         posterior = position.log_target(exponent) if exponent else position.reference.copy()
         ours = {f"ours{k}": array for k, array in enumerate(cloud.arrays)}
@@ -50,15 +50,17 @@ class _Move:
             shared, theta=position.coordinates, llik=-position.value, lpost=posterior, **ours
         )
 
-    def unpack(self, x: Any) -> Cloud:
-        return Cloud.of([array for name, array in x.dict_fields.items() if name.startswith("ours")])
+    def unpack(self, x: Any) -> Particles:
+        return Particles.of([array for name, array in x.dict_fields.items() if name.startswith("ours")])
 
     def __call__(self, x: Any, _: Callable[[Any], None]) -> Any:
         exponent, x = x.shared["exponents"][-1], x.copy()
 
         def evaluate(proposal: Any) -> None:
             old = self.unpack(x)
-            cloud = self.target.evaluate(proposal.theta, old.seeds, self.target.engine.blank(x.N, old.delta.copy()))
+            cloud = self.target.evaluate(
+                proposal.theta, old.seeds, self.target.engine.empty_solution(x.N, old.delta.copy())
+            )
             vars(proposal).update(self.pack(cloud, exponent, {}).dict_fields)
 
         rates, draws = [], np.nan
@@ -73,8 +75,8 @@ class _Move:
 
 
 def temper_externally(
-    target: Target, cloud: Cloud, tested: bool, rng: np.random.Generator
-) -> Iterator[tuple[Cloud, Stage]]:
+    target: QuasiPosterior, cloud: Particles, tested: bool, rng: np.random.Generator
+) -> Iterator[tuple[Particles, Stage]]:
     """As ``tempering.temper``."""
     package = load_package()
     move = _Move(package.smc_samplers, target, tested, rng)

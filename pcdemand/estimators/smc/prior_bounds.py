@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdemand.engines.pure.engine import Engine
+from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.errors import InputError
 from pcdemand.model.distributions import DISTRIBUTIONS, shock_deviation
 from pcdemand.model.parameters import Bounds, Parameter
@@ -21,7 +21,7 @@ PILED = 0.04  # of the particles, within half their standard deviation of a boun
 STEP = 0.02  # of the default range
 
 
-class Box(NamedTuple):
+class PriorBounds(NamedTuple):
     lower: Floats
     upper: Floats
     knees: Floats  #: for each taste parameter, a size below which it is as good as zero
@@ -37,12 +37,12 @@ class Box(NamedTuple):
         return np.asarray(near.sum(axis=1) >= max(PILED * len(particles), 2))
 
 
-class Projection:
+class TwoStageLeastSquares:
     """Two-stage least squares of mean utilities, bounds included: a cheap guess at ``beta`` that moves with them."""
 
     def __init__(self, problem: Problem) -> None:
         regressors, linear = problem.regressors.matrix, problem.utility.linear.matrix
-        fitted = problem.predict(regressors)
+        fitted = problem.project_on_instruments(regressors)
         norms = np.linalg.norm(fitted, axis=0)
         self.weights = np.linalg.pinv(fitted / norms).T / norms  #: (rows, free linear terms)
         self.offset = linear @ np.nan_to_num(problem.parameters.values[: linear.shape[1]])
@@ -52,18 +52,21 @@ class Projection:
         return delta @ self.weights - self._shift
 
 
-def make_box(engine: Engine, bounds: Bounds, rng: np.random.Generator) -> Box:
+def default_bounds(engine: PureEngine, bounds: Bounds, rng: np.random.Generator) -> PriorBounds:
     """Set the nonlinear bounds, invert at a few points between them, and let that place the linear ones."""
-    problem, projection = engine.problem, Projection(engine.problem)
+    problem, projection = engine.problem, TwoStageLeastSquares(engine.problem)
     free, linear, unit = problem.parameters.free, problem.parameters.is_linear, _utility_unit(problem)
     lower, upper = np.array([_taste_range(problem, entry, unit) for entry in free]).T
     # A lognormal taste's parameters are logarithms already.
     in_logs = [entry.block != "beta" and problem.utility.tastes[entry.position[0]] == "lognormal" for entry in free]
     box = _override(
-        problem, Box(lower, upper, np.where(in_logs, upper - lower, KNEE * upper), unit, linear), bounds, ~linear
+        problem,
+        PriorBounds(lower, upper, np.where(in_logs, upper - lower, KNEE * upper), unit, linear),
+        bounds,
+        ~linear,
     )
 
-    theta, pilot = rng.uniform(box.lower, box.upper, size=(PILOTS, len(linear))), engine.blank(PILOTS)
+    theta, pilot = rng.uniform(box.lower, box.upper, size=(PILOTS, len(linear))), engine.empty_solution(PILOTS)
     engine.invert(theta, rng.integers(2**63, size=pilot.solved.shape), pilot)
     solved = pilot.solved.all(axis=1)
     if not solved.any():
@@ -135,7 +138,7 @@ def _taste_range(problem: Problem, entry: Parameter, unit: float) -> tuple[float
     return 0.0 if entry.is_deviation else -reach, reach
 
 
-def _override(problem: Problem, box: Box, bounds: Bounds, which: Flags) -> Box:
+def _override(problem: Problem, box: PriorBounds, bounds: Bounds, which: Flags) -> PriorBounds:
     """Apply the user's bounds to some parameters. An open side keeps its default, moved if it has to be."""
     lower, upper = box.lower.copy(), box.upper.copy()
     for k, (low, high) in problem.parameters.place_bounds(bounds).items():

@@ -10,19 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdemand.engines.pure.engine import Engine
-from pcdemand.engines.pure.exact.all_markets import Solution
+from pcdemand.engines.pure.engine import PureEngine
+from pcdemand.engines.pure.exact.all_markets import Inversions
 from pcdemand.errors import InputError
-from pcdemand.estimators.smc.coordinates import CANDIDATES, Chart
+from pcdemand.estimators.smc.coordinates import CANDIDATES, Reparameterisation
 from pcdemand.estimators.smc.criterion import Criterion
-from pcdemand.estimators.smc.prior_bounds import Box
+from pcdemand.estimators.smc.prior_bounds import PriorBounds
 from pcdemand.estimators.smc.resampling import resample
-from pcdemand.estimators.smc.screening import Whole
-from pcdemand.estimators.smc.student_t import Focus
+from pcdemand.estimators.smc.screening import FullSample
+from pcdemand.estimators.smc.student_t import StudentT
 from pcdemand.runtime.arrays import Flags, Floats, Integers
 
 
-class Position(NamedTuple):
+class ParticleValues(NamedTuple):
     """The part of each particle that is cheap to change."""
 
     coordinates: Floats
@@ -35,10 +35,10 @@ class Position(NamedTuple):
         return self.reference - exponent * self.value
 
 
-class Cloud(NamedTuple):
+class Particles(NamedTuple):
     """Particles, along the first axis of every array."""
 
-    position: Position
+    position: ParticleValues
     seeds: Integers  #: by market; they stand for the draws
     delta: Floats
     slots: Floats  #: of the micro moments
@@ -48,39 +48,43 @@ class Cloud(NamedTuple):
         return *self.position, self.seeds, self.delta, self.slots
 
     @classmethod
-    def of(cls, arrays: list[np.ndarray]) -> "Cloud":
-        return cls(Position(*arrays[:-3]), *arrays[-3:])
+    def of(cls, arrays: list[np.ndarray]) -> "Particles":
+        return cls(ParticleValues(*arrays[:-3]), *arrays[-3:])
 
-    def take(self, indices: Integers) -> "Cloud":
-        return Cloud.of([array[indices] for array in self.arrays])
+    def take(self, indices: Integers) -> "Particles":
+        return Particles.of([array[indices] for array in self.arrays])
 
 
 @dataclass(eq=False)
-class Target:
-    engine: Engine
+class QuasiPosterior:
+    engine: PureEngine
     criterion: Criterion
-    chart: Chart
-    whole: Whole | None = None  #: if the engine and the criterion leave some zeros out
-    focus: Focus | None = None  #: the reference, if not the chart's
+    chart: Reparameterisation
+    whole: FullSample | None = None  #: if the engine and the criterion leave some zeros out
+    focus: StudentT | None = None  #: the reference, if not the chart's
     inversions: int = 0  #: markets inverted so far
     failures: int = 0  #: of those, the ones that failed
 
     @property
-    def box(self) -> Box:
+    def box(self) -> PriorBounds:
         return self.chart.box
 
     def fresh_seeds(self, n: int, rng: np.random.Generator) -> Integers:
         return rng.integers(2**63, size=(n, self.engine.problem.n_markets))
 
-    def draw(self, n: int, rng: np.random.Generator) -> Cloud:
+    def draw(self, n: int, rng: np.random.Generator) -> Particles:
         """Particles from the reference."""
         if self.focus is not None:
             points = self.focus.draw(n, self.chart.limits, rng)
-            cloud = self.evaluate(points, self.fresh_seeds(len(points), rng), self.engine.blank(len(points)))
+            cloud = self.evaluate(points, self.fresh_seeds(len(points), rng), self.engine.empty_solution(len(points)))
             valid = np.isfinite(cloud.position.value)
             _check_enough(valid)
             return cloud.take(resample(1.0 * valid, n, rng))
-        coordinates, seeds, solution = self.chart.draw_tastes(n, rng), self.fresh_seeds(n, rng), self.engine.blank(n)
+        coordinates, seeds, solution = (
+            self.chart.draw_tastes(n, rng),
+            self.fresh_seeds(n, rng),
+            self.engine.empty_solution(n),
+        )
         valid = self._solve(coordinates, seeds, solution, True)
         _check_enough(valid)
         candidates, log_weights = self.chart.draw_slopes(coordinates, self.chart.anchor(solution.delta), rng)
@@ -88,21 +92,23 @@ class Target:
         chosen = resample(np.exp(log_weights - log_weights.max()), n, rng)
         parents = chosen // CANDIDATES
         seeds, delta, slots = seeds[parents], solution.delta[parents], solution.slots[parents]
-        return Cloud(self.given(delta, slots)(candidates[chosen]), seeds, delta, slots)
+        return Particles(self.given(delta, slots)(candidates[chosen]), seeds, delta, slots)
 
-    def evaluate(self, coordinates: Floats, seeds: Integers, start: Solution, markets: Flags | bool = True) -> Cloud:
+    def evaluate(
+        self, coordinates: Floats, seeds: Integers, start: Inversions, markets: Flags | bool = True
+    ) -> Particles:
         """Particles at the given points, after inverting some or all markets. ``start`` is overwritten."""
         valid = self._solve(coordinates, seeds, start, markets)
         position = self.given(start.delta, start.slots)(coordinates)
         position.value[~valid] = np.inf
-        return Cloud(position, seeds, start.delta, start.slots)
+        return Particles(position, seeds, start.delta, start.slots)
 
-    def given(self, delta: Floats, slots: Floats) -> Callable[[Floats], Position]:
+    def given(self, delta: Floats, slots: Floats) -> Callable[[Floats], ParticleValues]:
         """A quick function of the coordinates, for as long as their nonlinear part stays that of ``delta``."""
         moments, anchor, chart = self.criterion.given(delta), self.chart.anchor(delta), self.chart
         micro = self.criterion.misfit(slots)
 
-        def locate(coordinates: Floats) -> Position:
+        def locate(coordinates: Floats) -> ParticleValues:
             theta = chart.theta(coordinates, anchor)
             beta = self.engine.problem.parameters.unpack(np.clip(theta, self.box.lower, self.box.upper)).beta
             criterion = self.criterion.violations(moments(beta)) + micro
@@ -110,11 +116,11 @@ class Target:
             if self.focus is not None:
                 reference, density = (focused := self.focus.log_density(coordinates)), density - reference + focused
             value = np.where(self.box.contains(theta), criterion + density, np.inf)
-            return Position(coordinates, theta, criterion, value, reference)
+            return ParticleValues(coordinates, theta, criterion, value, reference)
 
         return locate
 
-    def _solve(self, coordinates: Floats, seeds: Integers, solution: Solution, markets: Flags | bool) -> Flags:
+    def _solve(self, coordinates: Floats, seeds: Integers, solution: Inversions, markets: Flags | bool) -> Flags:
         """Invert in place for the particles inside the box, keeping count, and say which succeeded everywhere."""
         theta = self.chart.tastes(coordinates)
         where = np.broadcast_to(self.box.contains(theta)[:, None] & markets, seeds.shape)

@@ -8,16 +8,16 @@ from pcdemand.runtime.arrays import Floats, Integers
 KEPT = 0.5  # effective sample size after reweighting, as a fraction of the particles
 
 
-def effective_size(weights: Floats) -> float:
+def effective_sample_size(weights: Floats) -> float:
     return float(weights.sum() ** 2 / (weights**2).sum())
 
 
-def reweight(values: Floats, exponent: float) -> tuple[float, Floats]:
+def next_exponent(values: Floats, exponent: float) -> tuple[float, Floats]:
     """The next exponent, at most 1, that keeps half the effective sample size, and the weights that lead to it."""
     excess = values - values.min()
 
     def surplus(log_step: float) -> float:
-        return effective_size(np.exp(-np.exp(log_step) * excess)) - KEPT * np.isfinite(excess).sum()
+        return effective_sample_size(np.exp(-np.exp(log_step) * excess)) - KEPT * np.isfinite(excess).sum()
 
     if surplus(np.log(1 - exponent)) >= 0:
         return 1.0, np.exp(-(1 - exponent) * excess)

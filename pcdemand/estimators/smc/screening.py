@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdemand.engines.pure.engine import Engine
+from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.estimators.smc.criterion import Criterion
 from pcdemand.estimators.smc.instrument_functions import InstrumentFunctions
-from pcdemand.model.problem import Problem, first_dependent
+from pcdemand.model.problem import Problem, first_collinear_column
 from pcdemand.runtime.arrays import Flags, Floats
 
 SPARSE = 0.25  # a function may sleep if less of its weight than this is on positive shares
@@ -24,10 +24,10 @@ MARGIN = 10.0  # and if, at the truth, its first inequality is slack by this man
 BATCH_ROWS = 8_000_000  # of the particles that are checked at once
 
 
-class Whole(NamedTuple):
+class FullSample(NamedTuple):
     """All the rows and functions."""
 
-    engine: Engine
+    engine: PureEngine
     criterion: Criterion
     asleep: Flags  #: by function
 
@@ -35,7 +35,7 @@ class Whole(NamedTuple):
         """What the sleeping functions add to each particle's criterion, and which of them add anything."""
         problem, added, violated = self.engine.problem, [], np.zeros_like(self.asleep)
         for batch in np.array_split(theta, min(-(-len(theta) * len(problem.shares) // BATCH_ROWS), len(theta))):
-            solution = self.engine.blank(len(batch))
+            solution = self.engine.empty_solution(len(batch))
             self.engine.invert(batch, rng.integers(2**63, size=solution.solved.shape), solution)
             studentised, deviations = self.criterion.given(solution.delta)(problem.parameters.unpack(batch).beta)
             solved = np.asarray(solution.solved.all(axis=1))
@@ -57,7 +57,7 @@ def screen(
     if rows.mean() <= 0.5 and not asleep.all():
         part = problem.select(rows)
         varies = np.ptp(part.exogenous.matrix, axis=0).all()
-        if varies and first_dependent(part.predict(part.regressors.matrix)) is None:
+        if varies and first_collinear_column(part.project_on_instruments(part.regressors.matrix)) is None:
             names = tuple(name for name, sleeps in zip(functions.names, asleep, strict=True) if not sleeps)
             return part, InstrumentFunctions(names, functions.matrix[rows][:, ~asleep]), asleep
     return problem, functions, np.zeros_like(asleep)

@@ -10,7 +10,7 @@ FREEDOM = 10.0
 TRIALS, MOST_ROUNDS = 20_000, 50  # draws at once, and how often, in search of those within the limits
 
 
-class Focus(NamedTuple):
+class StudentT(NamedTuple):
     centre: Floats
     root: Floats  #: of the scale matrix
     minima: Floats  #: rows of parameters, at the centre and at other local minima that fit as well

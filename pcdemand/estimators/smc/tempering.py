@@ -7,8 +7,8 @@ import numpy as np
 
 from pcdemand.engines.pure.draws import is_random
 from pcdemand.estimators.smc.moves import adapt, move_linear, move_tastes, redraw
-from pcdemand.estimators.smc.quasi_posterior import Cloud, Target
-from pcdemand.estimators.smc.resampling import effective_size, resample, reweight
+from pcdemand.estimators.smc.quasi_posterior import Particles, QuasiPosterior
+from pcdemand.estimators.smc.resampling import effective_sample_size, next_exponent, resample
 
 MAX_SWEEPS = 8  # in a stage; twice as many in the last
 
@@ -25,20 +25,20 @@ class Stage(NamedTuple):
     accepted_draws: float
 
 
-class State(NamedTuple):
-    cloud: Cloud  #: equally weighted
+class SMCState(NamedTuple):
+    cloud: Particles  #: equally weighted
     exponent: float = 0.0
     taste_scale: float = 1.0  #: of the steps
     linear_scale: float = 1.0
 
 
-def advance(target: Target, state: State, tested: bool, rng: np.random.Generator) -> tuple[State, Stage]:
+def step(target: QuasiPosterior, state: SMCState, tested: bool, rng: np.random.Generator) -> tuple[SMCState, Stage]:
     """Raise the exponent, resample, and move the particles until they have travelled about one variance of the cloud.
 
     ``tested`` is as for ``redraw``.
     """
     cloud, exponent, taste_scale, linear_scale = state
-    exponent, weights = reweight(cloud.position.value, exponent)
+    exponent, weights = next_exponent(cloud.position.value, exponent)
     cloud = cloud.take(resample(weights, len(weights), rng))
     needed = 2 if exponent == 1 else 1
     rates: list[tuple[float, float, float]] = []
@@ -55,17 +55,21 @@ def advance(target: Target, state: State, tested: bool, rng: np.random.Generator
         rates.append((tastes, linear, draws))
         travelled += jump
     criterion = float(cloud.position.criterion.mean())
-    stage = Stage(exponent, criterion, effective_size(weights), len(rates), *np.mean(rates, axis=0))
-    return State(cloud, exponent, taste_scale, linear_scale), stage
+    stage = Stage(exponent, criterion, effective_sample_size(weights), len(rates), *np.mean(rates, axis=0))
+    return SMCState(cloud, exponent, taste_scale, linear_scale), stage
 
 
-def proceed(target: Target, state: State, tested: bool, rng: np.random.Generator) -> Iterator[tuple[State, Stage]]:
+def run_stages(
+    target: QuasiPosterior, state: SMCState, tested: bool, rng: np.random.Generator
+) -> Iterator[tuple[SMCState, Stage]]:
     """The stages that remain. Between two, the run is all in ``state``, ``rng`` and the target's counts."""
     while state.exponent < 1:
-        state, stage = advance(target, state, tested, rng)
+        state, stage = step(target, state, tested, rng)
         yield state, stage
 
 
-def temper(target: Target, cloud: Cloud, tested: bool, rng: np.random.Generator) -> Iterator[tuple[Cloud, Stage]]:
+def temper(
+    target: QuasiPosterior, cloud: Particles, tested: bool, rng: np.random.Generator
+) -> Iterator[tuple[Particles, Stage]]:
     """The stages from exponent 0 to 1."""
-    return ((state.cloud, stage) for state, stage in proceed(target, State(cloud), tested, rng))
+    return ((state.cloud, stage) for state, stage in run_stages(target, SMCState(cloud), tested, rng))

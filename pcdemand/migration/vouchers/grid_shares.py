@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcdemand.migration.choice_probabilities import leaving
-from pcdemand.runtime.jit import inline, kernel, routine
+from pcdemand.runtime.jit import jit, jit_inline, jit_no_alloc
 
 STEPS = 16  # to a unit of utility
 CELLS = 2 * STEPS + 1  # in which the best utility can lie
@@ -45,19 +45,19 @@ def tabulate_leaving(spreads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.array(table), floors
 
 
-@inline
+@jit_inline
 def _split(position: float) -> tuple[np.uint64, np.uint64, float]:
     """The points on either side, unsigned so that indexing need not wrap them, and the weight of the second."""
     point = int(position)
     return np.uint64(point), np.uint64(point + 1), position - point
 
 
-@inline
+@jit_inline
 def _chance(leave: np.ndarray, b: int, cell: int) -> float:
     return leave[b, min(cell, leave.shape[1] - 1)] if cell >= 0 else 0.0
 
 
-@routine
+@jit_no_alloc
 def _spread(depths: np.ndarray, amounts: np.ndarray, n_cells: int, points: np.ndarray, cells: np.ndarray) -> None:
     """Each cell's hazard, with the destinations weighted by ``amounts``. Cells and depths count down from the top."""
     for k in range(CELLS + 1):
@@ -74,7 +74,7 @@ def _spread(depths: np.ndarray, amounts: np.ndarray, n_cells: int, points: np.nd
                 cells[np.uint64(point + i)] += amount * HAZARDS[np.uint64(i)]
 
 
-@routine
+@jit_no_alloc
 def _place(means: np.ndarray, tastes: np.ndarray, floor: int, depths: np.ndarray) -> tuple[int, int]:
     """Fill in one type's depths. Return the number of cells that matter, and the lowest one's height over the floor."""
     best = floor - STEPS - 1.0
@@ -88,7 +88,7 @@ def _place(means: np.ndarray, tastes: np.ndarray, floor: int, depths: np.ndarray
     return min(height, CELLS), max(height - CELLS, 0)
 
 
-@kernel
+@jit
 def _present(utilities: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The destinations with a finite utility, their utilities by group, and their tastes by node."""
     places, count = np.empty(len(utilities), np.int64), 0
@@ -105,7 +105,7 @@ def _present(utilities: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.ndar
     return places[:count], means, tastes
 
 
-@kernel
+@jit
 def integrate(utilities: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Shares by group and destination; their slopes, were each destination small; and the slope of each group's sum."""
     places, means, tastes = _present(utilities, groups)
@@ -138,7 +138,7 @@ def integrate(utilities: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.nda
     return shares, slopes, growth
 
 
-@kernel
+@jit
 def invert(
     utilities: np.ndarray, targets: np.ndarray, groups: Groups, weights: np.ndarray
 ) -> tuple[bool, float, float]:
@@ -179,7 +179,7 @@ def invert(
     return False, 0.0, 0.0
 
 
-@routine
+@jit_no_alloc
 def _limit(wanted: float, steps: np.ndarray, limits: np.ndarray, d: int) -> None:
     if wanted * steps[d] < 0:
         limits[d] = max(limits[d] / 2, 1e-6)
@@ -188,7 +188,7 @@ def _limit(wanted: float, steps: np.ndarray, limits: np.ndarray, d: int) -> None
     steps[d] = min(max(wanted, -limits[d]), limits[d])
 
 
-@kernel
+@jit
 def enter(
     utilities: np.ndarray, groups: Groups, held: np.ndarray, brought: np.ndarray, trials: np.ndarray
 ) -> tuple[np.ndarray, float]:
@@ -238,7 +238,7 @@ def enter(
     return added, growth
 
 
-@routine
+@jit_no_alloc
 def _read(
     won: np.ndarray,
     lost: np.ndarray,

@@ -11,7 +11,7 @@ import numpy as np
 from pcdemand.migration.choice_probabilities import Origin, taste_nodes
 from pcdemand.migration.vouchers import grid_shares
 from pcdemand.migration.vouchers.grid_shares import STEPS, Groups
-from pcdemand.runtime.jit import kernel
+from pcdemand.runtime.jit import jit
 
 LEVELS = 5  # of a zero's flow, besides none
 RISES = STEPS * np.array([0, 0.12, 0.25, 0.45, 0.7, 1, 1.4, 2, 3, 5])  # over the utility at which a flow begins
@@ -152,7 +152,7 @@ class Market:
         )
 
 
-@kernel
+@jit
 def _pick(scores: np.ndarray, flows: np.ndarray, price: float, levels: np.ndarray) -> float:
     """Each zero's best level (-1 for none) when flow has a price. Returns the total flow."""
     total = 0.0
@@ -165,7 +165,7 @@ def _pick(scores: np.ndarray, flows: np.ndarray, price: float, levels: np.ndarra
     return total
 
 
-@kernel
+@jit
 def _fill(scores: np.ndarray, flows: np.ndarray, pool: float) -> tuple[np.ndarray, np.ndarray, float]:
     """Take the steps between levels that score most per unit of flow, and the part of the last that fits the pool.
 

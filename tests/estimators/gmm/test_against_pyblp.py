@@ -10,10 +10,10 @@ from helpers import at_start, prepared
 
 import pcdemand as pcd
 from applications.benchmarks.examples import CARS, CARS_GMM, CEREAL, CEREAL_GMM, MINIVANS, MINIVANS_GMM
-from pcdemand.estimators.gmm.covariance import whitener
+from pcdemand.estimators.gmm.covariance import weighting_root
 from pcdemand.estimators.gmm.objective import concentrated, whiten
 from pcdemand.estimators.gmm.optimal_instruments import optimal_columns
-from pcdemand.estimators.gmm.standard_errors import describe
+from pcdemand.estimators.gmm.standard_errors import build_estimate
 
 pytestmark = pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")
 
@@ -53,7 +53,7 @@ def in_our_order(rows):
 def assert_same(ours, theirs, searched, products):
     assert ours.objective == pytest.approx(theirs["objective"], rel=1e-9)
     np.testing.assert_allclose((2 * ours.residuals @ ours.jacobian)[searched], theirs["gradient"], rtol=1e-7)
-    delta = products.restore(ours.point.outcome.values[0])
+    delta = products.to_input_order(ours.point.outcome.values[0])
     np.testing.assert_allclose(delta[: len(theirs["delta_first_market"])], theirs["delta_first_market"], rtol=1e-9)
 
 
@@ -90,7 +90,7 @@ def test_the_objective_and_errors_at_pyblps_optimum_under_its_weights(shared, ca
     keys = [2 * side + ("_instruments" not in name) for side, names in enumerate(sides) for name in names]
     order = np.argsort(np.argsort(keys, kind="stable"))
     weighting = np.sqrt(moments.n) * np.linalg.cholesky(np.array(final["W"])[np.ix_(order, order)]).T
-    estimate = describe(setup, covariance, concentrated(moments, weighting).evaluate(theta))
+    estimate = build_estimate(setup, covariance, concentrated(moments, weighting).evaluate(theta))
     assert estimate.objective == pytest.approx(final["objective"], rel=1e-9)
     np.testing.assert_allclose(np.sqrt(np.diag(estimate.covariance)), in_our_order(final["table"])["se"], rtol=1e-6)
 
@@ -100,7 +100,7 @@ def test_the_minivan_model_at_its_start(shared):
     setup, covariance, theta = prepared(MINIVANS, markets, MINIVANS_GMM)
     moments = covariance.moments
     first = concentrated(moments, covariance.two_stage_weighting()).evaluate(theta)
-    second = concentrated(moments, whitener(covariance.at(first.point), moments.n)).evaluate(theta)
+    second = concentrated(moments, weighting_root(covariance.at(first.point), moments.n)).evaluate(theta)
     assert_same(first, reference["at_start"], moments.engine.searched, setup.problem.products)
     # PyBLP's linear step leaves a gradient of 4e-5 here, against our 1e-9, so compare at its linear parameters.
     updated = reference["at_start_after_initial_update"]
@@ -111,7 +111,7 @@ def test_the_minivan_model_at_its_start(shared):
     np.testing.assert_allclose(first.point.predicted, reference["at_start"]["micro_model_values"], rtol=1e-9)
     micro = covariance.at(first.point)[-10:, -10:] / moments.n
     np.testing.assert_allclose(micro, reference["micro_covariances_before_scaling_by_N"], rtol=1e-8, atol=1e-15)
-    errors = np.sqrt(np.diag(describe(setup, covariance, second).covariance))
+    errors = np.sqrt(np.diag(build_estimate(setup, covariance, second).covariance))
     theirs = in_our_order(reference["final"]["table"])["se"]
     np.testing.assert_allclose(errors, theirs, rtol=1e-6)
 
@@ -126,7 +126,7 @@ def test_optimal_instruments_for_cereal(shared):
     moments = covariance.moments
     theta[moments.engine.searched] = reference["final"]["theta"]
     point = concentrated(moments, covariance.two_stage_weighting()).evaluate(theta).point
-    columns = moments.problem.products.restore(optimal_columns(moments, point)[0])[:24, moments.engine.searched]
+    columns = moments.problem.products.to_input_order(optimal_columns(moments, point)[0])[:24, moments.engine.searched]
     np.testing.assert_allclose(
         columns, np.array(theirs["instruments_first_market_before_projection"])[:, :13], rtol=1e-7
     )

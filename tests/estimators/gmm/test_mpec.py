@@ -9,7 +9,7 @@ from helpers import MIXED, PLAIN, at_start, logit_products, make_agents, prepare
 
 import pcdemand as pcd
 from pcdemand.cli import commands
-from pcdemand.engines.logit.sparse_derivatives import Pieces
+from pcdemand.engines.logit.sparse_derivatives import SeparableFunction
 from pcdemand.estimators.gmm import mpec, settings
 from pcdemand.estimators.gmm.objective import concentrated
 from pcdemand.solvers import mpec as mpec_solver
@@ -102,7 +102,7 @@ def test_an_interrupt_passes_through_ipopt(markets, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Pieces, "hessian", interrupt)
+    monkeypatch.setattr(SeparableFunction, "hessian", interrupt)
     with pytest.raises(KeyboardInterrupt):
         pcd.fit(MODEL, markets, pcd.MPEC())
 

@@ -10,7 +10,7 @@ from helpers import MIXED, PLAIN, TRUTH, logit_products, make_agents, prepared, 
 import pcdemand as pcd
 from pcdemand.estimators.estimate import Chains
 from pcdemand.estimators.gmm import cue_jax, nuts
-from pcdemand.estimators.gmm.covariance import whitener
+from pcdemand.estimators.gmm.covariance import weighting_root
 from pcdemand.estimators.gmm.objective import concentrated, whiten
 
 pytestmark = pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")
@@ -30,14 +30,14 @@ def test_the_traced_objective_and_its_reverse_gradient_match_the_search():
     settings = pcd.GMM(start=dict(simulation.truth), cluster="market_ids")
     _, covariance, theta = prepared(model, pcd.Markets(simulation.products.iloc[3:], agents), settings)
     moments, searched = covariance.moments, covariance.moments.engine.searched
-    reference = whiten(moments, moments.at(theta), whitener(covariance.at(moments.at(theta)), moments.n))
+    reference = whiten(moments, moments.at(theta), weighting_root(covariance.at(moments.at(theta)), moments.n))
 
     def plain(change):
         at, weighting = theta.copy(), reference.weighting
         at[searched] += change
         for _ in range(2):
             point = concentrated(moments, weighting).evaluate(at).point
-            weighting = whitener(covariance.at(point), moments.n)
+            weighting = weighting_root(covariance.at(point), moments.n)
         return whiten(moments, point, weighting).objective
 
     with jax.enable_x64():

@@ -12,7 +12,7 @@ from scipy import linalg, stats
 import pcdemand as pcd
 from pcdemand.cli import commands
 from pcdemand.engines.logit.engine import LogitEngine
-from pcdemand.estimators.estimate import Setup
+from pcdemand.estimators.estimate import GMMSetup
 from pcdemand.estimators.gmm.estimator import draw_consumers
 from pcdemand.estimators.gmm.starting_values import make_bounds
 from pcdemand.estimators.likelihood import maximise, static
@@ -35,7 +35,7 @@ def fit(products):
 def formulated(markets):
     problem, settings = Problem.of(MIXED, markets), pcd.GMM()
     bounds, searched = make_bounds(settings, problem)
-    engine = LogitEngine(problem, searched, draw_consumers(Setup(problem, settings, None)))
+    engine = LogitEngine(problem, searched, draw_consumers(GMMSetup(problem, settings, None)))
     return engine, static.formulate(engine, bounds)
 
 

@@ -30,14 +30,14 @@ def unbroken():
 
 def before_each_stage(monkeypatch, action):
     """``action`` gets the number of stages that this call has made."""
-    advance, made = tempering.advance, []
+    advance, made = tempering.step, []
 
     def watched(*arguments):
         action(len(made))
         made.append(None)
         return advance(*arguments)
 
-    monkeypatch.setattr(tempering, "advance", watched)
+    monkeypatch.setattr(tempering, "step", watched)
     return made
 
 

@@ -14,8 +14,8 @@ from saved_fits import assert_same, sampler_case
 import pcdemand as pcd
 from applications.benchmarks.cluster import Costs, counting_bytes, loopback_cluster, project
 from pcdemand.cli import commands
-from pcdemand.engines.pure.engine import Engine
-from pcdemand.estimators.smc.distributed import spread
+from pcdemand.engines.pure.engine import PureEngine
+from pcdemand.estimators.smc.distributed import on_cluster
 from pcdemand.model.problem import Problem
 from pcdemand.runtime import cluster
 
@@ -52,10 +52,10 @@ def check_inversions(client):
     """Cold and warm, for some pairs, with tastes that overflow; and what is sent for them."""
     model = dataclasses.replace(SMALL_MODEL, tastes={"x1": "lognormal"})
     problem, rng = Problem.of(model, small_simulation(60).markets), np.random.default_rng(0)
-    engine, theta = Engine(problem, 64, rng), rng.uniform(0.2, 1, (30, len(problem.parameters.free)))
+    engine, theta = PureEngine(problem, 64, rng), rng.uniform(0.2, 1, (30, len(problem.parameters.free)))
     seeds, where = rng.integers(2**63, size=(30, 60)), rng.random((30, 60)) < 0.7
-    here, there, moved = engine.blank(30), engine.blank(30), np.vstack([theta[1:], 900 * theta[:1]])
-    with spread(engine, client) as remote:
+    here, there, moved = engine.empty_solution(30), engine.empty_solution(30), np.vstack([theta[1:], 900 * theta[:1]])
+    with on_cluster(engine, client) as remote:
         for arguments, starts in (
             ((theta, seeds), 0),
             ((moved, seeds), where @ np.bincount(problem.products.market, ~problem.censored)),

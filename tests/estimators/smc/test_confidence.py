@@ -10,7 +10,7 @@ from saved_fits import assert_same
 from scipy import optimize, stats
 
 import pcdemand as pcd
-from pcdemand.estimators.smc.inference.linearised import Linearisation, bound
+from pcdemand.estimators.smc.inference.linearised import Linearisation, support_bound
 
 N_MARKETS = 40
 MODEL = pcd.Model("1 + prices", shock="logit", instruments="w")
@@ -63,7 +63,7 @@ def test_with_little_noise_a_bound_is_the_linear_programmes():
     scores, factors = 1e-5 * rng.normal(size=(30, 40)), np.zeros((40, 0))
     model = Linearisation(0 * ones, -9 * ones, 9 * ones, ones, -slack, slopes, slack, scores, factors, 1.0)
     for direction in rng.normal(size=(5, 3)):
-        found, exact = bound(model, direction), optimize.linprog(-direction, slopes, slack, bounds=(-9, 9))
+        found, exact = support_bound(model, direction), optimize.linprog(-direction, slopes, slack, bounds=(-9, 9))
         assert found.distance == pytest.approx(-exact.fun, rel=1e-3)
         np.testing.assert_allclose(found.weights @ slopes, direction, atol=1e-5)
 

@@ -13,7 +13,7 @@ import pcdemand as pcd
 from pcdemand.estimators.smc import mode_search
 from pcdemand.estimators.smc.estimator import make_target
 from pcdemand.estimators.smc.moves import propose
-from pcdemand.estimators.smc.resampling import effective_size, resample, reweight
+from pcdemand.estimators.smc.resampling import effective_sample_size, next_exponent, resample
 from pcdemand.model.problem import Problem
 
 
@@ -58,7 +58,7 @@ def tiny():
     target = make_target(pcd.SMC(**settings), Problem.of(model, markets), rng)
     betas, sigmas, mass = np.linspace(-0.5, 2, 101), np.linspace(0, 4, 41), np.zeros((100, 40))
     for column, sigma in enumerate((sigmas[1:] + sigmas[:-1]) / 2):
-        cloud = target.engine.blank(1000)
+        cloud = target.engine.empty_solution(1000)
         target.engine.invert(np.tile([0, sigma], (1000, 1)), target.fresh_seeds(1000, rng), cloud)
         moments = target.criterion.given(cloud.delta)
         for row, beta in enumerate((betas[1:] + betas[:-1]) / 2):
@@ -82,7 +82,7 @@ def test_starting_from_a_pilot_leaves_the_posterior_as_it_is(tiny, monkeypatch):
     model, markets, settings, marginals = tiny
     monkeypatch.setattr(mode_search, "MANY", 1)
     rng = np.random.default_rng(0)
-    assert mode_search.find_focus(make_target(pcd.SMC(**settings), Problem.of(model, markets), rng), rng) is not None
+    assert mode_search.find_mode(make_target(pcd.SMC(**settings), Problem.of(model, markets), rng), rng) is not None
     fit = quiet_fit(model, markets, particles=4000, **settings)
     for name, (grid, mass) in marginals.items():
         assert distance(fit.particles[name], grid, mass) < allowance(4000)
@@ -148,8 +148,8 @@ def test_the_proposal_leaves_a_skewed_distribution_alone(scale):
 @pytest.mark.parametrize("size", [10, 1e4, 1e15])
 def test_each_stage_halves_the_effective_sample(size):
     values = np.append(size * np.random.default_rng(0).exponential(size=200), [np.inf] * 300)
-    exponent, weights = reweight(values, 0.0)
-    assert effective_size(weights) == pytest.approx(100)
+    exponent, weights = next_exponent(values, 0.0)
+    assert effective_sample_size(weights) == pytest.approx(100)
     np.testing.assert_allclose(weights, np.exp(-exponent * (values - values.min())))
     copies = np.bincount(resample(weights, 500, np.random.default_rng(1)), minlength=500)
     assert np.abs(copies - 500 * weights / weights.sum()).max() < 1

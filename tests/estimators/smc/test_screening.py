@@ -27,7 +27,7 @@ def test_the_two_parts_add_up_to_the_whole_criterion():
     target = estimator.make_target(pcd.SMC(), Problem.of(*mostly_zeros("1 + x")), rng)
     assert len(target.engine.problem.shares) < 3000
     cloud, whole = target.draw(64, rng), target.whole
-    theta, solution = cloud.position.theta, whole.engine.blank(64)
+    theta, solution = cloud.position.theta, whole.engine.empty_solution(64)
     whole.engine.invert(theta, cloud.seeds, solution)
     added, violated = whole.check(theta, rng)
     assert (added == 0).any() and (added > 0).any() and violated.any()

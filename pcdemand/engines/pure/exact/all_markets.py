@@ -15,12 +15,12 @@ from pcdemand.model.micro_arrays import MicroTerms
 from pcdemand.model.parameters import Coefficients
 from pcdemand.model.utility import Agents
 from pcdemand.runtime.arrays import Flags, Floats, Integers
-from pcdemand.runtime.jit import kernel, routine
+from pcdemand.runtime.jit import jit, jit_no_alloc
 
 BATCH = 8  # zero shares are bounded this many at a time, so a market's memory grows only with its positive ones
 
 
-class Panel(NamedTuple):
+class PackedMarkets(NamedTuple):
     """Markets as the kernel wants them. Market ``m``'s options start at ``offsets[m] + m``, positive shares first."""
 
     offsets: Integers  #: of each market's rows
@@ -34,7 +34,7 @@ class Panel(NamedTuple):
     depths: Floats  #: by market, likewise
 
 
-class Solution(NamedTuple):
+class Inversions(NamedTuple):
     """What the kernel writes, for each parameter vector."""
 
     delta: Floats  #: by row; read as the start where it is not NaN
@@ -42,12 +42,12 @@ class Solution(NamedTuple):
     solved: Flags  #: by market
 
 
-@kernel
+@jit
 def view(buffer: Floats, n_consumers: int, n_options: int) -> Floats:
     return buffer[: n_consumers * n_options].reshape(n_consumers // WIDTH, n_options, WIDTH)
 
 
-@kernel
+@jit
 def _count_purchases(net: Network, n_agents: int, copies: int, weights: Floats, n_options: int, logit: bool) -> Floats:
     """Demand by agent and option, from the assignment that the inversion left."""
     purchases = np.zeros((n_agents, n_options))
@@ -66,8 +66,10 @@ def _count_purchases(net: Network, n_agents: int, copies: int, weights: Floats, 
     return purchases
 
 
-@kernel
-def tally(purchases: Floats, n_options: int, rows: Integers, micro: MicroTerms, m: int, slots: Floats) -> None:
+@jit
+def accumulate_micro(
+    purchases: Floats, n_options: int, rows: Integers, micro: MicroTerms, m: int, slots: Floats
+) -> None:
     """Write market ``m``'s part of each micro moment. ``rows`` are its agents'."""
     totals = np.zeros((micro.features.shape[1], n_options))
     for agent in range(len(rows)):
@@ -81,7 +83,7 @@ def tally(purchases: Floats, n_options: int, rows: Integers, micro: MicroTerms, 
         slots[micro.slot[term]] += micro.factor[term] * totals[micro.feature[term], micro.option[term]]
 
 
-@routine
+@jit_no_alloc
 def is_moderate(tastes: Floats) -> bool:
     """False if a lognormal taste has overflowed, or nearly."""
     moderate = True
@@ -90,16 +92,16 @@ def is_moderate(tastes: Floats) -> bool:
     return moderate
 
 
-@kernel
+@jit
 def invert_markets(
-    panel: Panel,
+    panel: PackedMarkets,
     draws: Draws,
     agents: Agents,
     micro: MicroTerms,
     theta: Coefficients,
     seeds: Integers,
     jobs: Integers,
-    out: Solution,
+    out: Inversions,
 ) -> None:
     """Invert each (parameter vector, market) pair in ``jobs``."""
     most_consumers, most_options, n_terms = padded(draws.points.shape[1]), panel.n_positive.max(), panel.terms.shape[1]
@@ -132,7 +134,7 @@ def invert_markets(
         if micro.offsets[m + 1] > micro.offsets[m]:
             rows = draws.rows[draws.offsets[m] : draws.offsets[m + 1]]
             purchases = _count_purchases(net, len(rows), draws.copies[m], weights, n_positive, panel.logit)
-            tally(purchases, n_positive, rows, micro, m, out.slots[p])
+            accumulate_micro(purchases, n_positive, rows, micro, m, out.slots[p])
 
         if n_positive < len(options):
             consumer_values(tiles, net.delta, panel.logit, values)

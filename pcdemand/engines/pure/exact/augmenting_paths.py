@@ -10,14 +10,14 @@ thin share can become a bottleneck that millions of paths squeeze through. The t
 
 import numpy as np
 
-from pcdemand.engines.pure.exact.network import Network, move, refresh, widen
+from pcdemand.engines.pure.exact.network import Network, move, refresh, widen_band
 from pcdemand.engines.pure.simd import WIDTH, load, minimum, ramp, smallest, splat, store, where
 from pcdemand.engines.pure.tiles import padded
 from pcdemand.runtime.arrays import Floats
-from pcdemand.runtime.jit import inline, routine
+from pcdemand.runtime.jit import jit_inline, jit_no_alloc
 
 
-@inline
+@jit_inline
 def _relax(net: Network, j: int, width: int) -> tuple[float, int]:
     """Close ``j`` (its distance becomes NaN), try its edges, and return the nearest open option."""
     level, label = splat(net.level[j]), splat(j)
@@ -36,7 +36,7 @@ def _relax(net: Network, j: int, width: int) -> tuple[float, int]:
     return distance, int(smallest(where(least == splat(distance), nearest, splat(np.inf))))
 
 
-@inline
+@jit_inline
 def _reconsider(net: Network, k: int, n_visited: int, width: int) -> None:
     """Find the best way into ``k`` again, after an edge into it became dearer."""
     distance, parent = np.inf, 0
@@ -48,7 +48,7 @@ def _reconsider(net: Network, k: int, n_visited: int, width: int) -> None:
     net.distance[k], net.parent[k] = distance, parent
 
 
-@inline
+@jit_inline
 def _search(net: Network, tiles: Floats, weights: Floats, source: int, deficit: float) -> int:
     """Dijkstra's search for an option short by more than ``deficit``; lowers ``delta`` on the way. -1 if none."""
     n_options = tiles.shape[1]
@@ -83,10 +83,10 @@ def _search(net: Network, tiles: Floats, weights: Floats, source: int, deficit: 
         # A band that has doubled many times over is not going to be enough.
         growth = 3.0 if net.tally[parent] < 6 else np.inf
         net.tally[parent] += 1
-        widen(net, tiles, weights, parent, growth * net.band[parent])
+        widen_band(net, tiles, weights, parent, growth * net.band[parent])
 
 
-@inline
+@jit_inline
 def _augment(net: Network, source: int, sink: int, width: int, whole: bool) -> None:
     """Shift consumers along the path just found: as much mass as fits, or each of them whole."""
     mass = min(net.excess[source], -net.excess[sink])
@@ -112,8 +112,10 @@ def _augment(net: Network, source: int, sink: int, width: int, whole: bool) -> N
         net.excess[sink] += mass
 
 
-@routine
-def clear(net: Network, tiles: Floats, weights: Floats, tolerance: float, whole: bool, limit: int) -> int:
+@jit_no_alloc
+def augment_until_cleared(
+    net: Network, tiles: Floats, weights: Floats, tolerance: float, whole: bool, limit: int
+) -> int:
     """Augment until no excess is above ``tolerance``. Returns the number of paths, which is ``limit`` if cut short.
 
     With ``whole`` nobody is split, and it stops when no option is short by ``tolerance``. That is a quick first pass:

@@ -9,7 +9,7 @@ import numpy as np
 from pcdemand.engines.pure.simd import WIDTH, Lanes, load, maximum, multiply_add, power_of_two, splat, store, total
 from pcdemand.engines.pure.tiles import aligned, best_in_tile
 from pcdemand.runtime.arrays import Floats
-from pcdemand.runtime.jit import inline, kernel, routine
+from pcdemand.runtime.jit import jit, jit_inline, jit_no_alloc
 
 TOLERANCE = 1e-12  # on log shares
 MAX_ITERATIONS = 2000
@@ -20,7 +20,7 @@ _ROUNDER = 1.5 * 2.0**52  # adding and subtracting this rounds to a whole number
 _TAYLOR = tuple(1.0 / float(np.prod(np.arange(1.0, k + 1))) for k in range(12, -1, -1))
 
 
-@inline
+@jit_inline
 def exp(x: Lanes) -> Lanes:
     """``exp(x)`` for ``x <= 0``, within two units in the last place. It stops falling at 1e-130, to avoid denormals."""
     x = maximum(x, splat(-300.0))
@@ -32,7 +32,7 @@ def exp(x: Lanes) -> Lanes:
     return series * power_of_two(whole)
 
 
-@routine
+@jit_no_alloc
 def predict(tiles: Floats, weights: Floats, delta: Floats, chances: Floats, demand: Floats) -> None:
     """Write each consumer's choice probabilities, tiled like the utilities, and the demand that they add up to."""
     n_tiles, n_options, _ = tiles.shape
@@ -53,7 +53,7 @@ def predict(tiles: Floats, weights: Floats, delta: Floats, chances: Floats, dema
         demand[j] = total(mass)
 
 
-@routine
+@jit_no_alloc
 def inclusive_values(tiles: Floats, delta: Floats, values: Floats) -> None:
     """Write ``log sum_j exp(u_ij + delta_j)`` for each consumer."""
     n_tiles, n_options, _ = tiles.shape
@@ -68,7 +68,7 @@ def inclusive_values(tiles: Floats, delta: Floats, values: Floats) -> None:
         store(values, t * WIDTH, load(values, t * WIDTH) + top)
 
 
-@kernel
+@jit
 def _newton_direction(chances: Floats, weights: Floats, shares: Floats, demand: Floats) -> Floats:
     """Solve ``H step = shares - demand``, holding the largest option still.
 
@@ -112,7 +112,7 @@ def _newton_direction(chances: Floats, weights: Floats, shares: Floats, demand: 
     return step
 
 
-@kernel
+@jit
 def _take_newton_step(
     tiles: Floats, weights: Floats, shares: Floats, delta: Floats, chances: Floats, demand: Floats
 ) -> None:
@@ -132,7 +132,7 @@ def _take_newton_step(
         length = max(length / 4.0, 0.999 / span)
 
 
-@kernel
+@jit
 def solve_logit(tiles: Floats, weights: Floats, shares: Floats, delta: Floats, chances: Floats) -> tuple[bool, int]:
     """Invert positive ``shares`` into ``delta``, starting there, and leave the probabilities in ``chances``."""
     n_options = len(shares)

@@ -17,7 +17,7 @@ import numpy as np
 from pcdemand.engines.pure.simd import WIDTH, bits, load, load_spaced, lowest_bit, ramp, splat, store, where
 from pcdemand.engines.pure.tiles import aligned, choose, padded
 from pcdemand.runtime.arrays import Floats, Integers
-from pcdemand.runtime.jit import inline, kernel, routine
+from pcdemand.runtime.jit import jit, jit_inline, jit_no_alloc
 
 ROWS, PIECES = 0, 1  # positions in Network.used
 BAND_BASE, BAND_NOISE = 3.0, 2.0  # an option wakes its excess, this many more, and this many roots of its buyers
@@ -57,7 +57,7 @@ class Network(NamedTuple):
     used: Integers
 
 
-@kernel
+@jit
 def allocate(n_consumers: int, n_options: int) -> Network:
     """Reserve the worst case; the pages that are never touched cost nothing."""
     n, width = padded(n_consumers), padded(n_options)
@@ -89,8 +89,8 @@ def allocate(n_consumers: int, n_options: int) -> Network:
     )
 
 
-@inline
-def offer(net: Network, piece: int, row: int, j: int, width: int) -> None:
+@jit_inline
+def update_edges(net: Network, piece: int, row: int, j: int, width: int) -> None:
     """Lower the edges out of ``j`` for a piece that is there."""
     own, label = splat(net.rows[row * width + j]), splat(piece)
     for k in range(0, width, WIDTH):
@@ -100,7 +100,7 @@ def offer(net: Network, piece: int, row: int, j: int, width: int) -> None:
         store(net.mover, j * width + k, where(cheaper, label, load(net.mover, j * width + k)))
 
 
-@inline
+@jit_inline
 def add_piece(net: Network, row: int, j: int, mass: float) -> int:
     """List a new piece at option ``j``, in a ring of its own."""
     piece = int(net.used[PIECES])
@@ -111,7 +111,7 @@ def add_piece(net: Network, row: int, j: int, mass: float) -> int:
     return piece
 
 
-@inline
+@jit_inline
 def _wake(net: Network, tiles: Floats, weights: Floats, i: int) -> None:
     n_options = tiles.shape[1]
     width, j, row = padded(n_options), int(net.choice[i]), int(net.used[ROWS])
@@ -123,17 +123,17 @@ def _wake(net: Network, tiles: Floats, weights: Floats, i: int) -> None:
         for k in range(0, width, WIDTH):
             utilities = load_spaced(tiles, origin + k * WIDTH)
             store(net.rows, row * width + k, where(ramp() < splat(n_options - k), utilities, splat(0.0)))
-        offer(net, add_piece(net, row, j, weights[i]), row, j, width)
+        update_edges(net, add_piece(net, row, j, weights[i]), row, j, width)
 
 
-@inline
+@jit_inline
 def _reset_edges(net: Network, j: int, width: int) -> None:
     for k in range(0, width, WIDTH):
         store(net.cost, j * width + k, load(net.start, k) + splat(net.band[j] - net.start[j]))
         store(net.mover, j * width + k, splat(-1.0))
 
 
-@routine
+@jit_no_alloc
 def assign(net: Network, tiles: Floats, weights: Floats, shares: Floats) -> float:
     """Send everyone to a best option at ``net.delta``, and return the mass that has to move."""
     n_options = tiles.shape[1]
@@ -158,7 +158,7 @@ def assign(net: Network, tiles: Floats, weights: Floats, shares: Floats) -> floa
     return misplaced
 
 
-@routine
+@jit_no_alloc
 def build(net: Network, tiles: Floats, weights: Floats) -> None:
     """Wake the consumers inside their bands and set up the edges, after ``assign``."""
     n_options = tiles.shape[1]
@@ -179,8 +179,8 @@ def build(net: Network, tiles: Floats, weights: Floats) -> None:
         _wake(net, tiles, weights, net.consumer[position])
 
 
-@routine
-def widen(net: Network, tiles: Floats, weights: Floats, j: int, band: float) -> None:
+@jit_no_alloc
+def widen_band(net: Network, tiles: Floats, weights: Floats, j: int, band: float) -> None:
     """Wake the sleepers at ``j`` whose margin is within ``band``, and make all of ``j``'s edges current."""
     width = padded(tiles.shape[1])
     net.band[j] = band
@@ -188,7 +188,7 @@ def widen(net: Network, tiles: Floats, weights: Floats, j: int, band: float) -> 
     piece = net.first[j]
     while piece >= 0:
         if net.mass[piece] > 0.0:
-            offer(net, piece, net.row[piece], j, width)
+            update_edges(net, piece, net.row[piece], j, width)
         piece = net.following[piece]
     for i in range(0, len(weights), WIDTH):
         found = bits(load(net.choice, i) == splat(j)) & bits(load(net.margin, i) <= splat(band))
@@ -197,7 +197,7 @@ def widen(net: Network, tiles: Floats, weights: Floats, j: int, band: float) -> 
             found &= found - 1
 
 
-@inline
+@jit_inline
 def refresh(net: Network, j: int, k: int, width: int) -> bool:
     """Recompute the edge from ``j`` to ``k``. False, with nothing changed, if a sleeper might be cheaper."""
     cost, mover, floor = np.inf, -1, net.cost[j * width + k]
@@ -219,7 +219,7 @@ def refresh(net: Network, j: int, k: int, width: int) -> bool:
     return True
 
 
-@inline
+@jit_inline
 def move(net: Network, piece: int, k: int, mass: float, width: int) -> None:
     """Move some of a piece's mass to option ``k``."""
     net.mass[piece] -= mass
@@ -231,5 +231,5 @@ def move(net: Network, piece: int, k: int, mass: float, width: int) -> None:
         net.sibling[target] = net.sibling[piece]
         net.sibling[piece] = target
     if net.mass[target] == 0.0:
-        offer(net, target, net.row[piece], k, width)
+        update_edges(net, target, net.row[piece], k, width)
     net.mass[target] += mass

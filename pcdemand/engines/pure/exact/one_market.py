@@ -7,12 +7,12 @@ from pcdemand.engines.pure.exact.network import Network
 from pcdemand.engines.pure.exact.transport import duality_gap, solve
 from pcdemand.engines.pure.tiles import best_utilities, centre
 from pcdemand.runtime.arrays import Floats
-from pcdemand.runtime.jit import kernel
+from pcdemand.runtime.jit import jit
 
 WIDE = 10.0  # a spread of utilities beyond which the logit shock is a small correction to having none
 
 
-@kernel
+@jit
 def solve_market(
     net: Network, tiles: Floats, weights: Floats, shares: Floats, warm: bool, logit: bool
 ) -> tuple[bool, int]:
@@ -33,7 +33,7 @@ def solve_market(
     return matched, iterations + steps
 
 
-@kernel
+@jit
 def consumer_values(tiles: Floats, delta: Floats, logit: bool, values: Floats) -> None:
     """Write what each consumer expects from choosing: the best utility, or the inclusive value."""
     if logit:
@@ -42,7 +42,7 @@ def consumer_values(tiles: Floats, delta: Floats, logit: bool, values: Floats) -
         best_utilities(tiles, delta, values)
 
 
-@kernel
+@jit
 def measure_gap(net: Network, tiles: Floats, weights: Floats, shares: Floats, values: Floats, logit: bool) -> float:
     """The duality gap after ``solve_market``. Logit choices have no regret, which leaves the unmatched demand."""
     if not logit:

@@ -5,12 +5,12 @@ import numpy as np
 from pcdemand.engines.pure.exact.logit_shock import predict
 from pcdemand.engines.pure.tiles import aligned, choose, count_demand
 from pcdemand.runtime.arrays import Floats, Integers
-from pcdemand.runtime.jit import kernel, routine
+from pcdemand.runtime.jit import jit, jit_no_alloc
 
 BELOW, ABOVE = 1, 2
 
 
-@routine
+@jit_no_alloc
 def take_step(excess: Floats, delta: Floats, sides: Integers, step: float) -> bool:
     """Move every option one step towards its share. True if each has been on both sides since the last True.
 
@@ -27,7 +27,7 @@ def take_step(excess: Floats, delta: Floats, sides: Integers, step: float) -> bo
     return crossed
 
 
-@kernel
+@jit
 def iterate(
     tiles: Floats,
     weights: Floats,

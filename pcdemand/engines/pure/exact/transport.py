@@ -7,25 +7,25 @@ augmenting paths finish on the full sample. A good start goes straight to the la
 
 import numpy as np
 
-from pcdemand.engines.pure.exact.augmenting_paths import clear
-from pcdemand.engines.pure.exact.network import PIECES, Network, assign, build, widen
+from pcdemand.engines.pure.exact.augmenting_paths import augment_until_cleared
+from pcdemand.engines.pure.exact.network import PIECES, Network, assign, build, widen_band
 from pcdemand.engines.pure.exact.step_size import take_step
 from pcdemand.engines.pure.simd import WIDTH
 from pcdemand.engines.pure.tiles import aligned, centre, padded
 from pcdemand.runtime.arrays import Floats
-from pcdemand.runtime.jit import inline, kernel, routine
+from pcdemand.runtime.jit import jit, jit_inline, jit_no_alloc
 
 THINNING = 4  # ratio of one subsample to the next
 STEPS = 60  # of the step-size iteration, after which paths are the faster way
 
 
-@inline
+@jit_inline
 def rounding(n_consumers: int, n_options: int) -> float:
     """The most mass that rounding in sums of weights can explain. Less than this counts as none."""
     return 1.2e-16 * (n_consumers + n_options + 100)
 
 
-@routine
+@jit_no_alloc
 def _step_coarsely(net: Network, tiles: Floats, weights: Floats, shares: Floats) -> int:
     step = centre(tiles, weights, net.delta)
     sides = net.visited[: len(shares)]
@@ -38,12 +38,12 @@ def _step_coarsely(net: Network, tiles: Floats, weights: Floats, shares: Floats)
     return STEPS
 
 
-@inline
+@jit_inline
 def _shift_whole(net: Network, tiles: Floats, weights: Floats, misplaced: float) -> int:
-    return clear(net, tiles, weights, 0.5 / len(weights), True, int(2 * misplaced * len(weights)))
+    return augment_until_cleared(net, tiles, weights, 0.5 / len(weights), True, int(2 * misplaced * len(weights)))
 
 
-@kernel
+@jit
 def _approach(net: Network, tiles: Floats, weights: Floats, shares: Floats) -> int:
     """Bring ``net.delta`` near the inverse from nowhere, and return the iterations spent."""
     n_tiles, n_options, _ = tiles.shape
@@ -75,7 +75,7 @@ def _approach(net: Network, tiles: Floats, weights: Floats, shares: Floats) -> i
     return iterations
 
 
-@inline
+@jit_inline
 def _root(groups: Floats, j: int) -> int:
     while groups[j] != j:
         groups[j] = groups[int(groups[j])]
@@ -83,7 +83,7 @@ def _root(groups: Floats, j: int) -> int:
     return j
 
 
-@routine
+@jit_no_alloc
 def _is_unique(net: Network, n_options: int, dust: float) -> bool:
     """Whether split consumers tie all the options together, which leaves ``delta`` no freedom."""
     groups, n_groups = net.level, n_options
@@ -100,7 +100,7 @@ def _is_unique(net: Network, n_options: int, dust: float) -> bool:
     return n_groups == 1
 
 
-@kernel
+@jit
 def _slack(net: Network, n_options: int, outwards: bool) -> Floats:
     """Shortest distances from the outside option, or to it: how far each ``delta`` could rise, or fall."""
     width = padded(n_options)
@@ -120,7 +120,7 @@ def _slack(net: Network, n_options: int, outwards: bool) -> Floats:
     return distance
 
 
-@kernel
+@jit
 def _move_to_middle(net: Network, tiles: Floats, weights: Floats, dust: float) -> None:
     """Of the inverses that fit, take the point halfway between the least and the greatest.
 
@@ -132,7 +132,7 @@ def _move_to_middle(net: Network, tiles: Floats, weights: Floats, dust: float) -
         if net.mass[piece] <= dust and net.mass[piece] < weights[net.consumer[net.row[piece]]]:
             net.mass[piece] = 0.0
     for j in range(n_options):
-        widen(net, tiles, weights, j, np.inf)
+        widen_band(net, tiles, weights, j, np.inf)
     rise, fall = _slack(net, n_options, True), _slack(net, n_options, False)
     for k in range(n_options):
         if fall[k] < np.inf:
@@ -145,7 +145,7 @@ def _move_to_middle(net: Network, tiles: Floats, weights: Floats, dust: float) -
                     net.delta[k] = min(net.delta[k], net.delta[j] + net.cost[j * padded(n_options) + k])
 
 
-@kernel
+@jit
 def solve(net: Network, tiles: Floats, weights: Floats, shares: Floats, warm: bool) -> tuple[bool, int]:
     """Invert ``shares`` into ``net.delta``, which is read as the start if ``warm``.
 
@@ -162,7 +162,7 @@ def solve(net: Network, tiles: Floats, weights: Floats, shares: Floats, warm: bo
     if misplaced * n > n_options:
         iterations += _shift_whole(net, tiles, weights, misplaced)
     dust = rounding(n, n_options)
-    iterations += clear(net, tiles, weights, dust, False, 1000 * (n + n_options))
+    iterations += augment_until_cleared(net, tiles, weights, dust, False, 1000 * (n + n_options))
     matched = True
     for j in range(n_options):
         matched &= abs(net.excess[j]) <= 2 * n_options * dust
@@ -173,7 +173,7 @@ def solve(net: Network, tiles: Floats, weights: Floats, shares: Floats, warm: bo
     return matched, iterations
 
 
-@routine
+@jit_no_alloc
 def duality_gap(net: Network, tiles: Floats, weights: Floats, shares: Floats, delta: Floats, best: Floats) -> float:
     """The dual objective at ``delta`` less the utility of the assignment that ``solve`` left, summed afresh.
 

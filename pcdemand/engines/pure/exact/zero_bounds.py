@@ -22,15 +22,15 @@ from pcdemand.engines.pure.simd import (
     where,
 )
 from pcdemand.runtime.arrays import Floats
-from pcdemand.runtime.jit import inline, kernel, routine
+from pcdemand.runtime.jit import jit, jit_inline, jit_no_alloc
 
 
-@inline
+@jit_inline
 def _gaps(tiles: Floats, best: Floats, t: int, j: int) -> Lanes:
     return load(best, t * WIDTH) - load(tiles, (t * tiles.shape[1] + j) * WIDTH)
 
 
-@routine
+@jit_no_alloc
 def _least_gap(tiles: Floats, j: int, best: Floats, sign: float) -> float:
     least = splat(np.inf)
     for t in range(len(tiles)):
@@ -38,7 +38,7 @@ def _least_gap(tiles: Floats, j: int, best: Floats, sign: float) -> float:
     return smallest(least)
 
 
-@kernel
+@jit
 def _gap_quantile(tiles: Floats, j: int, best: Floats, weights: Floats, limit: float) -> float:
     """The least gap at which the consumers up to and including it weigh more than ``limit``."""
     gaps, masses, lane_gaps = np.empty(len(weights) + 1), np.empty(len(weights) + 1), np.empty(WIDTH)
@@ -62,7 +62,7 @@ def _gap_quantile(tiles: Floats, j: int, best: Floats, weights: Floats, limit: f
     return gaps[count - 1]
 
 
-@routine
+@jit_no_alloc
 def _logit_limit(tiles: Floats, j: int, values: Floats, weights: Floats, limit: float) -> float:
     """Solve ``sum_i w_i logistic(delta - gap_i) = limit`` by Newton's method in logs, inside a shrinking bracket."""
     odds = np.log(limit / (1.0 - limit))
@@ -85,7 +85,7 @@ def _logit_limit(tiles: Floats, j: int, values: Floats, weights: Floats, limit: 
     return delta
 
 
-@kernel
+@jit
 def bound_zero(tiles: Floats, j: int, best: Floats, weights: Floats, limit: float, logit: bool) -> float:
     """The largest ``delta`` at which option ``j`` of ``tiles`` takes a share of at most ``limit``.
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from pcdemand.engines.pure.draws import Draws
-from pcdemand.engines.pure.exact.all_markets import Panel, Solution, is_moderate, tally, view
-from pcdemand.engines.pure.shocks import NORMAL, solve_alone
+from pcdemand.engines.pure.exact.all_markets import Inversions, PackedMarkets, accumulate_micro, is_moderate, view
+from pcdemand.engines.pure.shocks import NORMAL, invert_one_option
 from pcdemand.engines.pure.simd import WIDTH, load, multiply_add, splat, store
-from pcdemand.engines.pure.smoothed.importance_sampling import fill_odds
+from pcdemand.engines.pure.smoothed.importance_sampling import fill_tilts
 from pcdemand.engines.pure.smoothed.one_market import fill_means, solve_smooth
 from pcdemand.engines.pure.tiles import aligned, best_utilities, padded
 from pcdemand.engines.pure.utilities import draw_outside, fill_tastes, fill_utilities, fill_weights
@@ -14,10 +14,10 @@ from pcdemand.model.micro_arrays import MicroTerms
 from pcdemand.model.parameters import Coefficients
 from pcdemand.model.utility import Agents
 from pcdemand.runtime.arrays import Floats, Integers
-from pcdemand.runtime.jit import kernel, routine
+from pcdemand.runtime.jit import jit, jit_no_alloc
 
 
-@routine
+@jit_no_alloc
 def _match_purchases(purchases: Floats, shares: Floats, draws: Draws, m: int) -> None:
     """Scale smooth demand to the shares. If the outside option took the remainder, it does so for each agent."""
     for j in range(len(shares)):
@@ -33,7 +33,7 @@ def _match_purchases(purchases: Floats, shares: Floats, draws: Draws, m: int) ->
             purchases[agent, 0] -= purchases[agent, j]
 
 
-@routine
+@jit_no_alloc
 def _fill_gaps(tastes: Floats, terms: Floats, best: Floats, gaps: Floats) -> None:
     """How far an option with these random terms trails each consumer's best, before its ``delta`` and shock."""
     for i in range(0, len(gaps), WIDTH):
@@ -43,16 +43,16 @@ def _fill_gaps(tastes: Floats, terms: Floats, best: Floats, gaps: Floats) -> Non
         store(gaps, i, gap)
 
 
-@kernel
+@jit
 def invert_thin_markets(
-    panel: Panel,
+    panel: PackedMarkets,
     draws: Draws,
     agents: Agents,
     micro: MicroTerms,
     theta: Coefficients,
     seeds: Integers,
     jobs: Integers,
-    out: Solution,
+    out: Inversions,
 ) -> None:
     """Invert each (parameter vector, market) pair in ``jobs``."""
     most, widest, n_terms = padded(draws.points.shape[1]), padded(panel.n_positive.max()), panel.terms.shape[1]
@@ -76,7 +76,7 @@ def invert_thin_markets(
         purchases = for_purchases[: len(rows) * width].reshape(len(rows), width)
 
         fill_weights(draws, m, weights)
-        fill_odds(draws, agents, theta, p, m, panel.typical[m], panel.depths[m], odds)
+        fill_tilts(draws, agents, theta, p, m, panel.typical[m], panel.depths[m], odds)
         fill_tastes(draws, agents, theta, p, m, seed, odds, weights, tastes, scratch)
         out.solved[p, m] = not draws.lognormal.any() or is_moderate(tastes)
         if not out.solved[p, m]:
@@ -99,11 +99,11 @@ def invert_thin_markets(
             delta[options[j] - 1] = solution[j]
         if micro.offsets[m + 1] > micro.offsets[m]:
             _match_purchases(purchases, shares[:n_positive], draws, m)
-            tally(purchases, n_positive, rows, micro, m, out.slots[p])
+            accumulate_micro(purchases, n_positive, rows, micro, m, out.slots[p])
 
         if n_positive < len(options):
             best_utilities(tiles, solution, best)
         for j in range(n_positive, len(options)):
             limit = 1.0 / count if shares[j] == 0.0 and draws.shock == NORMAL else factor * shares[j]
             _fill_gaps(tastes, terms[options[j] - 1], best, scratch)
-            delta[options[j] - 1] = solve_alone(draws.shock, scratch, weights, limit, np.nan)
+            delta[options[j] - 1] = invert_one_option(draws.shock, scratch, weights, limit, np.nan)

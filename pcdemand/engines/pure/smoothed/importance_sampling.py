@@ -14,24 +14,24 @@ from pcdemand.model.parameters import Coefficients
 from pcdemand.model.problem import Problem
 from pcdemand.model.utility import Agents
 from pcdemand.runtime.arrays import Floats
-from pcdemand.runtime.jit import routine
+from pcdemand.runtime.jit import jit_no_alloc
 
 LOG_ODDS = 1.7  # of a rank, for each standard deviation of a normal variable
 
 
-def aim(problem: Problem) -> tuple[Floats, Floats]:
+def typical_product(problem: Problem) -> tuple[Floats, Floats]:
     """By market, the random terms of a typical product, and how many standard deviations out its buyers are."""
     products, sold = problem.products, ~problem.censored
     counted = sold | (products.totals(sold.astype(float)) == 0)[products.market]
     weights = counted / products.totals(counted.astype(float))[products.market]
     terms = np.add.reduceat(weights[:, None] * problem.utility.random.matrix, products.offsets[:-1])
     inside = products.totals(problem.shares)
-    inside = np.where(inside > 0, inside, products.totals(np.asarray(weights * problem.limits, float)))
+    inside = np.where(inside > 0, inside, products.totals(np.asarray(weights * problem.share_limits, float)))
     return np.ascontiguousarray(terms), -ndtri(np.clip(inside, 1e-8, 0.5))
 
 
-@routine
-def fill_odds(
+@jit_no_alloc
+def fill_tilts(
     draws: Draws, agents: Agents, theta: Coefficients, p: int, m: int, typical: Floats, depth: float, odds: Floats
 ) -> None:
     """Write the tilts, (random terms and then the outside option's shock, agents)."""

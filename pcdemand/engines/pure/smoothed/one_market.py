@@ -14,11 +14,11 @@ every share is matched up to a common factor.
 
 import numpy as np
 
-from pcdemand.engines.pure.shocks import TOLERANCE, law, newton_step, solve_alone
+from pcdemand.engines.pure.shocks import TOLERANCE, cdf_and_pdf, invert_one_option, newton_step
 from pcdemand.engines.pure.simd import WIDTH, load, maximum, minimum, multiply_add, ramp, splat, store, total, where
 from pcdemand.engines.pure.tiles import aligned, padded
 from pcdemand.runtime.arrays import Floats, Integers
-from pcdemand.runtime.jit import inline, kernel, routine
+from pcdemand.runtime.jit import jit, jit_inline, jit_no_alloc
 
 MAX_ITERATIONS = 50
 PATIENCE = 8  # iterations, after which each option's own step is found exactly, so that it cannot cycle
@@ -27,7 +27,7 @@ FAR = 20.0  # a share off by this factor is first solved for alone
 TOP, SECOND, WINNER, RUNNER_UP = range(4)  # rows of `ranks`
 
 
-@routine
+@jit_no_alloc
 def fill_means(tastes: Floats, terms: Floats, options: Integers, columns: Floats, means: Floats) -> None:
     """Write utilities without ``delta`` or the shock, (consumers, padded options). ``columns`` is scratch."""
     n_terms, width = len(tastes), means.shape[1]
@@ -42,7 +42,7 @@ def fill_means(tastes: Floats, terms: Floats, options: Integers, columns: Floats
             store(means, i * width + j, mean)
 
 
-@routine
+@jit_no_alloc
 def _rank(tiles: Floats, delta: Floats, ranks: Floats) -> None:
     """Write each consumer's two best utilities, and their options."""
     n_tiles, n_options, _ = tiles.shape
@@ -60,7 +60,7 @@ def _rank(tiles: Floats, delta: Floats, ranks: Floats) -> None:
             store(ranks, row * n + t * WIDTH, value)
 
 
-@routine
+@jit_no_alloc
 def _demand(
     kind: int, means: Floats, weights: Floats, copies: int, delta: Floats, ranks: Floats, bought: Floats, flux: Floats
 ) -> None:
@@ -76,7 +76,7 @@ def _demand(
             top, second, own = splat(ranks[TOP, i]), splat(ranks[SECOND, i]), splat(winner) - ramp()
             for j in range(0, width, WIDTH):
                 lead = load(means, i * width + j) + load(delta, j) - where(own == splat(j), second, top)
-                chance, density = law(kind, lead)
+                chance, density = cdf_and_pdf(kind, lead)
                 store(bought, agent * width + j, multiply_add(weight, chance, load(bought, agent * width + j)))
                 store(flux, winner * width + j, multiply_add(weight, density, load(flux, winner * width + j)))
             # The winner's own margin is with the runner-up.
@@ -84,7 +84,7 @@ def _demand(
             flux[winner, winner] = 0.0
 
 
-@inline
+@jit_inline
 def _add_rows(matrix: Floats, out: Floats) -> None:
     width = matrix.shape[1]
     for j in range(0, width, WIDTH):
@@ -94,7 +94,7 @@ def _add_rows(matrix: Floats, out: Floats) -> None:
         store(out, j, column)
 
 
-@inline
+@jit_inline
 def _add_row(matrix: Floats, row: int, length: int) -> float:
     sums, width = splat(0.0), matrix.shape[1]
     for j in range(0, width, WIDTH):
@@ -102,7 +102,7 @@ def _add_row(matrix: Floats, row: int, length: int) -> float:
     return total(sums)
 
 
-@routine
+@jit_no_alloc
 def _propagate(flux: Floats, scales: Floats, rivals: Integers, system: Floats, steps: Floats) -> None:
     """Solve ``x_j = steps_j + scales_j sum_k flux[k, j] x_k`` in place, for each row of ``steps``.
 
@@ -134,17 +134,17 @@ def _propagate(flux: Floats, scales: Floats, rivals: Integers, system: Floats, s
                 store(steps, side * width + j, multiply_add(pull, splat(x), load(steps, side * width + j)))
 
 
-@routine
+@jit_no_alloc
 def _step_alone(
     kind: int, means: Floats, weights: Floats, ranks: Floats, j: int, target: float, start: float, gaps: Floats
 ) -> float:
     """The ``delta`` that would give option ``j`` its target if the others kept theirs. ``gaps`` is scratch."""
     for i in range(len(weights)):
         gaps[i] = ranks[SECOND if ranks[WINNER, i] == j else TOP, i] - means[min(i, len(means) - 1), j]
-    return solve_alone(kind, gaps, weights, target, start)
+    return invert_one_option(kind, gaps, weights, target, start)
 
 
-@routine
+@jit_no_alloc
 def _growth(factor: float, slopes: Floats, losses: Floats, steps: Floats) -> float:
     """The fraction by which the shares' common factor moves in this step, given both rows of ``steps``."""
     direct = feedback = 0.0
@@ -154,7 +154,7 @@ def _growth(factor: float, slopes: Floats, losses: Floats, steps: Floats) -> flo
     return min(max(direct / (factor - feedback), -0.2), 0.2)
 
 
-@kernel
+@jit
 def solve_smooth(
     kind: int, tiles: Floats, means: Floats, weights: Floats, shares: Floats, delta: Floats, bought: Floats
 ) -> float:

@@ -1,4 +1,4 @@
-"""``Limits``: all that is kept for confidence sets, and their ends at any level."""
+"""``ConfidenceBounds``: all that is kept for confidence sets, and their ends at any level."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pcdemand.estimators.smc.inference.linearised import Linearisation, bound
+from pcdemand.estimators.smc.inference.linearised import Linearisation, support_bound
 from pcdemand.runtime.arrays import Flags, Floats
 
 SIGNS = np.array([[-1.0], [1.0]])  # of the lower and upper ends
@@ -15,7 +15,7 @@ JOINT_DRAWS = 4000
 MATERIAL = 0.02  # of a direction's move; if more comes from an unbounded parameter, the direction is unbounded
 
 
-class End(NamedTuple):
+class Endpoint(NamedTuple):
     """How far the truth may lie from the estimate in one direction."""
 
     distance: float  #: to the edge of the estimated identified set; not negative, since that set holds the estimate
@@ -26,8 +26,8 @@ class End(NamedTuple):
     def reach(self, critical: float) -> float:
         return min(self.distance + critical * float(np.linalg.norm(self.errors)), self.most)
 
-    def stretched(self, factor: float) -> "End":
-        return End(factor * self.distance, factor * self.errors, self.ray)
+    def stretched(self, factor: float) -> "Endpoint":
+        return Endpoint(factor * self.distance, factor * self.errors, self.ray)
 
 
 def critical_value(level: float, freedom: float) -> float:
@@ -36,11 +36,11 @@ def critical_value(level: float, freedom: float) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Limits:
+class ConfidenceBounds:
     """Arrays by end have the lower ends and then the upper on their first axis, and the parameters on their second."""
 
     linear: Linearisation  #: at the estimate
-    distances: Floats  #: by end, like the next two, which are also ``End``'s fields
+    distances: Floats  #: by end, like the next two, which are also ``Endpoint``'s fields
     errors: Floats
     rays: Floats
     stretches: Floats  #: by end: how much further it lies than ``linear`` alone would put it
@@ -72,27 +72,27 @@ class Limits:
         unbounded = np.isinf(self.intervals(self.critical(0.95))).any(axis=0)
         return middles @ middles.T + np.diag(np.where(unbounded, np.inf, 0))
 
-    def end(self, direction: Floats) -> End:
+    def end(self, direction: Floats) -> Endpoint:
         """Along a parameter's axis, its own end. Elsewhere, the linear one, stretched like the parameters it moves."""
         parts = np.abs(direction) * self.linear.spread
         k = int(parts.argmax())
         if parts.sum() - parts[k] <= 1e-9 * parts[k]:
             at, size = (int(direction[k] > 0), k), abs(direction[k])
             most = self.linear.theta[k] if self.stops_at_zero[k] and direction[k] < 0 else np.inf
-            return End(size * self.distances[at], size * self.errors[at], self.rays[at] / size, size * most)
-        found = bound(self.linear, direction)
+            return Endpoint(size * self.distances[at], size * self.errors[at], self.rays[at] / size, size * most)
+        found = support_bound(self.linear, direction)
         stretch = np.average(
             np.where(found.ray > 0, *self.stretches[::-1]), weights=np.abs(direction * found.ray) + 1e-300
         )
-        return End(max(found.distance, 0), found.errors, found.ray).stretched(stretch)
+        return Endpoint(max(found.distance, 0), found.errors, found.ray).stretched(stretch)
 
-    def is_open(self, direction: Floats, end: End, critical: float) -> bool:
+    def is_open(self, direction: Floats, end: Endpoint, critical: float) -> bool:
         """Whether an end owes its place to the box."""
         unbounded = np.where(direction > 0, *np.isinf(self.intervals(critical))[::-1])
         parts = np.abs(direction * end.ray)
         return bool(parts[unbounded].sum() > MATERIAL * parts.sum())
 
-    def point(self, end: End, critical: float) -> Floats:
+    def point(self, end: Endpoint, critical: float) -> Floats:
         """The parameters at an end, kept within the box."""
         model = self.linear
         move = end.reach(critical) * end.ray
@@ -100,7 +100,7 @@ class Limits:
         shrink = min(1.0, 1 / max(np.max(np.abs(move) / (model.upper - model.lower)), 1e-300))
         return np.clip(model.theta + shrink * move, model.lower, model.upper)
 
-    def joint_critical(self, ends: Sequence[End], level: float) -> float:
+    def joint_critical(self, ends: Sequence[Endpoint], level: float) -> float:
         """The value at which all of some ends hold at once, by a multiplier bootstrap over markets."""
         errors = np.array([end.errors / (np.linalg.norm(end.errors) or 1) for end in ends])
         largest = (np.random.default_rng(0).standard_normal((JOINT_DRAWS, errors.shape[1])) @ errors.T).max(axis=1)

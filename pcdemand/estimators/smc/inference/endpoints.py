@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pcdemand.estimators.smc.inference import specification_test
-from pcdemand.estimators.smc.inference.confidence_bounds import SIGNS, End, Limits, critical_value
-from pcdemand.estimators.smc.inference.linearised import Bound, Linearisation, bound
-from pcdemand.estimators.smc.inference.moment_evaluator import SETS, Gauge, Reading
-from pcdemand.estimators.smc.quasi_posterior import Cloud, Target
+from pcdemand.estimators.smc.inference.confidence_bounds import SIGNS, ConfidenceBounds, Endpoint, critical_value
+from pcdemand.estimators.smc.inference.linearised import Linearisation, SupportBound, support_bound
+from pcdemand.estimators.smc.inference.moment_evaluator import SETS, MomentDraws, MomentEvaluator
+from pcdemand.estimators.smc.quasi_posterior import Particles, QuasiPosterior
 from pcdemand.runtime.arrays import Floats, Integers
 
 LEVEL = 0.95  # at which the moments' curvature is measured
@@ -21,17 +21,19 @@ MOST_EDGES = 8  # ends that get a second look; any others stay too far out
 FAMILIES = 8
 
 
-class Traced(NamedTuple):
-    end: End
+class EndpointSearch(NamedTuple):
+    end: Endpoint
     linear: float  #: its reach at ``LEVEL``, before it was moved out
     overshoots: bool
     weights: Floats
 
 
-def find_limits(target: Target, cloud: Cloud, median: bool, rng: np.random.Generator) -> Limits | None:
+def find_confidence_bounds(
+    target: QuasiPosterior, cloud: Particles, median: bool, rng: np.random.Generator
+) -> ConfidenceBounds | None:
     """None if the moments cannot be evaluated at the estimate."""
     particles, problem = cloud.position.theta, target.engine.problem
-    gauge = Gauge(target, median, particles, rng)
+    gauge = MomentEvaluator(target, median, particles, rng)
     fine = gauge.read_finely(rng)
     if np.isnan(gauge.centre.xi).any() or np.isnan(fine.xi).any():
         return None
@@ -62,26 +64,35 @@ def find_limits(target: Target, cloud: Cloud, median: bool, rng: np.random.Gener
     own_error = _monte_carlo_error(particles, cloud.seeds, by_set @ (weights[0] - weights[1]).T / 2)
     scatter, test = (particles - model.theta) / model.spread, specification_test.test(model, rng)
     correlation = scatter.T @ scatter / len(scatter)
-    return Limits(model, distances, errors, rays, stretches, stops_at_zero, correlation, own_error, *test)
+    return ConfidenceBounds(model, distances, errors, rays, stretches, stops_at_zero, correlation, own_error, *test)
 
 
-def _trace(gauge: Gauge, model: Linearisation, start: Reading, side: int, k: int) -> Traced:
+def _trace(gauge: MomentEvaluator, model: Linearisation, start: MomentDraws, side: int, k: int) -> EndpointSearch:
     """Bound one parameter on one side, and move the end out if few markets or the moments' curvature call for it."""
     axis, room, n_markets = np.arange(len(model.theta)) == k, float(model.room[side, k]), gauge.problem.n_markets
     # The parameter's own bounds are set aside, so that its error is measured even where they would be tighter.
     margin = (model.upper - model.lower) * axis
-    found = bound(replace(model, lower=model.lower - margin, upper=model.upper + margin), SIGNS[side] * axis)
-    end, critical = End(max(found.distance, 0), found.errors, found.ray), critical_value(LEVEL, n_markets - 1)
+    found = support_bound(replace(model, lower=model.lower - margin, upper=model.upper + margin), SIGNS[side] * axis)
+    end, critical = Endpoint(max(found.distance, 0), found.errors, found.ray), critical_value(LEVEL, n_markets - 1)
     linear, freedom = end.reach(critical), gauge.freedom(found.weights)
     if n_markets < 2 or freedom < 1 or not end.errors.any():
-        return Traced(end._replace(distance=max(end.distance, room)), linear, False, found.weights)
+        return EndpointSearch(end._replace(distance=max(end.distance, room)), linear, False, found.weights)
     end = end._replace(errors=end.errors * max(critical_value(LEVEL, freedom) / critical, 1))
     reach = end.reach(critical)
     stretch = _probe(gauge, model, start, found, SIGNS[side] * axis, reach) if reach < room else 1.0
-    return Traced(end.stretched(max(stretch, 1)), linear, stretch < 1 and end.distance > DEEP * reach, found.weights)
+    return EndpointSearch(
+        end.stretched(max(stretch, 1)), linear, stretch < 1 and end.distance > DEEP * reach, found.weights
+    )
 
 
-def _probe(gauge: Gauge, model: Linearisation, start: Reading, found: Bound, direction: Floats, reach: float) -> float:
+def _probe(
+    gauge: MomentEvaluator,
+    model: Linearisation,
+    start: MomentDraws,
+    found: SupportBound,
+    direction: Floats,
+    reach: float,
+) -> float:
     """The multiple of ``reach`` at which the actual weighted moments have risen as much as the linear ones at 1.
 
     To first order they rise one for one in the direction and ignore all others, so a rough ray does no harm.
@@ -99,7 +110,7 @@ def _probe(gauge: Gauge, model: Linearisation, start: Reading, found: Bound, dir
     return float(np.interp(reach, rises[-2:], moves[-2:]) / reach)
 
 
-def _from_edge(gauge: Gauge, particles: Floats, side: int, k: int) -> End | None:
+def _from_edge(gauge: MomentEvaluator, particles: Floats, side: int, k: int) -> Endpoint | None:
     """Deep inside a wide set the moments are flat, and say little of where it ends. So look again from the last
     particle on that side."""
     moves, box = particles - gauge.centre.theta, gauge.target.box
@@ -111,7 +122,7 @@ def _from_edge(gauge: Gauge, particles: Floats, side: int, k: int) -> End | None
     if np.isnan(edge.xi).any():
         return None
     end = _trace(gauge, gauge.linearise(edge), edge, side, k).end
-    return End(offset + end.distance, end.errors, ray)
+    return Endpoint(offset + end.distance, end.errors, ray)
 
 
 def _monte_carlo_error(particles: Floats, seeds: Integers, shifts: Floats) -> Floats:

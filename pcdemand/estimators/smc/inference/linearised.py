@@ -54,12 +54,12 @@ class Linearisation:
         return np.concatenate([self.scores @ macro, self.micro_scale * np.subtract(*micro.reshape(2, -1))])
 
 
-def chance(scores: Floats) -> Floats:
+def moment_selection_threshold(scores: Floats) -> Floats:
     """How slack each moment must look to count as slack: the root of the log of the markets, in standard errors."""
     return np.sqrt(np.log(max(len(scores), 2))) * np.maximum(np.linalg.norm(scores, axis=0), 1)
 
 
-class Bound(NamedTuple):
+class SupportBound(NamedTuple):
     """``direction @ (truth - theta) <= distance``, up to the sum of ``errors``."""
 
     distance: float
@@ -68,7 +68,7 @@ class Bound(NamedTuple):
     ray: Floats  #: how the parameters move along the set's edge, for one unit in the direction
 
 
-def bound(model: Linearisation, direction: Floats) -> Bound:
+def support_bound(model: Linearisation, direction: Floats) -> SupportBound:
     """The weights that minimise the expected slack plus ``PLANNED`` standard errors, and the bound that they give."""
     size, n_factors = len(direction), model.factors.shape[1]
     walls, limits = model.walls
@@ -89,7 +89,7 @@ def bound(model: Linearisation, direction: Floats) -> Bound:
     rest = direction - weights @ model.slopes  # only the box bounds this part, so an inexact solution is still valid
     distance = np.sum(np.maximum([-rest, rest], 0) * model.room) - weights @ model.values
     ray = point[:size] * model.spread
-    return Bound(float(distance), errors, weights, ray / max(float(direction @ ray), 1e-300))
+    return SupportBound(float(distance), errors, weights, ray / max(float(direction @ ray), 1e-300))
 
 
 def least_violation(matrix: Floats, offsets: Floats, pull: Floats, ridge: Floats, start: Floats) -> Floats:

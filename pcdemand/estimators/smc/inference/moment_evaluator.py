@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse, special
 
 from pcdemand.engines.pure.draws import is_random
-from pcdemand.engines.pure.engine import Engine
-from pcdemand.engines.pure.exact.all_markets import Solution
-from pcdemand.estimators.smc.inference.linearised import Linearisation, chance
+from pcdemand.engines.pure.engine import PureEngine
+from pcdemand.engines.pure.exact.all_markets import Inversions
+from pcdemand.estimators.smc.inference.linearised import Linearisation, moment_selection_threshold
 from pcdemand.estimators.smc.prior_bounds import taste_steps
-from pcdemand.estimators.smc.quasi_posterior import Target
+from pcdemand.estimators.smc.quasi_posterior import QuasiPosterior
 from pcdemand.runtime.arrays import Floats
 
 DIFFERENCES = 64  # inversions for the slopes in all the tastes, though each has from two to four pairs
@@ -20,7 +20,7 @@ SETS = 8  # of draws like the sampler's
 FINER, FINE_SETS, MOST_DRAWS = 8, 4, 16_384
 
 
-class Reading(NamedTuple):
+class MomentDraws(NamedTuple):
     """One parameter vector under several sets of draws. A set whose inversion failed is NaN."""
 
     theta: Floats
@@ -28,13 +28,13 @@ class Reading(NamedTuple):
     gaps: Floats  #: (sets of draws, micro moments)
 
 
-class Gauge:
+class MomentEvaluator:
     """Every reading uses the first of the same sets of draws, so that differences carry little of their noise."""
 
-    def __init__(self, target: Target, median: bool, particles: Floats, rng: np.random.Generator) -> None:
+    def __init__(self, target: QuasiPosterior, median: bool, particles: Floats, rng: np.random.Generator) -> None:
         self.target, self.problem, self.functions = target, target.engine.problem, target.criterion.functions.matrix
         theta, n = particles.mean(axis=0), SETS if is_random(self.problem.utility) else 1
-        self._median, self._seeds, self._solution = median, target.fresh_seeds(n, rng), target.engine.blank(n)
+        self._median, self._seeds, self._solution = median, target.fresh_seeds(n, rng), target.engine.empty_solution(n)
         target.engine.invert(np.tile(theta, (n, 1)), self._seeds, self._solution)
         self.centre = self._reading(theta, self._solution)
         self._spread = np.maximum(particles.std(axis=0), 1e-9 * (target.box.upper - target.box.lower))
@@ -43,28 +43,28 @@ class Gauge:
         self._norms = target.criterion.functions.norms
         self._deviations = unit * self._norms
 
-    def read(self, theta: Floats, n: int) -> Reading:
+    def read(self, theta: Floats, n: int) -> MomentDraws:
         solution = self._start(n)
         if (theta != self.centre.theta)[~self.problem.parameters.is_linear].any():
             self.target.engine.invert(np.tile(theta, (len(solution.delta), 1)), self._seeds[:n], solution)
         return self._reading(theta, solution)
 
-    def read_finely(self, rng: np.random.Generator) -> Reading:
+    def read_finely(self, rng: np.random.Generator) -> MomentDraws:
         """The centre with more consumers in each set. Few consumers bias thin shares' utilities, however many sets."""
         count = int(self.target.engine.draws.counts.max())
         if len(self._seeds) == 1 or count >= MOST_DRAWS:
             return self.centre
         solution = self._start(FINE_SETS)
-        engine = Engine(self.problem, min(FINER * count, MOST_DRAWS), rng)
+        engine = PureEngine(self.problem, min(FINER * count, MOST_DRAWS), rng)
         engine.invert(np.tile(self.centre.theta, (FINE_SETS, 1)), self._seeds[:FINE_SETS], solution)
         return self._reading(self.centre.theta, solution)
 
-    def moments(self, reading: Reading, sets: slice = slice(None)) -> Floats:
+    def moments(self, reading: MomentDraws, sets: slice = slice(None)) -> Floats:
         """Averaged over some of the sets of draws."""
         macro, gaps = self._terms(reading.xi[sets]) @ self.functions / self._deviations, reading.gaps[sets].mean(axis=0)
         return np.concatenate([macro.ravel(), gaps, -gaps])
 
-    def linearise(self, reading: Reading) -> Linearisation:
+    def linearise(self, reading: MomentDraws) -> Linearisation:
         problem, box, n_markets = self.problem, self.target.box, self.problem.n_markets
         values, rows = self.moments(reading), np.arange(len(problem.shares))
         by_market = (sparse.csr_array((terms, rows, problem.products.offsets)) for terms in self._terms(reading.xi))
@@ -74,7 +74,7 @@ class Gauge:
         # The two sides' slacks add up to what censoring hides, which is known well. Its division between them is as
         # noisy as the moments, so it is taken to be even unless one side is clearly slack.
         sides, gaps = values[: scores.shape[1]].reshape(2, -1), reading.gaps.mean(axis=0)
-        claims = np.maximum(-sides, chance(scores).reshape(2, -1).max(axis=0))
+        claims = np.maximum(-sides, moment_selection_threshold(scores).reshape(2, -1).max(axis=0))
         slack = np.maximum(-sides.sum(axis=0), 0) * claims / claims.sum(axis=0)
 
         of_xi, of_gaps = self._derivatives
@@ -105,15 +105,15 @@ class Gauge:
         total = variances.sum() + micro @ micro
         return float(1 / max(np.sum((variances / total) ** 2), 1e-12) - 1) if total > 0 else 0.0
 
-    def _start(self, n: int) -> Solution:
-        return Solution._make(array[:n].copy() for array in self._solution)
+    def _start(self, n: int) -> Inversions:
+        return Inversions._make(array[:n].copy() for array in self._solution)
 
-    def _reading(self, theta: Floats, solution: Solution) -> Reading:
+    def _reading(self, theta: Floats, solution: Inversions) -> MomentDraws:
         xi = solution.delta - self.problem.utility.linear.matrix @ self.problem.parameters.at(theta).beta
         gaps = self.target.criterion.micro_gaps(solution.slots)
         failed = ~(solution.solved.all(axis=1) & np.isfinite(gaps).all(axis=1))
         xi[failed], gaps[failed] = np.nan, np.nan
-        return Reading(theta, xi, gaps)
+        return MomentDraws(theta, xi, gaps)
 
     def _terms(self, xi: Floats) -> Floats:
         """Each row's part in the two sides of a function's moment."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pcdemand.estimators.smc.inference.linearised import Linearisation, chance, least_violation
+from pcdemand.estimators.smc.inference.linearised import Linearisation, least_violation, moment_selection_threshold
 
 DRAWS = 999
 
@@ -22,7 +22,9 @@ def test(model: Linearisation, rng: np.random.Generator) -> tuple[float, float]:
     if n_markets < 2:
         return statistic, np.nan
 
-    binding = np.append(values[:n_macro] > -chance(model.scores), np.ones(len(values) - n_macro, bool))
+    binding = np.append(
+        values[:n_macro] > -moment_selection_threshold(model.scores), np.ones(len(values) - n_macro, bool)
+    )
     micro = rng.standard_normal((DRAWS, (len(values) - n_macro) // 2))
     noise = np.hstack([rng.standard_normal((DRAWS, n_markets)) @ model.scores[:, binding[:n_macro]], micro, -micro])
     # A parameter that the moments hardly see can absorb noise only as far as the box lets it go.
