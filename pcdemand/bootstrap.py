@@ -66,7 +66,8 @@ def bootstrap_markets(
 
 def refit(shared: tuple[Model, Markets, SMC], job: tuple[int, int]) -> dict[str, float] | str:
     """One resample's estimates, or the reason for having none. It depends on nothing but its arguments."""
-    (model, markets, estimator), rng = shared, np.random.default_rng(job)
+    model, markets, estimator = shared
+    rng = np.random.default_rng(job)
     chosen = np.sort(rng.integers(len(markets.ids), size=len(markets.ids)))
     rows, products = _take(markets._products, chosen)
     agents = None if markets._agents is None else _take(markets._agents, chosen)[1]
@@ -88,5 +89,6 @@ def refit(shared: tuple[Model, Markets, SMC], job: tuple[int, int]) -> dict[str,
 def _take(table: MarketTable, chosen: Integers) -> tuple[Integers, pd.DataFrame]:
     """The chosen markets' rows, with an id of its own for each copy of a market."""
     parts = [table.order[table.offsets[m] : table.offsets[m + 1]] for m in chosen]
-    rows, ids = np.concatenate(parts), np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    rows = np.concatenate(parts)
+    ids = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     return rows, table.table.frame.iloc[rows].assign(market_ids=ids).reset_index(drop=True)

@@ -26,7 +26,8 @@ from pcdemand.runtime.threads import serial_blas
 def set_up(model: Model, markets: Markets, estimator: Estimator | None) -> tuple[Problem, Estimator]:
     """The checked problem, and the estimator given or else the default."""
     # Dynamic demand is identified by lagged prices, which no formula names, so it makes its own checks.
-    zeros, static = isinstance(estimator, PPML | GandhiLuShi), not isinstance(estimator, DynamicMLE)
+    zeros = isinstance(estimator, PPML | GandhiLuShi)
+    static = not isinstance(estimator, DynamicMLE)
     problem = Problem.of(model, markets, sampling_zeros=zeros, estimating=static)
     if estimator is None:
         estimator = GMM() if model.shock == "logit" and not (problem.censored.any() or model.spreads) else SMC()

@@ -13,7 +13,9 @@ import pcdemand as pcd
 
 
 def main(n_sets: int = 10) -> None:
-    errors, spreads, seconds = [], [], []
+    errors = []
+    spreads = []
+    seconds = []
     for seed in range(n_sets):
         simulation = pcd.simulate(seed=seed)
         start = time.perf_counter()

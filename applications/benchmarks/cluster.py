@@ -38,7 +38,8 @@ LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127
 def loopback_cluster(n_workers: int) -> Iterator[tuple[Client, list[subprocess.Popen]]]:
     """A client, and the processes of its scheduler and then its workers."""
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        file, processes = Path(folder) / "scheduler.json", []
+        file = Path(folder) / "scheduler.json"
+        processes = []
         worker = ["worker", "--nthreads", "1", "--no-nanny", "--local-directory", folder]
         for role in (["scheduler", "--port", "0"], *[worker] * n_workers):
             command = [sys.executable, "-m", "dask", *role, "--scheduler-file", str(file), *LOOPBACK]
@@ -56,7 +57,9 @@ def loopback_cluster(n_workers: int) -> Iterator[tuple[Client, list[subprocess.P
 @contextmanager
 def counting_bytes() -> Iterator[Counter[str]]:
     """All that this process has ``sent`` and ``received`` over Dask's connections."""
-    counts, write, read = Counter[str](), tcp.TCP.write, tcp.from_frames
+    counts = Counter[str]()
+    write = tcp.TCP.write
+    read = tcp.from_frames
 
     async def counted_write(*arguments: Any, **options: Any) -> int:
         size = await write(*arguments, **options)
@@ -103,13 +106,15 @@ def unit_costs(client: Client, processes: list[subprocess.Popen]) -> tuple[float
 
 
 def measure(n_markets: int, client: Client, processes: list[subprocess.Popen], particles: int = 64) -> Costs:
-    simulation, tally = pcd.simulate(n_markets=n_markets, n_consumers=10_000), Counter[str]()
+    simulation = pcd.simulate(n_markets=n_markets, n_consumers=10_000)
+    tally = Counter[str]()
 
     def watching(owner: type, method: str, clock: Any) -> Any:
         original = getattr(owner, method)
 
         def watched(*arguments: Any, **options: Any) -> Any:
-            start, result = clock(), original(*arguments, **options)
+            start = clock()
+            result = original(*arguments, **options)
             tally.update({method: clock() - start, f"{method} calls": 1})
             return result
 
@@ -122,7 +127,8 @@ def measure(n_markets: int, client: Client, processes: list[subprocess.Popen], p
 
     with watching(PureEngine, "invert", time.process_time):
         local, (seconds, *_) = fit(None)
-    staying, calls = seconds - tally["invert"], tally["invert calls"]
+    staying = seconds - tally["invert"]
+    calls = tally["invert calls"]
     with (
         counting_bytes() as traffic,
         watching(Workers, "__enter__", lambda: traffic["sent"]),
@@ -131,7 +137,9 @@ def measure(n_markets: int, client: Client, processes: list[subprocess.Popen], p
         remote, spent = fit(client)
     if not remote.particles.equals(local.particles):
         raise RuntimeError("The cluster gave other particles.")
-    data, overhead, central = tally["__enter__"], spent.sum() - seconds, spent[:2].sum() - staying
+    data = tally["__enter__"]
+    overhead = spent.sum() - seconds
+    central = spent[:2].sum() - staying
     totals = seconds, staying, overhead, central, calls, tally["submit calls"], traffic["sent"] - data
     per_stage = np.array([*totals, traffic["received"]]) / len(local.path)
     return Costs(particles * len(local.products), *per_stage, data)
@@ -174,7 +182,8 @@ def main() -> None:
     parser.add_argument("--markets", type=int, nargs="+", default=(10, 100), help="the last is projected from")
     parser.add_argument("--project", type=float, nargs=4, metavar=("SECONDS", "STAGES", "ROWS", "PARTICLES"))
     parser.add_argument("--staying", type=float, metavar="SECONDS", help="of those, the part outside the inversions")
-    arguments, measured = parser.parse_args(), []
+    arguments = parser.parse_args()
+    measured = []
     numba.set_num_threads(1)
     with loopback_cluster(2) as (client, processes):
         measure(10, client, processes, 16)  # loads the kernels everywhere

@@ -40,7 +40,8 @@ CARS_GMM = pcd.GMM(
     initial_update=True,
 )
 
-_KINDS, _FAMILY = ("mi", "sw", "su", "pv"), "I(log(fs) * fv)"
+_KINDS = ("mi", "sw", "su", "pv")
+_FAMILY = "I(log(fs) * fv)"
 _INCOMES = {"I(low / income)": 7.52, "I(mid / income)": 31.13, "I(high / income)": 34.49}
 _SURVEYED = {"age": (0.783, 0.73, 0.74, 0.652), "fs": (3.86, 3.17, 2.97, 3.47)}
 MINIVANS = pcd.Model(

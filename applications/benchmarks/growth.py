@@ -34,9 +34,12 @@ def measure(model: pcd.Model, markets: pcd.Markets, truth: pd.Series, draws: int
 
     def evaluate(repeats: int) -> np.ndarray:
         target = make_target(pcd.SMC(draws=draws), Problem.of(model, markets), rng)
-        engine, parameters, seconds = target.engine, target.engine.problem.parameters, []
+        engine = target.engine
+        parameters = target.engine.problem.parameters
+        seconds = []
         for _ in range(repeats):
-            seeds, solution = target.fresh_seeds(PARTICLES, rng), engine.empty_solution(PARTICLES)
+            seeds = target.fresh_seeds(PARTICLES, rng)
+            solution = engine.empty_solution(PARTICLES)
             for _ in ("cold", "warm"):
                 theta = truth.to_numpy()[parameters.is_free] * rng.normal(1, 0.035, (PARTICLES, len(parameters.free)))
                 start = time.process_time()

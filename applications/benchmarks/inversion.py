@@ -27,7 +27,8 @@ def dgp1(n_goods: int, n_consumers: int, seed: int) -> tuple[np.ndarray, np.ndar
 
 def compare(utilities: np.ndarray, shares: np.ndarray) -> dict[str, tuple[float, float]]:
     """Each method's least time over three turns, and its largest distance from the network simplex's answer."""
-    weights, costs = np.full(len(utilities), 1 / len(utilities)), utilities.max() - utilities
+    weights = np.full(len(utilities), 1 / len(utilities))
+    costs = utilities.max() - utilities
 
     def simplex() -> np.ndarray:
         multipliers = ot.emd(weights, shares, costs, numItermax=10**9, log=True)[1]["v"]
@@ -43,7 +44,8 @@ def compare(utilities: np.ndarray, shares: np.ndarray) -> dict[str, tuple[float,
         "plain": plain,
         "pcd.invert": lambda: pcd.invert(utilities, shares).delta,
     }
-    seconds, answers = dict.fromkeys(methods, np.inf), {}
+    seconds = dict.fromkeys(methods, np.inf)
+    answers = {}
     for _ in range(3):
         for name, method in methods.items():
             start = time.perf_counter()

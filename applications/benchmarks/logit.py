@@ -40,7 +40,8 @@ def theirs(problem: str) -> Callable[[], float]:
     import pyblp
 
     pyblp.options.verbose = False
-    formula, (products, agents) = pyblp.Formulation, read(problem)
+    formula = pyblp.Formulation
+    products, agents = read(problem)
     if problem == "cereal":
         formulas = formula("0 + prices", absorb="C(product_ids)"), formula("1 + prices + sugar + mushy")
         build = {"agent_formulation": formula("0 + income + income_squared + age + child")}
@@ -63,7 +64,9 @@ def theirs(problem: str) -> Callable[[], float]:
 def child(package: str, problem: str) -> None:
     """Print when the first fit ended, the time of a further one, and the objective."""
     fit = {"pcdemand": ours, "pyblp": theirs}[package](problem)
-    start, objective, first = time.time(), fit(), time.time()
+    start = time.time()
+    objective = fit()
+    first = time.time()
     seconds = first - start
     for _ in range(3 if package == "pcdemand" else 0):
         start = time.time()
@@ -78,7 +81,8 @@ def main() -> None:
         results = []
         with tempfile.TemporaryDirectory() as os.environ["XDG_CACHE_HOME"]:
             for label in ("pyblp", "pcdemand", "pcdemand, second run"):
-                start, command = time.time(), [sys.executable, __file__, label.split(",")[0], problem]
+                start = time.time()
+                command = [sys.executable, __file__, label.split(",")[0], problem]
                 first, seconds, objective = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
                 results.append((first - start, seconds))
                 whole, fit = np.divide(results[0], results[-1])

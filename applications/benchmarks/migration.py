@@ -37,7 +37,9 @@ def time_ours(
     engine: PureEngine, criterion: Criterion, theta: np.ndarray, warm: bool, rng: np.random.Generator
 ) -> float:
     """For each of the particles after the first, which compiles and gives the start."""
-    seeds, solution, times = rng.integers(2**63, size=(1, engine.problem.n_markets)), engine.empty_solution(1), []
+    seeds = rng.integers(2**63, size=(1, engine.problem.n_markets))
+    solution = engine.empty_solution(1)
+    times = []
 
     def evaluate(values: np.ndarray) -> None:
         engine.invert(values, seeds, solution)
@@ -51,10 +53,12 @@ def time_ours(
 
 
 def main(raw: str, saved: str, n_origins: str = "40") -> None:
-    country, rng = read_country(raw, 2010), np.random.default_rng(0)
+    country = read_country(raw, 2010)
+    rng = np.random.default_rng(0)
     problem = Problem.of(build_model(country), build_markets(country))
     target = make_target(pcd.SMC(draws=DRAWS, bounds=BOUNDS, omit="pooled"), problem, rng)
-    whole, theta = target.whole, rng.permutation(pcd.load(saved).particles.to_numpy())[: REPEATS + 1]
+    whole = target.whole
+    theta = rng.permutation(pcd.load(saved).particles.to_numpy())[: REPEATS + 1]
     numba.set_num_threads(1)
     ours = {
         "every zero bounded, cold": time_ours(whole.engine, whole.criterion, theta, False, rng),
@@ -62,14 +66,18 @@ def main(raw: str, saved: str, n_origins: str = "40") -> None:
     }
 
     plain_iteration(np.eye(2), np.full(2, 0.5), np.full(2, 0.5), np.zeros(2), 1.0)  # compile
-    draws, offsets, times, rounds = whole.engine.draws, problem.products.offsets, [], []
+    draws = whole.engine.draws
+    offsets = problem.products.offsets
+    times = []
+    rounds = []
     for m in rng.choice(problem.n_markets, int(n_origins), replace=False):
         inside = problem.shares[offsets[m] : offsets[m + 1]]
         weights = np.repeat(draws.weights[draws.offsets[m] : draws.offsets[m + 1]], draws.copies[m])
         arguments = utilities(whole, theta[0], m, m), weights, np.append(1 - inside.sum(), inside)
         start = np.zeros(len(inside) + 1)
         times.append(seconds(lambda given=(*arguments, start, 1.0): rounds.append(plain_iteration(*given))))
-    plain, error = problem.n_markets * np.mean(times), problem.n_markets * np.std(times) / len(times) ** 0.5
+    plain = problem.n_markets * np.mean(times)
+    error = problem.n_markets * np.std(times) / len(times) ** 0.5
     print(f"{len(problem.shares):,} pairs, {len(target.engine.problem.shares):,} awake, {DRAWS} consumers an origin")
     print(f"  plain iteration           {plain:8.3f} s (standard error {error:.2f}), {np.mean(rounds):,.0f} rounds")
     for name, value in ours.items():

@@ -32,10 +32,12 @@ METHODS = {
 
 def simulate(n_markets: int, n_products: int, draws: int) -> pcd.Markets:
     """The supplement gives the sizes, the mean intercept, and the 10 parameters and 42 moments. The rest is ours."""
-    rng, n = np.random.default_rng(0), n_markets * n_products
+    rng = np.random.default_rng(0)
+    n = n_markets * n_products
     x = rng.multivariate_normal(np.zeros(3), [[1, -0.8, 0.3], [-0.8, 1, 0.3], [0.3, 0.3, 1]], n)
     common = np.repeat(rng.uniform(0, 4, n_markets), n_products)  # moves the inside share, which reveals sigma[1]
-    xi, cost = rng.normal(size=n), rng.normal(size=n) + 1.1 * x.sum(axis=1)
+    xi = rng.normal(size=n)
+    cost = rng.normal(size=n) + 1.1 * x.sum(axis=1)
     z = rng.random((n, 6)) + cost[:, None] / 4
     pairs = np.column_stack([z[:, k] * x[:, m] for k, m in itertools.product(range(6), range(2))])
     instruments = np.column_stack([z, z**2, z**3, x**2, x**3, common, common**2, pairs])
@@ -50,13 +52,16 @@ def evaluations(fit: pcd.Fit) -> int:
 
 
 def compare(model: pcd.Model, markets: pcd.Markets, starts: list[dict[str, float]], **settings: int) -> None:
-    rows, peer = {}, None
+    rows = {}
+    peer = None
     for name, (estimator, options) in METHODS.items():
         if name in ("nested, Gauss-Newton", "nested, second", "MPEC, second"):
             pcd.fit(model, markets, estimator(1, starts[0] if peer is None else peer.params, **settings, **options))
-        cpu, wall = time.process_time(), time.perf_counter()
+        cpu = time.process_time()
+        wall = time.perf_counter()
         fits = [pcd.fit(model, markets, estimator(1, start, **settings, **options)) for start in starts]
-        cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
+        cpu = time.process_time() - cpu
+        wall = time.perf_counter() - wall
         best = min(fits, key=lambda fit: fit.objective)
         peer = peer or best
         rows[name] = {
@@ -73,9 +78,12 @@ def compare(model: pcd.Model, markets: pcd.Markets, starts: list[dict[str, float
 
 
 def large() -> None:
-    markets, rows = simulate(2000, 15, 256), []
+    markets = simulate(2000, 15, 256)
+    rows = []
     for estimator in (pcd.GMM(1), pcd.MPEC(1)):
-        cpu, wall, fit = time.process_time(), time.perf_counter(), pcd.fit(MODEL, markets, estimator)
+        cpu = time.process_time()
+        wall = time.perf_counter()
+        fit = pcd.fit(MODEL, markets, estimator)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
         rows.append(fit)
         print(

@@ -27,10 +27,16 @@ from pcdemand.model.problem import Problem
 
 def utilities(target: QuasiPosterior, theta: np.ndarray, m: int, seed: int) -> np.ndarray:
     """Market ``m``'s utilities, as an ordinary (consumers, options) matrix."""
-    problem, draws, panel = target.engine.problem, target.engine.draws, target.engine.panel
-    n, terms = draws.counts[m], panel.terms[panel.offsets[m] : panel.offsets[m + 1]]
-    tastes, scratch, tiles = np.empty((terms.shape[1], n)), np.empty(n), np.empty((n // 8, len(terms) + 1, 8))
-    values, untilted = problem.parameters.unpack(theta[None]), np.empty((0, 0))
+    problem = target.engine.problem
+    draws = target.engine.draws
+    panel = target.engine.panel
+    n = draws.counts[m]
+    terms = panel.terms[panel.offsets[m] : panel.offsets[m + 1]]
+    tastes = np.empty((terms.shape[1], n))
+    scratch = np.empty(n)
+    tiles = np.empty((n // 8, len(terms) + 1, 8))
+    values = problem.parameters.unpack(theta[None])
+    untilted = np.empty((0, 0))
     fill_tastes(draws, problem.utility.agents, values, 0, m, seed, untilted, scratch, tastes, scratch)
     fill_utilities(draws, m, seed, tastes, terms, np.arange(len(terms) + 1), tiles, scratch)
     return tiles.transpose(0, 2, 1).reshape(n, -1).copy()
@@ -59,13 +65,13 @@ class TimedTarget(QuasiPosterior):
         return cloud
 
     def time_plain(self, theta: np.ndarray, seeds: np.ndarray, start: np.ndarray) -> None:
-        problem, offsets = self.engine.problem, self.engine.panel.offsets
+        problem = self.engine.problem
+        offsets = self.engine.panel.offsets
         for m in range(problem.n_markets):
-            matrix, rows = utilities(self, theta, m, seeds[m]), slice(offsets[m], offsets[m + 1])
-            weights, shares = (
-                np.full(len(matrix), 1 / len(matrix)),
-                np.append(1 - problem.shares[rows].sum(), problem.shares[rows]),
-            )
+            matrix = utilities(self, theta, m, seeds[m])
+            rows = slice(offsets[m], offsets[m + 1])
+            weights = np.full(len(matrix), 1 / len(matrix))
+            shares = np.append(1 - problem.shares[rows].sum(), problem.shares[rows])
             sold = shares > 0
             runs = {
                 "plain, as published": (matrix, weights, shares, np.zeros(len(shares)), 1.0),
@@ -85,7 +91,8 @@ class TimedTarget(QuasiPosterior):
 
 
 def main(n_markets: int = 200) -> None:
-    simulation, rng = pcd.simulate(n_markets=n_markets), np.random.default_rng(0)
+    simulation = pcd.simulate(n_markets=n_markets)
+    rng = np.random.default_rng(0)
     target = make_target(pcd.SMC(), Problem.of(simulation.model, simulation.markets), rng)
     plain_iteration(np.eye(2), np.full(2, 0.5), np.full(2, 0.5), np.zeros(2), 1.0)  # compile
     timed = TimedTarget(target.engine, target.criterion, target.chart)

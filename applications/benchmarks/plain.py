@@ -12,16 +12,19 @@ def plain_iteration(
 ) -> int:
     """Iterate on ``delta`` in place, with rho 0.75 and tolerance 1e-8. Returns the number of iterations."""
     n_consumers, n_options = utilities.shape
-    was_above, was_below = np.zeros(n_options, np.bool_), np.zeros(n_options, np.bool_)
+    was_above = np.zeros(n_options, np.bool_)
+    was_below = np.zeros(n_options, np.bool_)
     demand = np.empty(n_options)
     iterations = 0
     while step >= 1e-8 and iterations < MAX_ITERATIONS:
         demand[:] = 0.0
         for i in range(n_consumers):
-            best, choice = -np.inf, 0
+            best = -np.inf
+            choice = 0
             for j in range(n_options):
                 if utilities[i, j] + delta[j] > best:
-                    best, choice = utilities[i, j] + delta[j], j
+                    best = utilities[i, j] + delta[j]
+                    choice = j
             demand[choice] += weights[i]
         crossed = True
         for j in range(n_options):

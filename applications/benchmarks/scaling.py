@@ -25,7 +25,8 @@ def many_markets(size: int) -> pcd.Fit:
 
 
 def large_markets_with_supply(size: int) -> pcd.Fit:
-    model, truth = replace(MODEL, costs="1 + w"), TRUTH | COSTS | {"beta[1]": -5}
+    model = replace(MODEL, costs="1 + w")
+    truth = TRUTH | COSTS | {"beta[1]": -5}
     return timed(model, pcd.simulate(model, truth, n_markets=3, n_products=size, n_consumers=256, seed=1).markets)
 
 

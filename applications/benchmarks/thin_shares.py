@@ -13,10 +13,13 @@ from pcdemand.migration import simulate_country
 from pcdemand.migration.choice_probabilities import Origin, choose
 from pcdemand.model.problem import Problem
 
-DELTA, SPREAD, SETS = np.linspace(-2.35, -1.45, 30), 1.5, 400
+DELTA = np.linspace(-2.35, -1.45, 30)
+SPREAD = 1.5
+SETS = 400
 
 if __name__ == "__main__":
-    nothing, rng = np.zeros((1, len(DELTA))), np.random.default_rng(0)
+    nothing = np.zeros((1, len(DELTA)))
+    rng = np.random.default_rng(0)
     tastes = simulate_country(8).preferences._replace(costs=np.zeros(1), spreads=np.array([SPREAD]))
     shares = choose(Origin(np.arange(len(DELTA)), np.ones(1), np.ones(1), nothing, nothing), tastes, DELTA)[0]
     model = pcd.Model("1", "1", tastes="triangular", shock="triangular")

@@ -31,7 +31,8 @@ def main() -> None:
     arguments = parser.parse_args()
     markets, later = (in_levels(arguments.folder, year) for year in (arguments.year, arguments.later))
     bounded = replace(MODEL, linear=MODEL.linear.replace(" distance", " log(distance)"), random="0 + log(distance)")
-    plain, clustered = replace(bounded, shock="logit", random=None), {"cluster": "market_ids"}
+    plain = replace(bounded, shock="logit", random=None)
+    clustered = {"cluster": "market_ids"}
     mixed = replace(bounded, shock="logit", instruments="I(log(distance)**2) + I(log(distance)**3)", endogenous=[])
     fits = {
         "triangular shock": pcd.fit(bounded, markets, sampler(arguments)),

@@ -19,9 +19,11 @@ def main() -> None:
     simulation = pcd.simulate(n_markets=arguments.markets, n_consumers=CONSUMERS)
     held_out = pcd.simulate(n_markets=max(arguments.markets // 5, 1), n_consumers=CONSUMERS, seed=1).markets
     rivals = pcd.build_instruments(simulation.markets, "0 + x1 + x2 + x3 + w", "quadratic")
-    markets, pure = pcd.Markets(simulation.products.join(rivals).assign(market_size=CONSUMERS)), simulation.model
+    markets = pcd.Markets(simulation.products.join(rivals).assign(market_size=CONSUMERS))
+    pure = simulation.model
     instruments = " + ".join(["w + x2 + x3 + I(x1**2) + I(x2**2) + I(x3**2)", *rivals])
-    logit, dropped = replace(pure, shock="logit", instruments=instruments), pcd.treat_zeros(markets, "drop")
+    logit = replace(pure, shock="logit", instruments=instruments)
+    dropped = pcd.treat_zeros(markets, "drop")
 
     fits = {
         "truth": pcd.calibrate(pure, markets, simulation.truth, draws=2**16),

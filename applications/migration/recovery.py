@@ -17,7 +17,8 @@ from pcdemand.migration.vouchers.true_outcomes import true_outcomes
 
 def replicate(seed: int, folder: Path) -> dict[str, object]:
     simulated = migration.simulate_country(seed=seed)
-    country, truth = simulated.country, simulated.preferences
+    country = simulated.country
+    truth = simulated.preferences
     fit = migration.fit_country(country, seed=seed, checkpoint=folder / f"{seed}.checkpoint", progress=False)
     ends = fit.conf_int().loc[truth.params.index]
     costs = migration.moving_costs(country, fit).loc["median"].assign(truth=truth.costs)

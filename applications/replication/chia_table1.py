@@ -32,7 +32,9 @@ def replicate(case: str, seed: int) -> pd.DataFrame:
 
 def line(case: str, name: str, rows: pd.DataFrame) -> dict[str, object]:
     """As in the paper, fits that did not converge are left out."""
-    (moments, method), kept, truth = case.split("_"), rows[rows["converged"]], DEMAND[name]
+    moments, method = case.split("_")
+    kept = rows[rows["converged"]]
+    truth = DEMAND[name]
     bias, error, coverage = PUBLISHED[case][list(DEMAND).index(name)]
     return {
         "Fit": f"{moments}, `{method.upper()}`",

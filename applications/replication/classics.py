@@ -9,7 +9,9 @@ import pcdemand as pcd
 
 #: By row, an estimate and its standard error for each case.
 Published = Mapping[str, tuple[tuple[float, float | None], ...]]
-ELASTICITY, MARKUP, OBJECTIVE = "Mean own-price elasticity", "Mean markup", "Objective"
+ELASTICITY = "Mean own-price elasticity"
+MARKUP = "Mean markup"
+OBJECTIVE = "Objective"
 
 
 def describe(fit: pcd.Fit) -> pd.DataFrame:
@@ -30,7 +32,8 @@ def compare(rows: pd.DataFrame, cases: list[str], published: Published) -> str:
     lines = {name: {"": f"`{name}`" if "[" in name else name} for name in published}
     for case, part in by_case(rows).items():
         for name, line in lines.items():
-            own, (theirs, error) = part[part["name"] == name], published[name][cases.index(case)]
+            own = part[part["name"] == name]
+            theirs, error = published[name][cases.index(case)]
             line[f"`{case}`"] = f"{own['estimate'].mean():.3f}" + (f" [{own['std_error'].mean():.3f}]" if error else "")
             line[f"Published `{case}`"] = f"{theirs:.3f}" + (f" [{error:.3f}]" if error else "")
     fits = {case: part[part["name"] == OBJECTIVE]["converged"] for case, part in by_case(rows).items()}

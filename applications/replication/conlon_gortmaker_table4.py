@@ -13,7 +13,8 @@ from pcdemand.model.integration import integrate
 from pcdemand.model.problem import Problem
 
 examples = benchmark("examples")
-COMPLEX, NESTED = replace(SIMPLE, random="0 + x + prices"), replace(SIMPLE, nests="nesting_ids")
+COMPLEX = replace(SIMPLE, random="0 + x + prices")
+NESTED = replace(SIMPLE, nests="nesting_ids")
 SIMULATED = {
     "simple": (SIMPLE, {}),
     "simple_crowded": (SIMPLE, {"beta[1]": -1.0}),
@@ -45,9 +46,11 @@ def replicate(case: str, seed: int) -> pd.DataFrame:
         model, read, params = REAL[case]
         markets = read()
     else:
-        model, params = SIMULATED[case][0], TRUTH | SIMULATED[case][1]
+        model = SIMULATED[case][0]
+        params = TRUTH | SIMULATED[case][1]
         markets = pcd.Markets(conlon_gortmaker(seed, model, params))
-    model, rng = replace(model, costs=None, log_costs=False, cost_bounds=(None, None)), np.random.default_rng([8, seed])
+    model = replace(model, costs=None, log_costs=False, cost_bounds=(None, None))
+    rng = np.random.default_rng([8, seed])
     problem = Problem.of(model, markets, estimating=False)
     names = [entry.name for entry in problem.parameters.free]
     theta = np.array([params.get(name, 0.0) * (1 if name == "rho" else rng.uniform(0.5, 1.5)) for name in names])

@@ -27,7 +27,9 @@ PUBLISHED = {  # the two parameters' median biases, and then their median absolu
 
 
 def replicate(case: str, seed: int) -> pd.DataFrame:
-    products, (model, start), rows = conlon_gortmaker(seed), model_and_start(case == "supply", seed), []
+    products = conlon_gortmaker(seed)
+    model, start = model_and_start(case == "supply", seed)
+    rows = []
     bounds = {"sigma[x]": (0.0, 33.0)} | ({"beta[prices]": (-11.0, -0.001)} if case == "supply" else {})
     for kind in PUBLISHED[case]:
         optimal = "approximate" if kind == "optimal" else None

@@ -23,13 +23,15 @@ def _case(simulation: pcd.Simulation, seed: int, draws: int, **settings: str) ->
 
 def _products(n_markets: int, n_products: int, shared: float, seed: int) -> pd.DataFrame:
     """The zeros design's variables. A market's rows have ``shared`` of the variance of ``xi`` and ``w`` in common."""
-    rng, market = np.random.default_rng([1, seed]), np.repeat(np.arange(n_markets), n_products)
+    rng = np.random.default_rng([1, seed])
+    market = np.repeat(np.arange(n_markets), n_products)
 
     def normal() -> np.ndarray:
         return shared**0.5 * rng.normal(size=n_markets)[market] + (1 - shared) ** 0.5 * rng.normal(size=len(market))
 
     x1, x2 = rng.uniform(-1, 1, (2, len(market)))
-    xi, w = 0.3 * normal(), 0.5 + 0.3 * normal()
+    xi = 0.3 * normal()
+    w = 0.5 + 0.3 * normal()
     prices = 1 + w + 0.5 * xi + rng.normal(0, 0.1, len(market))
     return pd.DataFrame({"market_ids": market, "x1": x1, "x2": x2, "w": w, "xi": xi, "prices": prices})
 

@@ -7,7 +7,8 @@ import pandas as pd
 
 import pcdemand as pcd
 
-N_MARKETS, N_CONSUMERS = 20, 1000
+N_MARKETS = 20
+N_CONSUMERS = 1000
 SIMPLE = pcd.Model("1 + x + prices", "0 + x", shock="logit", costs="1 + x + w")
 DEMAND = {"beta[1]": -7.0, "beta[x]": 6.0, "beta[prices]": -1.0, "sigma[x]": 3.0}
 TRUTH = DEMAND | {"gamma[1]": 2.0, "gamma[x]": 1.0, "gamma[w]": 0.2}
@@ -46,7 +47,8 @@ def chia(seed: int) -> pd.DataFrame:
 
 def instrumented(products: pd.DataFrame, kind: str) -> pcd.Markets:
     """With a product's own squares and cross-product and, unless ``kind`` is ``"own"``, that kind of its rivals'."""
-    x, w = products["x"], products["w"]
+    x = products["x"]
+    w = products["w"]
     columns = [x**2, w**2, x * w]
     if kind != "own":
         columns += [column for _, column in pcd.build_instruments(pcd.Markets(products), "1 + x", kind).items()]

@@ -20,7 +20,8 @@ def replicate(design: str, seed: int) -> pd.DataFrame:
     """A row for each free parameter, and one for ``utility``."""
     case = DESIGNS[design](seed)
     fit = pcd.fit(case.model, case.markets, case.estimator)
-    region, particles = fit.confidence_set(), fit.particles
+    region = fit.confidence_set()
+    particles = fit.particles
     table = fit.tidy().loc[particles.columns, ["estimate", "std_error", "lower", "upper"]].assign(truth=case.truth)
     table.loc[UTILITY] = region.interval(utility).assign(truth=utility(case.truth)).iloc[0]
     return table.assign(
@@ -35,7 +36,8 @@ def replicate(design: str, seed: int) -> pd.DataFrame:
 
 def by_parameter(design: str, name: str, rows: pd.DataFrame) -> dict[str, str]:
     """The width is the median, over that of an interval built from the estimates' spread across the data sets."""
-    truth, error = rows["truth"], rows["estimate"] - rows["truth"]
+    truth = rows["truth"]
+    error = rows["estimate"] - rows["truth"]
     by_particles = truth.between(rows["particles_lower"], rows["particles_upper"]).mean()
     return {
         "Design": f"`{design}`",
@@ -49,7 +51,8 @@ def by_parameter(design: str, name: str, rows: pd.DataFrame) -> dict[str, str]:
 
 
 def by_design(design: str, rows: pd.DataFrame) -> dict[str, str]:
-    fits, parameters = rows[rows["name"] == UTILITY], rows[rows["name"] != UTILITY]
+    fits = rows[rows["name"] == UTILITY]
+    parameters = rows[rows["name"] != UTILITY]
     covered = parameters["truth"].between(parameters["lower"], parameters["upper"]).groupby(parameters["name"]).mean()
     infinite = np.isinf(parameters["upper"] - parameters["lower"]).groupby(parameters["seed"]).any()
     return {

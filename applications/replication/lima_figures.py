@@ -15,8 +15,12 @@ from pcdemand.estimators.smc.criterion import Criterion
 from pcdemand.estimators.smc.instrument_functions import make_instrument_functions
 from pcdemand.model.problem import Problem
 
-N_MARKETS, DRAWS, MANY_DRAWS = 50, 32, 16_384
-SIGMA, GRID, NEAR = 2.0, np.linspace(1, 3, 41), 0.5
+N_MARKETS = 50
+DRAWS = 32
+MANY_DRAWS = 16_384
+SIGMA = 2.0
+GRID = np.linspace(1, 3, 41)
+NEAR = 0.5
 HELD = {"beta[1]": 0.5, "beta[x1]": 0.5, "beta[prices]": -1.0, "sigma[x2]": 2.0}
 MODEL = pcd.Model("1 + x1 + prices", "0 + x1 + x2", shock="none", instruments="w + x2", fixed=HELD)
 SHOWN = 20  # sets of draws
@@ -25,10 +29,12 @@ SHOWN = 20  # sets of draws
 def profile(n_markets: int, draws: int, seed: int) -> np.ndarray:
     """The paper's criterion along the grid, under one set of draws."""
     simulation = pcd.simulate(MODEL, {"sigma[x1]": SIGMA}, n_markets=n_markets, n_products=6, n_consumers=5000)
-    problem, rng = Problem.of(MODEL, simulation.markets), np.random.default_rng([4, seed])
+    problem = Problem.of(MODEL, simulation.markets)
+    rng = np.random.default_rng([4, seed])
     criterion = Criterion(problem, make_instrument_functions("boxes", problem), "median", "paper", np.empty(0))
     engine = PureEngine(problem, draws, rng)
-    solution, seeds = engine.empty_solution(len(GRID)), np.tile(rng.integers(2**63, size=n_markets), (len(GRID), 1))
+    solution = engine.empty_solution(len(GRID))
+    seeds = np.tile(rng.integers(2**63, size=n_markets), (len(GRID), 1))
     engine.invert(GRID[:, None], seeds, solution)
     if not solution.solved.all():
         raise RuntimeError("An inversion failed.")
@@ -67,7 +73,8 @@ def report(rows: pd.DataFrame) -> str:
 
 
 def draw(rows: pd.DataFrame) -> Figure:
-    (each, average, exact), figure = curves(rows), Figure((9, 3.4), dpi=90, layout="constrained")
+    each, average, exact = curves(rows)
+    figure = Figure((9, 3.4), dpi=90, layout="constrained")
     first, second = figure.subplots(1, 2, sharey=True)
     first.plot(each.iloc[:, :SHOWN], color="tab:blue", alpha=0.35, linewidth=0.7)[0].set_label("One set of draws")
     second.plot(exact, color="tab:red", label="Without simulation")

@@ -9,8 +9,10 @@ from transport import simplex
 import pcdemand as pcd
 
 dgp1 = benchmark("inversion").dgp1
-N_GOODS, N_CONSUMERS = 50, 1000
-TOLERANCE, MOST_ITERATIONS = 1e-8, 100_000
+N_GOODS = 50
+N_CONSUMERS = 1000
+TOLERANCE = 1e-8
+MOST_ITERATIONS = 100_000
 GAMMAS = {"logit": [1.0], "pure": [1.0, 0.1, 0.01]}
 PUBLISHED = {  # iterations, and error in per cent
     ("logit", "Step size"): (118, 0),
@@ -31,7 +33,8 @@ def contract(utilities: np.ndarray, shares: np.ndarray, gamma: float) -> tuple[n
     base = np.full_like(delta, np.inf)
     for iteration in range(1, MOST_ITERATIONS + 1):  # noqa: B007
         if np.abs(delta - base).max() > 20 * gamma:  # exponentials are reused until they might lose precision
-            base, chances = delta, softmax((utilities + delta) / gamma, axis=1)
+            base = delta
+            chances = softmax((utilities + delta) / gamma, axis=1)
         odds = np.exp((delta - base) / gamma)
         step = gamma * np.log(shares * len(utilities) / (odds * (1 / (chances @ odds) @ chances)))
         delta = delta + np.append(0, step[1:])
@@ -42,7 +45,8 @@ def contract(utilities: np.ndarray, shares: np.ndarray, gamma: float) -> tuple[n
 
 def replicate(case: str, seed: int) -> pd.DataFrame:
     utilities, shares = dgp1(N_GOODS, N_CONSUMERS, seed)
-    truth, shock = simplex(utilities, shares), "logit" if case == "logit" else "none"
+    truth = simplex(utilities, shares)
+    shock = "logit" if case == "logit" else "none"
     if case == "logit":
         shares = softmax(utilities + truth, axis=1).mean(axis=0)
     answers = {}

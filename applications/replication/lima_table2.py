@@ -8,7 +8,10 @@ from runner import Study, by_case, markdown, timed, with_error
 
 import pcdemand as pcd
 
-N_MARKETS, N_PRODUCTS, N_SCORED, PARTICLES = 100, 6, 20, 64
+N_MARKETS = 100
+N_PRODUCTS = 6
+N_SCORED = 20
+PARTICLES = 64
 FINE = 16_384  # consumers behind every elasticity, so that the errors are the estimates' alone
 GAMMA = 0.1
 TRUTH = {"beta[1]": 0.5, "beta[x1]": 0.5, "beta[prices]": -1.0, "sigma[x1]": 2.0, "sigma[x2]": 2.0}
@@ -39,9 +42,12 @@ def estimate(model: pcd.Model, products: pd.DataFrame, method: str, seed: int) -
         return pcd.fit(model, pcd.Markets(products, agents), pcd.SMC(PARTICLES, seed=seed, progress=False))
     rivals = pcd.build_instruments(pcd.Markets(products), "0 + x1 + x2 + w", "quadratic")
     model = replace(model, instruments=" + ".join(["w + x2 + I(x1**2) + I(x2**2)", *rivals]))
-    markets, scale = pcd.Markets(products.join(rivals), agents), 1.0
+    markets = pcd.Markets(products.join(rivals), agents)
+    scale = 1.0
     if model.shock == "none":
-        model, markets, scale = pcd.approximate(model, GAMMA), pcd.treat_zeros(markets, "drop"), GAMMA
+        model = pcd.approximate(model, GAMMA)
+        markets = pcd.treat_zeros(markets, "drop")
+        scale = GAMMA
     start = {name: value / scale for name, value in TRUTH.items() if name.startswith("sigma")}
     return pcd.fit(model, markets, pcd.GMM(start=start))
 
@@ -65,7 +71,8 @@ def replicate(case: str, seed: int) -> pd.DataFrame:
 
 
 def line(case: str, rows: pd.DataFrame) -> dict[str, object]:
-    (data, method), (error, seconds) = case.split("_", 1), PUBLISHED.get(case, ("", ""))
+    data, method = case.split("_", 1)
+    error, seconds = PUBLISHED.get(case, ("", ""))
     return {
         "Data": f"{data}, {rows['zeros'].mean():.0%} zeros",
         "Estimator and draws": "{}, {:,}".format(*METHODS[method]),

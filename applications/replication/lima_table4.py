@@ -8,7 +8,8 @@ from transport import compare
 import pcdemand as pcd
 
 dgp1 = benchmark("inversion").dgp1
-N_CONSUMERS, MOST_ITERATIONS = 10_000, 2000
+N_CONSUMERS = 10_000
+MOST_ITERATIONS = 2000
 PUBLISHED = {"50": "0.05, 0.04, 0.15", "500": "1.95, 1.46, 5.74"}
 RIVAL = {"50": "0.74, 0.07, 29.12", "500": "8.72, 1.72, 312.23"}
 
@@ -18,7 +19,8 @@ def replicate(case: str, seed: int) -> pd.DataFrame:
 
 
 def line(case: str, method: str, rows: pd.DataFrame) -> dict[str, object]:
-    seconds, ours = rows["seconds"], rows["error"].notna().any()
+    seconds = rows["seconds"]
+    ours = rows["error"].notna().any()
     return {
         "Goods": case,
         "Method": method,

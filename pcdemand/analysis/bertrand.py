@@ -17,9 +17,12 @@ def solve(matrix: Floats, right: Floats) -> Floats:
 
 def costs(market: FittedMarket) -> Floats:
     """A product that sells nothing has no first-order condition, so its cost is NaN."""
-    characteristics, sold = market.fitted.characteristics, np.ix_(market.sold, market.sold)
-    weights, derivatives = characteristics.ownership(market.part)[sold], market.derivatives("prices")[sold].T
-    matrix, shares = np.where(weights != 0, weights * derivatives, 0), market.shares[market.sold]
+    characteristics = market.fitted.characteristics
+    sold = np.ix_(market.sold, market.sold)
+    weights = characteristics.ownership(market.part)[sold]
+    derivatives = market.derivatives("prices")[sold].T
+    matrix = np.where(weights != 0, weights * derivatives, 0)
+    shares = market.shares[market.sold]
     # A missing derivative spoils the margins that are linked to it, and no others.
     spoilt = ~np.isfinite(matrix).all(axis=1) | (np.diag(matrix) == 0)
     while ((linked := (weights != 0) @ spoilt) & ~spoilt).any():
@@ -37,12 +40,12 @@ def concentration(shares: Floats, firms: np.ndarray) -> float:
 
 def passthrough(market: FittedMarket) -> Floats:
     """The derivative of price j in cost k, at (j, k), from central differences of the first-order conditions."""
-    characteristics, sold, result = market.fitted.characteristics, market.sold, np.full((len(market.sold),) * 2, np.nan)
-    prices, known, weights = (
-        characteristics.prices[market.part],
-        costs(market)[sold],
-        characteristics.ownership(market.part)[np.ix_(sold, sold)],
-    )
+    characteristics = market.fitted.characteristics
+    sold = market.sold
+    result = np.full((len(market.sold),) * 2, np.nan)
+    prices = characteristics.prices[market.part]
+    known = costs(market)[sold]
+    weights = characteristics.ownership(market.part)[np.ix_(sold, sold)]
     derivatives = market.derivatives("prices")[np.ix_(sold, sold)]
     if not sold.any() or not np.isfinite(known).all():
         return result

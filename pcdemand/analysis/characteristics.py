@@ -18,11 +18,14 @@ class Characteristics:
     """Arrays are arranged by market, and ``part`` is one market's rows."""
 
     def __init__(self, problem: Problem, beta: Floats, products: MarketTable | None = None) -> None:
-        model, utility = problem.model, problem.utility
+        model = problem.model
+        utility = problem.utility
         pairs = (model.linear, utility.linear), (model.random, utility.random), (model.costs, utility.costs)
         recipes = [FormulaEvaluator(formula, design, problem.products) for formula, design in pairs]
         self.linear, self.random, self._costs = recipes
-        self.products, self._beta, self._foreign = products or problem.products, beta, products is not None
+        self.products = products or problem.products
+        self._beta = beta
+        self._foreign = products is not None
         self.nests: Integers = np.zeros(len(self.products), np.int64)
         if products is not None:
             self.linear, self.random = self.linear.on(products), self.random.on(products)
@@ -70,15 +73,18 @@ class Characteristics:
 
     @cached_property
     def linear_in_prices(self) -> bool:
-        here, scale = self.slopes("prices"), np.abs(self.prices).mean()
+        here = self.slopes("prices")
+        scale = np.abs(self.prices).mean()
         others = (self._slopes_at(slice(None), "prices", at) for at in (0.3 * self.prices, 3 * self.prices + scale))
         return all(np.allclose(a, b, rtol=1e-9, atol=0) for there in others for a, b in zip(here, there, strict=True))
 
     def reprice(self, part: slice, offer: ChoiceSet, prices: Floats) -> tuple[ChoiceSet, MarginalUtilities]:
         """An offer of all of a market's products, moved from the table's prices to these."""
         if self.linear_in_prices:
-            slopes, change = self.slopes("prices").select(np.arange(part.start, part.stop)), prices - self.prices[part]
-            delta, terms = offer.delta + slopes.mean * change, offer.terms + slopes.random * change[:, None]
+            slopes = self.slopes("prices").select(np.arange(part.start, part.stop))
+            change = prices - self.prices[part]
+            delta = offer.delta + slopes.mean * change
+            terms = offer.terms + slopes.random * change[:, None]
             return offer._replace(delta=delta, terms=terms), slopes
         delta = offer.delta - self.x_beta[part] + self.linear.at(part, prices=prices).matrix @ self._beta
         offer = offer._replace(delta=delta, terms=self.random.at(part, prices=prices).matrix)
@@ -109,7 +115,8 @@ class Characteristics:
 
     def labels(self, part: slice) -> pd.Index:
         """The product ids, or else the rows' labels."""
-        frame, rows = self.products.table.frame, self.products.order[part]
+        frame = self.products.table.frame
+        rows = self.products.order[part]
         return pd.Index(frame["product_ids"].iloc[rows]) if "product_ids" in frame else frame.index[rows]
 
     def series(self, values: Floats, name: str) -> pd.Series:
@@ -123,7 +130,8 @@ class Characteristics:
 
 
 def _number_nests(problem: Problem, column: str, products: MarketTable) -> Integers:
-    known, labels = sorted_codes(problem.products.table.column(column))[1], products.table.column(column).astype(object)
+    known = sorted_codes(problem.products.table.column(column))[1]
+    labels = products.table.column(column).astype(object)
     codes = known.get_indexer(pd.Index(labels, tupleize_cols=False))
     if problem.model.rho_by_nest:
         products.table.refuse(codes < 0, column, "No rho was estimated for that nest. Use one of the fitted nests.")

@@ -13,8 +13,10 @@ ROW_MEASURES = ("own elasticity", "diversion to the outside option", "diversion 
 
 def marginal_utilities(fitted: FittedMarkets, variable: str, thetas: Floats) -> Floats:
     """For each row of parameters, the size of the variable's effect on utility, over consumers and products."""
-    characteristics, problem = fitted.characteristics, fitted.problem
-    values, population = characteristics.values(variable), Population(problem.utility, 256)
+    characteristics = fitted.characteristics
+    problem = fitted.problem
+    values = characteristics.values(variable)
+    population = Population(problem.utility, 256)
     linear, random = (
         recipe.slopes(variable, values).mean(axis=0) for recipe in (characteristics.linear, characteristics.random)
     )
@@ -33,7 +35,8 @@ def marginal_utilities(fitted: FittedMarkets, variable: str, thetas: Floats) -> 
 
 def rescale(fitted: FittedMarkets, thetas: Floats, units: Floats) -> Floats:
     """Rows of all the parameters in these units of utility, with each ``sigma`` that of a taste of unit variance."""
-    utility, values = fitted.problem.utility, fitted.problem.parameters.complete(thetas)
+    utility = fitted.problem.utility
+    values = fitted.problem.parameters.complete(thetas)
     for k, entry in enumerate(utility.parameters.entries):
         if entry.block in ("sigma", "spread"):
             values[:, k] *= DISTRIBUTIONS[utility.tastes[entry.position[entry.block == "sigma"]]].deviation
@@ -51,7 +54,8 @@ def by_row(fitted: FittedMarkets, variable: str) -> pd.DataFrame:
     priced = characteristics.has_owners and variable in characteristics.products.table.aliases("prices")
 
     def measure(market: FittedMarket) -> Floats:
-        ratios, n = substitution.diversion(market, variable), len(market.sold)
+        ratios = substitution.diversion(market, variable)
+        n = len(market.sold)
         rivals = np.where(np.eye(n, dtype=bool) | ~market.sold, 0, ratios).max(axis=1)
         markups = 1 - bertrand.costs(market) / characteristics.prices[market.part] if priced else np.full(n, np.nan)
         own = np.diag(substitution.elasticities(market, variable))
@@ -66,7 +70,9 @@ def gains(fitted: FittedMarkets, unit: float | None) -> pd.DataFrame:
     consumers who like higher prices. With no ``unit`` of utility, surplus is in money."""
 
     def measure(market: FittedMarket) -> list[float]:
-        demand, best, n = market.demand, market.shares.argmax(), len(market.sold)
+        demand = market.demand
+        best = market.shares.argmax()
+        n = len(market.sold)
         values = welfare.money_values(fitted.characteristics, market.part, demand, unit is None) * (unit or 1)
 
         def loss(version: FittedMarket) -> Floats:
@@ -86,7 +92,8 @@ def gains(fitted: FittedMarkets, unit: float | None) -> pd.DataFrame:
 
 
 def prediction_errors(predicted: Floats, shares: Floats, limits: Floats) -> dict[str, float]:
-    zero, empty = shares == 0, predicted <= limits
+    zero = shares == 0
+    empty = predicted <= limits
     errors = {"root mean squared error of shares": float(np.sqrt(np.mean((predicted - shares) ** 2)))}
     if zero.any():
         errors["zeros predicted to be zero"] = float(empty[zero].mean())

@@ -29,16 +29,19 @@ class Population:
     """Each market's consumers: the estimator's own if given, and otherwise drawn afresh, the same every time."""
 
     def __init__(self, utility: Utility, draws: int | None = None, consumers: Consumers | None = None) -> None:
-        self.utility, self._consumers = utility, consumers
+        self.utility = utility
+        self._consumers = consumers
         self.draws = draws or (LOGIT_DRAWS if utility.shock == "logit" else DRAWS)
 
     def people(self, m: int) -> tuple[Floats, Floats, Floats]:
         """Nodes, demographics and weights."""
-        agents, consumers = self.utility.agents, self._consumers
+        agents = self.utility.agents
+        consumers = self._consumers
         if consumers is not None:
             own = slice(*consumers.offsets[m : m + 2])
             return consumers.nodes[own], agents.demographics[consumers.agents[own]], consumers.weights[own]
-        own, logit = slice(*agents.offsets[m : m + 2]), self.utility.shock == "logit"
+        own = slice(*agents.offsets[m : m + 2])
+        logit = self.utility.shock == "logit"
         # Exact integration needs each taste's whole distribution, so only logit demand keeps the agents' nodes.
         nodes = agents.nodes[own] if logit else agents.nodes[own, :0]
         local = Agents(np.array([0, len(nodes)]), agents.weights[own], agents.demographics[own], nodes)
@@ -48,7 +51,9 @@ class Population:
         return drawn.nodes[who], local.demographics[drawn.agents[who]], drawn.weights[who] / copies
 
     def demand(self, m: int, coefficients: Coefficients) -> Demand:
-        (nodes, demographics, weights), shock, laws = self.people(m), self.utility.shock, self.utility.tastes
+        nodes, demographics, weights = self.people(m)
+        shock = self.utility.shock
+        laws = self.utility.tastes
         if shock == "none":
             return PureCharacteristicsDemand(laws, coefficients, nodes, demographics, weights)
         tastes = coefficients.tastes(laws, nodes, demographics)
@@ -62,7 +67,9 @@ class Population:
 class FittedMarkets:
     def __init__(self, problem: Problem, theta: Floats, population: Population, delta: Floats | None = None) -> None:
         """``delta`` may be given if it already reproduces the shares for this population."""
-        self.problem, self.population, self.coefficients = problem, population, problem.parameters.at(theta)
+        self.problem = problem
+        self.population = population
+        self.coefficients = problem.parameters.at(theta)
         self._delta = np.full(len(problem.shares), np.nan) if delta is None else delta.copy()
 
     @cached_property
@@ -92,8 +99,12 @@ class FittedMarket:
 
     def __init__(self, fitted: FittedMarkets, number: int, demand: Demand, shares: Floats, delta: Floats) -> None:
         """If ``delta`` is NaN it is filled in."""
-        self.fitted, self.number, self.part, self.demand = fitted, number, fitted.characteristics.part(number), demand
-        self.shares, self.sold = shares, shares > 0
+        self.fitted = fitted
+        self.number = number
+        self.part = fitted.characteristics.part(number)
+        self.demand = demand
+        self.shares = shares
+        self.sold = shares > 0
         offer = fitted.characteristics.offer(self.part, np.full(len(shares), np.nan))._replace(pulls=shares)
         if np.isnan(delta[self.sold]).any():
             delta[self.sold] = demand.invert(offer.select(self.sold), shares[self.sold])
@@ -140,7 +151,8 @@ class FittedMarket:
     @cached_property
     def delta_upper_bounds(self) -> Floats:
         """``delta``, with the most that it can be for each share of exactly zero."""
-        delta, sold = self.offer.delta.copy(), self.sold
+        delta = self.offer.delta.copy()
+        sold = self.sold
         if not sold.all():
             delta[~sold] = self.demand.entry_thresholds(self.offer.select(sold), self.offer.select(~sold))
         return delta

@@ -21,7 +21,8 @@ def draw_parameters(estimate: Estimate, parameters: Parameters, n: int, rng: np.
     eigenvalues, axes = np.linalg.eigh(correlation)
     scores = rng.normal(size=(n, len(errors))) * np.sqrt(np.maximum(eigenvalues, 0)) @ axes.T
     if (chains := estimate.chains) is not None:
-        own, flat = chains.sampled, chains.draws.reshape(-1, chains.draws.shape[-1])
+        own = chains.sampled
+        flat = chains.draws.reshape(-1, chains.draws.shape[-1])
         wanted = (flat[rng.integers(len(flat), size=n)] - estimate.theta[own]) / errors[own]
         scores += (wanted - scores[:, own]) @ np.linalg.lstsq(correlation[np.ix_(own, own)], correlation[own])[0]
     is_rho = [entry.block == "rho" for entry in parameters.free]
@@ -45,23 +46,30 @@ def function_intervals(
     Its values at points around the estimate give each value a gradient, and the moments bound that direction just as
     they bound a parameter. If the values are few, the function is asked again at their ends, to follow its curvature.
     """
-    critical, theta, spread = limits.critical(level), limits.linear.theta, limits.linear.spread
+    critical = limits.critical(level)
+    theta = limits.linear.theta
+    spread = limits.linear.spread
     points = np.array([limits.point(limits.end(direction), critical) for direction in limits.oblique])
     changes = function(points) - centre
-    known, moves = np.isfinite(changes), (points - theta) / spread
-    ends, errors = np.full((2, len(centre)), np.nan), np.full(len(centre), np.nan)
-    asked, answered = np.full(len(centre), len(points)), known.sum(axis=0)
+    known = np.isfinite(changes)
+    moves = (points - theta) / spread
+    ends = np.full((2, len(centre)), np.nan)
+    errors = np.full(len(centre), np.nan)
+    asked = np.full(len(centre), len(points))
+    answered = known.sum(axis=0)
     varies = np.any(known & (np.abs(changes) > 1e-12 * np.abs(centre)), axis=0)
     for j in range(len(centre)):
         slopes, _, rank, _ = np.linalg.lstsq(moves[known[:, j]], changes[known[:, j], j])
         if rank < len(theta) and not (known[:, j].all() and not varies[j]):
             continue
         seen = np.append(changes[known[:, j], j], 0) * varies[j]
-        ends[:, j], errors[j] = (centre[j] + seen.min(), centre[j] + seen.max()), 0
+        ends[:, j] = (centre[j] + seen.min(), centre[j] + seen.max())
+        errors[j] = 0
         for side, sign in enumerate(SIGNS[:, 0] if varies[j] and slopes.any() else ()):
             direction = sign * slopes / spread
             end = limits.end(direction)
-            reach, point = end.reach(critical), limits.point(end, critical)
+            reach = end.reach(critical)
+            point = limits.point(end, critical)
             if varies.sum() <= 2 * len(theta):
                 change = function(point[None])[0, j] - centre[j]
                 asked[j], answered[j] = asked[j] + 1, answered[j] + np.isfinite(change)

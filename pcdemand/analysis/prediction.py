@@ -16,8 +16,10 @@ from pcdemand.runtime.arrays import Flags, Floats
 
 
 def predict(fitted: FittedMarkets, products: MarketTable, agents: MarketTable | None) -> pd.Series:
-    problem, coefficients = fitted.problem, fitted.coefficients
-    model, random = problem.model, problem.utility.random
+    problem = fitted.problem
+    coefficients = fitted.coefficients
+    model = problem.model
+    random = problem.utility.random
     if (model.demographics or model.spreads) and agents is None:
         raise InputError("The model has demographics, but the new markets have no agents. Pass them too.")
     for formula in (*model.demographics.values(), *model.spreads.values()):
@@ -41,7 +43,8 @@ def predict(fitted: FittedMarkets, products: MarketTable, agents: MarketTable | 
 
 def fixed_effects(fitted: FittedMarkets, products: MarketTable, wanted: Flags) -> Floats:
     """The sum of the absorbed effects, for the wanted rows of another table."""
-    problem, total = fitted.problem, np.zeros(len(products))
+    problem = fitted.problem
+    total = np.zeros(len(products))
     if not problem.model.absorb or not wanted.any():
         return total
     sold = problem.shares > 0

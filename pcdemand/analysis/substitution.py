@@ -17,7 +17,8 @@ def aggregate_elasticity(market: FittedMarket, variable: str) -> float:
     """Of the inside share, when the variable rises in proportion for every product."""
     if not market.sold.any():
         return np.nan
-    values, sold = market.fitted.characteristics.values(variable)[market.part], market.sold
+    values = market.fitted.characteristics.values(variable)[market.part]
+    sold = market.sold
     return float((market.derivatives(variable)[np.ix_(sold, sold)] @ values[sold]).sum() / market.shares.sum())
 
 
@@ -42,12 +43,11 @@ def diversion_on_removal(market: FittedMarket) -> Floats:
 
 
 def _removals(market: FittedMarket, removed: Flags) -> Floats:
-    n, zeros, sold = (
-        len(market.sold),
-        np.flatnonzero(np.isfinite(market.delta_upper_bounds) & ~market.sold),
-        market.sold,
-    )
-    offer, ends = market.offer._replace(delta=market.delta_upper_bounds), np.full((2, n, n), np.nan)
+    n = len(market.sold)
+    zeros = np.flatnonzero(np.isfinite(market.delta_upper_bounds) & ~market.sold)
+    sold = market.sold
+    offer = market.offer._replace(delta=market.delta_upper_bounds)
+    ends = np.full((2, n, n), np.nan)
 
     def shares(keep: np.ndarray) -> Floats:
         found = np.zeros(n)

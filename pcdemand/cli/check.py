@@ -60,7 +60,8 @@ def _spec_facts(path: Path) -> Facts:
 
 
 def _market_facts(markets: Markets) -> Facts:
-    products, zeros = markets._products, markets._shares == 0
+    products = markets._products
+    zeros = markets._shares == 0
     outside = 1 - products.totals(markets._shares)
     yield "Markets", f"{len(markets.ids):,}: {_listed(markets.ids)}"
     yield "Products", f"{len(products):,} rows, {_range(np.diff(products.offsets), ',')} in a market"

@@ -29,7 +29,9 @@ from pcdemand.results.fit import Fit
 from pcdemand.runtime.cluster import connect
 from pcdemand.storage.atomic import writing
 
-BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 1, 130
+BAD_INPUT = 2
+NOT_CONVERGED = 1
+INTERRUPTED = 130
 
 
 def _products(result: Fit) -> str:
@@ -132,7 +134,8 @@ def _compare(arguments: argparse.Namespace) -> bool:
     if len(arguments.held_out or ()) > 2:
         raise InputError("--held-out takes a file of products and one of agents. Put the specs before it.")
     if arguments.held_out:
-        products, agents = arguments.held_out[0], [*arguments.held_out, None][1]
+        products = arguments.held_out[0]
+        agents = [*arguments.held_out, None][1]
         held_out = Markets(products, agents, specs[labels[0]][1]._products.table.given_names)
     if arguments.out:
         _prepare(arguments.out, COMPARISONS)
@@ -155,7 +158,9 @@ def _migration(arguments: argparse.Namespace) -> bool:
 
     if arguments.raw is None and (arguments.download or arguments.year is not None):
         raise InputError("--year and --download are for real data. Name their folder with --raw.")
-    out, largest, year = arguments.out, arguments.largest, 2010 if arguments.year is None else arguments.year
+    out = arguments.out
+    largest = arguments.largest
+    year = 2010 if arguments.year is None else arguments.year
     _prepare(out, MIGRATION_OUTPUTS)
     if arguments.raw is None:
         print("There is no --raw, so the country is simulated.")

@@ -19,7 +19,8 @@ INSTRUMENTS = "w + x2 + x3 + I(x1**2) + I(x2**2) + I(x3**2) + I(w**2) + I(w * x1
 def run() -> Fit:
     print("Simulating the zeros design and fitting it. The first run also compiles, for about a minute.\n", flush=True)
     simulation = simulate()
-    model, markets = simulation.model, simulation.markets
+    model = simulation.model
+    markets = simulation.markets
     pure = fit(model, markets)
     table = pd.DataFrame({"truth": simulation.truth, "estimate": pure.params, "error": pure.params - simulation.truth})
     print(f"{pure.summary()}\n\n{table.to_string(float_format='{:.3f}'.format, col_space=12)}\n", flush=True)

@@ -37,8 +37,10 @@ class Counts:
                 f"The products have no market_size, and {user} needs the number of consumers behind the shares. Add "
                 "that column, or pass n_consumers."
             )
-        self.market, self.n_products = products.market, np.diff(products.offsets)
-        self.total, self.inside = sizes[products.offsets[:-1]], shares * sizes
+        self.market = products.market
+        self.n_products = np.diff(products.offsets)
+        self.total = sizes[products.offsets[:-1]]
+        self.inside = shares * sizes
         self.outside = self.total * (1 - products.totals(shares))
 
     def posterior(self, each: float, outside: float) -> Floats:

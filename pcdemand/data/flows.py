@@ -65,7 +65,8 @@ def complete_flows(
                 f"{ends.tolist()[0]!r}. Spell places alike in both, or list what is on offer with destinations=[...]."
             )
         destinations = pd.concat([starts, ends])
-    sources, targets = _places(starts if origins is None else origins, "origins"), _places(destinations, "destinations")
+    sources = _places(starts if origins is None else origins, "origins")
+    targets = _places(destinations, "destinations")
     if len(sources) * len(targets) > size_limits.MOST_ROWS:
         n_rows = len(sources) * len(targets)
         raise InputError(
@@ -73,7 +74,9 @@ def complete_flows(
             f"{size_limits.in_words(8 * n_rows * frame.shape[1])}, "
             f"and the limit is {size_limits.MOST_ROWS:,}. Use larger places."
         )
-    i, j, home = positions(starts, sources), positions(ends, targets), positions(sources.to_series(), targets)
+    i = positions(starts, sources)
+    j = positions(ends, targets)
+    home = positions(sources.to_series(), targets)
     table.refuse(i < 0, origin, "It is not among origins. Add it there, or remove the row.")
     table.refuse(j < 0, destination, "It is not among destinations. Add it there, or remove the row.")
     repeated = pd.Index(i * len(targets) + j).duplicated()

@@ -40,25 +40,31 @@ def treat_zeros(
         raise InputError("Every share is zero, so there is nothing to treat them by. Check the shares column.")
 
     if method == "drop":
-        (products, agents), words = _without_zeros(markets), "dropped"
+        products, agents = _without_zeros(markets)
+        words = "dropped"
     else:
         shares, words = _shifted(markets, constant) if method == "constant" else _smoothed(markets, method, n_consumers)
-        products, agents = _with_shares(markets, shares), markets.agents
+        products = _with_shares(markets, shares)
+        agents = markets.agents
     columns = markets._products.table.given_names | (markets._agents.table.given_names if markets._agents else {})
-    treated, zeros = Markets(products, agents, columns), markets._shares == 0
+    treated = Markets(products, agents, columns)
+    zeros = markets._shares == 0
     treated._treatment = f"{zeros.sum():,} zero shares ({zeros.mean():.1%}) {words}"
     return treated
 
 
 def _without_zeros(markets: Markets) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """A market that loses all its products loses its agents too."""
-    products, agents, positive = markets._products, markets._agents, markets._shares > 0
+    products = markets._products
+    agents = markets._agents
+    positive = markets._shares > 0
     for name in products.table.numbered("ownership")[:1] if not positive.all() else []:
         raise InputError(
             f"Columns such as {name!r} refer to each market's rows by position, which dropping rows would shift. Use "
             "firm_ids, or another method."
         )
-    kept, alive = markets.products[products.to_input_order(positive)], products.totals(markets._shares) > 0
+    kept = markets.products[products.to_input_order(positive)]
+    alive = products.totals(markets._shares) > 0
     return kept, None if agents is None else agents.table.frame[agents.to_input_order(alive[agents.market])]
 
 
@@ -86,8 +92,10 @@ def _smoothed(markets: Markets, method: str, n_consumers: float | None) -> tuple
 
 def _with_shares(markets: Markets, shares: Floats) -> pd.DataFrame:
     """The products with new shares under each of their names, and new quantities if those said the same thing."""
-    products, frame = markets._products, markets.products
-    table, columns = products.table, {"shares": shares}
+    products = markets._products
+    frame = markets.products
+    table = products.table
+    columns = {"shares": shares}
     if "quantities" in table and "market_size" in table:
         sizes = products.numbers("market_size")
         given = pd.to_numeric(frame["quantities"], errors="coerce").to_numpy(float, na_value=np.nan)[products.order]

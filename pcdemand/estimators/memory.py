@@ -17,7 +17,8 @@ FLOAT = 8
 
 def check_size(problem: Problem, estimator: object) -> int:
     """Refuse a job past the limits. Otherwise return its memory in bytes, counting its largest arrays on one thread."""
-    sizes, n_rows = np.diff(problem.products.offsets), len(problem.products)
+    sizes = np.diff(problem.products.offsets)
+    n_rows = len(problem.products)
     draws = getattr(estimator, "draws", None)
     if isinstance(estimator, SMC):
         needs = _sampler_needs(problem, estimator)
@@ -27,7 +28,8 @@ def check_size(problem: Problem, estimator: object) -> int:
     needs[f"{n_rows:,} rows of {n_columns:,} terms and instruments. Use fewer, or absorb fixed effects"] = (
         4 * FLOAT * n_rows * n_columns
     )
-    total, largest = sum(needs.values()), problem.market_ids.tolist()[sizes.argmax()]
+    total = sum(needs.values())
+    largest = problem.market_ids.tolist()[sizes.argmax()]
     size = f"The fit would need at least {size_limits.in_words(total)} of memory"
     for count, most, fact, remedy in (
         (n_rows, size_limits.MOST_ROWS, "The products have {:,} rows", "Fit a sample of the markets"),
@@ -45,7 +47,8 @@ def check_size(problem: Problem, estimator: object) -> int:
 
 
 def _sampler_needs(problem: Problem, settings: SMC) -> Needs:
-    products, n_rows = problem.products, len(problem.products)
+    products = problem.products
+    n_rows = len(problem.products)
     particles = int(settings.particles or max(128, 16 * len(problem.parameters.free)))
     consumers = int(np.diff(problem.utility.agents.offsets).max())
     if is_random(problem.utility):
@@ -65,8 +68,10 @@ def _sampler_needs(problem: Problem, settings: SMC) -> Needs:
 
 
 def _gmm_needs(problem: Problem, settings: GMM) -> Needs:
-    utility, n_drawn = problem.utility, len(integration.drawn_terms(problem.utility))
-    agents, sizes = np.diff(utility.agents.offsets), np.diff(problem.products.offsets)
+    utility = problem.utility
+    n_drawn = len(integration.drawn_terms(problem.utility))
+    agents = np.diff(utility.agents.offsets)
+    sizes = np.diff(problem.products.offsets)
     if not n_drawn:
         consumers = agents.astype(float)
     elif settings.integration in integration.LEVELS:

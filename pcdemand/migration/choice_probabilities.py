@@ -37,7 +37,8 @@ def split_origins(
 ) -> Iterator[Origin]:
     """Every origin, in the order of ``zones``."""
     terms = describe_moves(zones, pairs)
-    rent, random = terms["rent"].to_numpy(), (terms[list(RANDOM)] * preferences.sigma[list(RANDOM)]).to_numpy().T
+    rent = terms["rent"].to_numpy()
+    random = (terms[list(RANDOM)] * preferences.sigma[list(RANDOM)]).to_numpy().T
     weights, levels = (
         incomes.pivot(index="zone", columns="bin", values=name).loc[zones.index, list(BINS)].to_numpy()
         for name in ("share", "income")
@@ -70,7 +71,8 @@ def taste_nodes(random: np.ndarray, density: float, most: int) -> tuple[np.ndarr
 
     A coefficient gets ``density`` nodes for each unit of utility that it can open between two options, up to ``most``.
     """
-    tastes, weights = np.zeros((1, random.shape[1])), np.ones(1)
+    tastes = np.zeros((1, random.shape[1]))
+    weights = np.ones(1)
     for term in random:
         reach = max(term.max(), 0) - min(term.min(), 0)
         nodes, masses = triangular_nodes(min(most, 1 + int(np.ceil(density * reach))))
@@ -111,7 +113,9 @@ def leaving(x: float, spread: float) -> float:
 def _integrate(net: np.ndarray, spreads: np.ndarray, tastes: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The midpoint rule, over the utilities at which the best destination can lie and can beat staying."""
     n_bins, n_places = net.shape
-    shares, means, mass = np.zeros((n_bins, n_places)), np.empty(n_places), np.empty(POINTS)
+    shares = np.zeros((n_bins, n_places))
+    means = np.empty(n_places)
+    mass = np.empty(POINTS)
     for b in range(n_bins):
         for node in range(len(weights)):
             best = -np.inf

@@ -22,7 +22,8 @@ MOST_MAPS = 3
 
 
 def flows(country: Country) -> Figure:
-    order, pairs = country.zones["longitude"].sort_values().index, country.pairs
+    order = country.zones["longitude"].sort_values().index
+    pairs = country.pairs
     grid = pairs.pivot(index="origin", columns="destination", values="returns").loc[order, order] > 0
     figure = new_figure(f"Pairs of zones with a listed flow: {(pairs['returns'] > 0).mean():.1%} of all", 7.5, 7.5)
     axes = figure.subplots()
@@ -32,7 +33,8 @@ def flows(country: Country) -> Figure:
 
 
 def mover_rates(country: Country) -> Figure:
-    zones, figure = country.zones, new_figure("Households that leave their zone, listed or not", 7.5, 3.5)
+    zones = country.zones
+    figure = new_figure("Households that leave their zone, listed or not", 7.5, 3.5)
     axes = figure.subplots()
     axes.hist(1 - zones["stayers"] / zones["market_size"], bins=30, color=BLUE)
     axes.set(xlabel="Share of the zone's returns", ylabel="Zones")
@@ -67,7 +69,8 @@ def policies(table: pd.DataFrame, title: str) -> Figure:
     key = "bar: bounds; dot: reference flows" + ("; line: 95% interval" if "lower_95" in table else "")
     figure = new_figure(f"{title} ({key})", 12, 1.4 + 0.55 * len(names))
     for axes, (measure, label) in zip(figure.subplots(1, len(LABELS), sharey=True), LABELS.items(), strict=True):
-        rows, places = table.loc[[(name, measure) for name in names]], -np.arange(len(names))
+        rows = table.loc[[(name, measure) for name in names]]
+        places = -np.arange(len(names))
         axes.axvline(0, color=GREY, linewidth=0.7)
         if "lower_95" in rows:
             axes.hlines(places, rows["lower_95"], rows["upper_95"], color=BLUE, linewidth=1.2)
@@ -87,7 +90,8 @@ def _abbreviate(value: float, _: int) -> str:
 
 def maps(country: Country, study: VoucherStudy) -> Figure:
     """Of the first few policies."""
-    chosen, zones = dict(list(study.policies.items())[:MOST_MAPS]), country.zones
+    chosen = dict(list(study.policies.items())[:MOST_MAPS])
+    zones = country.zones
     figure = new_figure("Where vouchers may be used, and whose children gain", 12, 0.4 + 3.1 * len(chosen))
     gains = 1000 * study.by_origin["gain"].div(zones["market_size"], level="zone")
     reach = max(np.quantile(gains.abs(), 0.97), 1e-9)
@@ -103,7 +107,8 @@ def maps(country: Country, study: VoucherStudy) -> Figure:
 
 def _map(axes: Axes, country: Country, values: pd.Series, colours: str, low: float, high: float) -> None:
     """Far-flung zones are left outside the frame. With no shapes, zones are dots."""
-    zones, shapes = country.zones, country.shapes
+    zones = country.zones
+    shapes = country.shapes
     drawn = axes.scatter(
         zones["longitude"], zones["latitude"], c=values[zones.index], cmap=colours, vmin=low, vmax=high
     )

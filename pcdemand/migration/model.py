@@ -73,7 +73,8 @@ class Preferences(NamedTuple):
 def describe_moves(zones: pd.DataFrame, pairs: pd.DataFrame) -> pd.DataFrame:
     """The terms of utility for each of the pairs: ``LINEAR``, and ``rent``, the log of the ratio of rents."""
     here, there = (zones.loc[pairs[side]].set_axis(pairs.index) for side in ("origin", "destination"))
-    distance, white = np.log(pairs["distance"] / DISTANCE), there["white_share"] - here["white_share"]
+    distance = np.log(pairs["distance"] / DISTANCE)
+    white = there["white_share"] - here["white_share"]
     return pd.DataFrame(
         {
             "rent": np.log(there["rent"] / here["rent"]),
@@ -93,7 +94,8 @@ def describe_moves(zones: pd.DataFrame, pairs: pd.DataFrame) -> pd.DataFrame:
 
 def build_markets(country: Country) -> Markets:
     """Every pair of zones as a product, followed by pools of the other moves; each origin's income bins as agents."""
-    pairs, incomes = country.pairs, country.incomes
+    pairs = country.pairs
+    incomes = country.incomes
     products = describe_moves(country.zones, pairs).assign(
         market_ids=pairs["origin"],
         product_ids=pairs["destination"],
@@ -113,13 +115,16 @@ def build_markets(country: Country) -> Markets:
 def _pool(products: pd.DataFrame, country: Country) -> pd.DataFrame:
     """Moves that are unlisted, or leave the sample, compete with the listed ones. They are taken to resemble the
     origin's zeros, or if those are few all its pairs, weighted by population over distance, in bands of distance."""
-    zones, origins, zero = country.zones, products["market_ids"], products["shares"] == 0
+    zones = country.zones
+    origins = products["market_ids"]
+    zero = products["shares"] == 0
     pull = products["product_ids"].map(zones["population"]) / country.pairs["distance"]
     pull = pull[zero | (zero.groupby(origins).transform("sum") < POOLS)]
     pull = pull[products.loc[pull.index, "distance"].sort_values(kind="stable").index]
     weights = pull / pull.groupby(origins).transform("sum")
     bands = (POOLS * (weights.groupby(origins).cumsum() - weights / 2)).astype(int)
-    keys, terms = [origins, (-1 - bands).rename("product_ids")], products.loc[pull.index, ["rent", *LINEAR]]
+    keys = [origins, (-1 - bands).rename("product_ids")]
+    terms = products.loc[pull.index, ["rent", *LINEAR]]
     parts = weights.groupby(keys).sum()
     pools = terms.mul(weights, axis=0).groupby(keys).sum().div(parts, axis=0).reset_index()
     rest = zones["market_size"] - zones["stayers"] - country.pairs["returns"].groupby(origins).sum()
@@ -150,7 +155,8 @@ def _state_numbers(country: Country) -> pd.Series:
 
 
 def _mover_incomes(country: Country) -> list[MicroMoment]:
-    cells, numbers = country.mover_incomes, _state_numbers(country)
+    cells = country.mover_incomes
+    numbers = _state_numbers(country)
     errors = np.hypot(cells["income_error"], MISMATCH * cells["income"])
     return [
         MicroMoment("income", income, error, chosen=f"state == {numbers[state]}", markets=[origin])
@@ -160,7 +166,8 @@ def _mover_incomes(country: Country) -> list[MicroMoment]:
 
 def _mover_shares(country: Country) -> list[MicroMoment]:
     """For the states with a listed move to another state in the sample."""
-    states, moves = country.zones["state"], country.pairs[country.pairs["returns"] > 0]
+    states = country.zones["state"]
+    moves = country.pairs[country.pairs["returns"] > 0]
     sources = moves["origin"].map(states)
     cells = country.mover_rates
     cells = cells[cells["state"].isin(sources[sources != moves["destination"].map(states)])]

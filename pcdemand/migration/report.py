@@ -16,7 +16,9 @@ VIOLATED = 3.0  # standard deviations
 
 def write_report(country: Country, fit: Fit, study: VoucherStudy, path: FilePath, overwrite: bool = False) -> None:
     """The data, the estimates, the model's fit and the policies, with their pictures, in a self-contained file."""
-    zones, pairs, scale = country.zones, country.pairs, HIGH_COST / study.cost if study.cost > 0 else np.nan
+    zones = country.zones
+    pairs = country.pairs
+    scale = HIGH_COST / study.cost if study.cost > 0 else np.nan
     zeros = (pairs["returns"] == 0).mean()
     parts = [
         element("p", f"{len(zones):,} zones, and {len(pairs):,} pairs, of which {zeros:.1%} have no listed flow."),
@@ -57,7 +59,8 @@ def write_report(country: Country, fit: Fit, study: VoucherStudy, path: FilePath
 def describe_fit(country: Country, fit: Fit) -> pd.Series:
     """Some measures of fit, as text."""
     listed = fit.products.iloc[: len(country.pairs)].query("not censored")
-    worst, micro = fit.inequalities[["xi_too_low", "xi_too_high"]].max(axis=1), fit.micro_moments
+    worst = fit.inequalities[["xi_too_low", "xi_too_high"]].max(axis=1)
+    micro = fit.micro_moments
     facts = {
         "Listed pairs: variance of mean utility explained": f"{1 - listed['xi'].var() / listed['delta'].var():.0%}",
         "Listed pairs: standard deviation of xi": f"{listed['xi'].std():.3f}",

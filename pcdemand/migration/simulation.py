@@ -43,7 +43,9 @@ def simulate_country(n_zones: int = 150, seed: int = 0) -> SimulatedCountry:
     for name, value, least in ("n_zones", n_zones, 8), ("seed", seed, 0):
         if not isinstance(value, int | np.integer) or value < least:
             raise InputError(f"{name} is {value!r}. It must be a whole number, {least} or more.")
-    rng, ledger, preferences = np.random.default_rng(seed), Ledger(), _true_preferences()
+    rng = np.random.default_rng(seed)
+    ledger = Ledger()
+    preferences = _true_preferences()
     appeal = rng.normal(size=n_zones)
     zones = _draw_zones(appeal, rng)
     incomes = _draw_incomes(zones, rng)
@@ -144,7 +146,8 @@ def _publish(
     zones: pd.DataFrame, pairs: pd.DataFrame, flows: np.ndarray, rng: np.random.Generator
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Add the counts and incomes that the IRS would print."""
-    expected, origins = flows.sum(axis=1), pairs["origin"]
+    expected = flows.sum(axis=1)
+    origins = pairs["origin"]
     listed = expected >= THRESHOLD
     returns = np.where(listed, np.rint(expected), 0).astype("int64")
     agi = np.full(len(pairs), np.nan)
@@ -175,7 +178,8 @@ def _count_leavers(
 def _squares(zones: pd.DataFrame) -> Any:
     if importlib.util.find_spec("geopandas") is None:
         return None
-    geopandas, side = geography.load_geopandas(), SIDE / DEGREE
+    geopandas = geography.load_geopandas()
+    side = SIDE / DEGREE
     x, y = ((zones[name] // side + 0.5) * side for name in ("longitude", "latitude"))
     squares = geopandas.GeoSeries.from_xy(x, y).buffer(side / 2, cap_style="square")
     return geopandas.GeoDataFrame(geometry=squares, crs=geography.DEGREES)

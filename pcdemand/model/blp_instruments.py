@@ -30,10 +30,12 @@ def build_instruments(markets: Markets, formula: str, kind: str = "local") -> pd
     if not isinstance(markets, Markets):
         raise InputError(f"markets is of type {type(markets).__name__}. It must be a pcd.Markets.")
     products = markets._products
-    design, table = evaluate(formula, products, "formula"), products.table
+    design = evaluate(formula, products, "formula")
+    table = products.table
     firms = products.codes("firm_ids") if "firm_ids" in table else np.arange(len(products))
     owners = pd.factorize(products.market * len(products) + firms)[0]
-    own, rival = {}, {}
+    own = {}
+    rival = {}
     for name, values in zip(design.names, design.matrix.T, strict=True):
         if kind == "sums" or np.ptp(values) > 0:
             total = _summer(kind, values, products.market)

@@ -35,7 +35,8 @@ def parse_expression(text: str, names: Collection[str], argument: str) -> Expres
             case ast.Name(name):
                 raise InputError(f"{argument} is {text!r}, and {name!r} is not defined. {suggest(name, names)}")
             case ast.BinOp(left, sign, right) if type(sign) in OPERATORS:
-                first, second = build(left), build(right)
+                first = build(left)
+                second = build(right)
                 return lambda *given: OPERATORS[type(sign)](first(*given), second(*given))
             case ast.UnaryOp(unary, operand) if type(unary) in OPERATORS:
                 inner = build(operand)

@@ -91,7 +91,8 @@ def evaluate(formula: str | None, rows: MarketTable, argument: str) -> DesignMat
     if formula is None or not len(parse(formula, argument)):
         return from_columns([], rows)
     matrix, spec, data = _materialise(formula, rows.table, argument)
-    names, variables = [], []
+    names = []
+    variables = []
     for term, positions in spec.term_indices.items():
         for position in positions:
             names.append(_spelling(spec.column_names[position], term, formula))
@@ -104,7 +105,9 @@ class FormulaEvaluator:
     """Recomputes a design when its columns change. ``center()``, categories and their like keep their first state."""
 
     def __init__(self, formula: str | None, design: DesignMatrix, rows: MarketTable) -> None:
-        self.design, self._formula, self._rows = design, formula or "0", rows
+        self.design = design
+        self._formula = formula or "0"
+        self._rows = rows
 
     def involves(self, *names: str) -> bool:
         """Whether any term depends on one of these columns."""
@@ -202,7 +205,8 @@ def _mentions(factor: formulaic.parser.types.Factor) -> set[str]:
 
 def _variable(table: Table, name: str, formula: str) -> pd.Series:
     """A column as numbers or as categories. Text that holds numbers must not turn into dummies unasked."""
-    column, written = table.column(name).reset_index(drop=True), rf"(?<![\w.])`?{re.escape(name)}\b`?"
+    column = table.column(name).reset_index(drop=True)
+    written = rf"(?<![\w.])`?{re.escape(name)}\b`?"
     if re.search(rf"""{written}\s*([=!]=\s*['"]|\.isin\(\W*['"]|\.str\.)|['"]\s*[=!]=\s*{written}""", formula):
         numbers = column.map(lambda value: not isinstance(value, str)).to_numpy(bool)
         table.refuse(numbers, name, f"{formula!r} compares it with text, which it can never equal. Drop the quotes.")

@@ -79,25 +79,32 @@ def drawn_terms(utility: Utility) -> Integers:
 
 def integrate(utility: Utility, rule: str, size: int | None, rng: np.random.Generator) -> Consumers:
     """``size`` is the least number of draws in a market, or a grid's level. Agents' weights are used as given."""
-    agents, drawn = utility.agents, drawn_terms(utility)
-    n_agents, tastes = np.diff(agents.offsets), [utility.tastes[k] for k in drawn]
+    agents = utility.agents
+    drawn = drawn_terms(utility)
+    n_agents = np.diff(agents.offsets)
+    tastes = [utility.tastes[k] for k in drawn]
     if not tastes:
         nodes = agents.nodes if agents.nodes.shape[1] else np.zeros((len(agents.weights), len(utility.random)))
         return Consumers(agents.offsets, np.arange(len(nodes)), agents.weights, nodes)
     if rule in LEVELS:
-        level, d = int(size or LEVELS[rule]), len(tastes)
+        level = int(size or LEVELS[rule])
+        d = len(tastes)
         _check_count(rule, level**d if rule == "product" else quadrature.sparse_count(d, level), n_agents)
         grid, parts = (
             quadrature.product_grid(tastes, [level] * d) if rule == "product" else quadrature.sparse_grid(tastes, level)
         )
-        who, offsets = np.repeat(np.arange(len(agents.weights)), len(parts)), agents.offsets * len(parts)
-        weights, values = np.outer(agents.weights, parts).ravel(), np.tile(grid, (len(agents.weights), 1))
+        who = np.repeat(np.arange(len(agents.weights)), len(parts))
+        offsets = agents.offsets * len(parts)
+        weights = np.outer(agents.weights, parts).ravel()
+        values = np.tile(grid, (len(agents.weights), 1))
     else:
         _check_count(rule, int(size or DRAWS), np.ones_like(n_agents))
-        copies, home = -(-(size or DRAWS) // n_agents), np.repeat(np.arange(len(n_agents)), n_agents)
+        copies = -(-(size or DRAWS) // n_agents)
+        home = np.repeat(np.arange(len(n_agents)), n_agents)
         # Sequences are periodic in their index, as a grid of agents is, so in order tastes would follow demographics.
         who = np.repeat(np.lexsort((rng.random(len(home)), home)), copies[home])
-        offsets, market = np.concatenate([[0], np.cumsum(copies * n_agents)]), home[who]
+        offsets = np.concatenate([[0], np.cumsum(copies * n_agents)])
+        market = home[who]
         points = SEQUENCES[rule](market, np.arange(len(who)) - offsets[market], len(tastes), rng).clip(1e-12, 1 - 1e-12)
         values = np.column_stack([DISTRIBUTIONS[taste].quantile(points[:, k]) for k, taste in enumerate(tastes)])
         weights = agents.weights[who] / copies[market]
@@ -108,7 +115,8 @@ def integrate(utility: Utility, rule: str, size: int | None, rng: np.random.Gene
 
 def bootstrap(consumers: Consumers, rng: np.random.Generator) -> Consumers:
     """Each market's consumers sampled with replacement, keeping their total weight."""
-    market, starts = consumers.market, consumers.offsets[:-1]
+    market = consumers.market
+    starts = consumers.offsets[:-1]
     picked = starts[market] + rng.integers(np.diff(consumers.offsets)[market])
     weights = consumers.weights * np.bincount(picked, minlength=len(market))
     scale = np.add.reduceat(consumers.weights, starts) / np.maximum(np.add.reduceat(weights, starts), 1e-300)
@@ -116,7 +124,8 @@ def bootstrap(consumers: Consumers, rng: np.random.Generator) -> Consumers:
 
 
 def _check_count(rule: str, nodes: int, n_agents: Integers) -> None:
-    largest, total = nodes * int(n_agents.max()), nodes * int(n_agents.sum())
+    largest = nodes * int(n_agents.max())
+    total = nodes * int(n_agents.sum())
     if largest > MOST_IN_A_MARKET or total > MOST_IN_ALL:
         raise InputError(
             f"The {rule} rule would need {largest:,} nodes in a market and {total:,} in all, and the limits are "

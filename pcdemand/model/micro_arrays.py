@@ -106,11 +106,15 @@ class _Builder:
     """The options that somebody chose, each market's outside option first, and the parts built on them so far."""
 
     def __init__(self, markets: Markets, agents: MarketTable) -> None:
-        self.markets, self.agents, products, n_markets = markets, agents, markets._products, len(markets.ids)
+        self.markets = markets
+        self.agents = agents
+        products = markets._products
+        n_markets = len(markets.ids)
         sold = np.flatnonzero(markets._shares > 0)
         market = np.concatenate([np.arange(n_markets), products.market[sold]])
         order = np.argsort(market, kind="stable")
-        self.market, self.row = market[order], np.concatenate([np.full(n_markets, -1), sold])[order]
+        self.market = market[order]
+        self.row = np.concatenate([np.full(n_markets, -1), sold])[order]
         self.share = np.concatenate([1 - products.totals(markets._shares), markets._shares[sold]])[order]
         self.weights = agent_weights(agents) / agents.totals(agent_weights(agents))[agents.market]
         self.columns: dict[str | None, np.ndarray] = {None: self.row >= 0, OUTSIDE: self.row < 0, ANY: self.row >= -1}
@@ -119,11 +123,15 @@ class _Builder:
 
     def add(self, average: Average, surveyed: bool) -> tuple[int, int]:
         """Build an average's parts, and return their numbers."""
-        at, condition = self._select(average), "1" if average.given is None else f"({average.given})"
+        at = self._select(average)
+        condition = "1" if average.given is None else f"({average.given})"
         if not np.isin(self._feature(condition), (0, 1)).all():
             raise InputError(f"In the micro moment {average.name!r}, given must be true or false, as 'age > 40' is.")
         name = average.demographic if average.given is None else f"{condition} * 1.0 * ({average.demographic})"
-        top, bottom, market, share = self._feature(name), self._feature(condition), self.market[at], self.share[at]
+        top = self._feature(name)
+        bottom = self._feature(condition)
+        market = self.market[at]
+        share = self.share[at]
         top_mean, bottom_mean, top_square = (
             self.agents.totals(self.weights * column)[market] for column in (top, bottom, top**2)
         )
@@ -158,7 +166,8 @@ class _Builder:
         return self.columns[expression]
 
     def _select(self, average: Average) -> Integers:
-        chosen, ids = self._column(average.chosen), self.markets.ids
+        chosen = self._column(average.chosen)
+        ids = self.markets.ids
         if not np.isin(chosen, (0, 1)).all():
             raise InputError(f"In the micro moment {average.name!r}, chosen must be true or false, as 'prices > 2' is.")
         if average.markets is None:
@@ -173,14 +182,17 @@ class _Builder:
 
 
 def design_micro_moments(moments: Sequence[Micro], markets: Markets) -> MicroDesign:
-    n_markets, none, nothing = len(markets.ids), np.empty(0, np.int64), np.empty(0)
+    n_markets = len(markets.ids)
+    none = np.empty(0, np.int64)
+    nothing = np.empty(0)
     if not moments:
         terms = MicroTerms(np.empty((0, 0)), np.zeros(n_markets + 1, np.int64), none, none, none, nothing)
         return MicroDesign((), terms, markets._sizes, none, none, nothing, none.reshape(2, 0), none, nothing)
     if markets._agents is None:
         raise InputError("The model has micro moments, but there are no agents. Pass them to Markets.")
 
-    builder, firsts = _Builder(markets, markets._agents), []
+    builder = _Builder(markets, markets._agents)
+    firsts = []
     ratios: list[tuple[int, int]] = []
     for moment in moments:
         own = [builder.add(average, moment.observations is not None) for average in moment._averages.values()]
@@ -193,9 +205,11 @@ def design_micro_moments(moments: Sequence[Micro], markets: Markets) -> MicroDes
 
     parts = builder.parts
     at, factor, variance = (np.concatenate([getattr(p, name) for p in parts]) for name in ("at", "factor", "variance"))
-    part, market = np.repeat(np.arange(len(parts)), [len(p.at) for p in parts]), builder.market[at]
+    part = np.repeat(np.arange(len(parts)), [len(p.at) for p in parts])
+    market = builder.market[at]
     keys, slot = np.unique(part * n_markets + market, return_inverse=True)
-    option, feature = at - np.searchsorted(builder.market, market), np.array([p.feature for p in parts])[part]
+    option = at - np.searchsorted(builder.market, market)
+    feature = np.array([p.feature for p in parts])[part]
     order = np.argsort(market, kind="stable")
     terms = MicroTerms(
         np.column_stack(list(builder.features.values())),

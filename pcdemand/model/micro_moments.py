@@ -9,7 +9,8 @@ import pandas as pd
 from pcdemand.errors import InputError, check_choice, check_count, is_number
 from pcdemand.model.expressions import parse_expression
 
-OUTSIDE, ANY = "outside", "any"
+OUTSIDE = "outside"
+ANY = "any"
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,8 @@ Bounds = Mapping[str, tuple[float | None, float | None]]
 def check_interval(argument: str, pair: object) -> tuple[float, float]:
     """A lower and an upper end, with infinities in place of None."""
     if isinstance(pair, tuple | list | np.ndarray) and len(pair) == 2:
-        low, high = -np.inf if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1]
+        low = -np.inf if pair[0] is None else pair[0]
+        high = np.inf if pair[1] is None else pair[1]
         if isinstance(low, numbers.Real) and isinstance(high, numbers.Real) and float(low) < float(high):
             return float(low), float(high)
     raise InputError(
@@ -95,7 +96,8 @@ class Parameters:
         entries += [Parameter(f"pi[{random[k]},{demographics[d]}]", "pi", (k, d)) for k, d in interactions]
         entries += [Parameter(name, "rho", (k,)) for k, name in enumerate(rho)]
         entries += [Parameter(f"gamma[{term}]", "gamma", (k,)) for k, term in enumerate(costs)]
-        n, by_demographic = len(random), (len(random), len(demographics))
+        n = len(random)
+        by_demographic = (len(random), len(demographics))
         shapes = (len(linear),), (n, n), by_demographic, (n,), (len(rho),), (len(costs),), by_demographic
         return cls(tuple(entries), np.full(len(entries), np.nan), shapes)
 

@@ -101,7 +101,8 @@ class Problem:
     @classmethod
     def of(cls, model: Model, markets: Markets, sampling_zeros: bool = False, estimating: bool = True) -> "Problem":
         """``sampling_zeros`` is for estimators that explain a zero under a logit shock by there being few consumers."""
-        products, shares = markets._products, markets._shares
+        products = markets._products
+        shares = markets._shares
         utility = Utility.of(model, products, markets._agents)
         prices = products.table.aliases("prices")
         parameters, normalisation = _normalise(utility, prices)
@@ -218,7 +219,8 @@ def first_collinear_column(matrix: Floats, tolerance: float = 1e-9) -> tuple[int
 def _check_identified(problem: Problem) -> None:
     if not problem.parameters.free:
         raise InputError("Every parameter is fixed, so there is nothing to estimate. Remove one from fixed.")
-    regressors, linear = problem.regressors, problem.utility.linear
+    regressors = problem.regressors
+    linear = problem.utility.linear
     for name in linear.select(not column.any() for column in linear.matrix.T).names[:1]:
         raise InputError(f"The term {name!r} of linear is zero in every row. Remove it from the formula.")
     for argument, design in (("linear", regressors), ("random", problem.utility.random)):

@@ -25,17 +25,21 @@ def _triangular(n: int) -> tuple[Floats, Floats]:
     """Golub and Welsch's method, with the recurrence found on a Legendre rule for each half, which is exact here."""
     x, w = special.roots_sh_legendre(n + 1)
     x, w = np.concatenate([-x, x]), np.tile(w * (1 - x), 2)
-    previous, current, links = np.zeros(len(x)), np.ones(len(x)), [0.0]
+    previous = np.zeros(len(x))
+    current = np.ones(len(x))
+    links = [0.0]
     for _ in range(n - 1):
         following = x * current - links[-1] * previous
         links.append(float(np.sqrt(w @ following**2)))
-        previous, current = current, following / links[-1]
+        previous = current
+        current = following / links[-1]
     nodes, vectors = linalg.eigh_tridiagonal(np.zeros(n), np.array(links[1:]))
     return nodes.astype(float), vectors[0] ** 2
 
 
 def product_grid(tastes: Sequence[str], sizes: Sequence[int]) -> tuple[Floats, Floats]:
-    nodes, weights = np.empty((1, 0)), np.ones(1)
+    nodes = np.empty((1, 0))
+    weights = np.ones(1)
     for taste, size in zip(tastes, sizes, strict=True):
         x, w = gauss(taste, size)
         nodes = np.column_stack([np.repeat(nodes, size, axis=0), np.tile(x, len(nodes))])
@@ -50,7 +54,8 @@ def sparse_count(dimensions: int, level: int) -> int:
 
 def sparse_grid(tastes: Sequence[str], level: int) -> tuple[Floats, Floats]:
     """Smolyak's combination of product grids, exact to total degree ``2 level - 1``. Some weights are negative."""
-    d, grids = len(tastes), []
+    d = len(tastes)
+    grids = []
     for extra in range(max(level - d, 0), level):
         sign = (-1) ** (level - 1 - extra) * math.comb(d - 1, level - 1 - extra)
         for raised in itertools.combinations_with_replacement(range(d), extra):

@@ -55,7 +55,9 @@ def _vet_factors(formula: str, vetter: "_Vetter") -> None:
 
 class _Vetter:
     def __init__(self, text: str, table: Table, argument: str) -> None:
-        self.text, self.table, self.argument = text, table, argument
+        self.text = text
+        self.table = table
+        self.argument = argument
         self.quoted: dict[str, str] = {}  # the names that stand in for those in backticks
 
     def refuse(self, what: str, remedy: str) -> NoReturn:
@@ -96,7 +98,8 @@ class _Vetter:
                 parts = [side for side in (left, right) if not self._is_label(side, transformed)]
             case ast.Call(function, arguments, keywords):
                 name = ast.unparse(function)
-                parts, transformed = self._call(name, arguments, keywords), transformed or name in TRANSFORMS
+                parts = self._call(name, arguments, keywords)
+                transformed = transformed or name in TRANSFORMS
             case _:
                 self.refuse(
                     repr(ast.unparse(node)),

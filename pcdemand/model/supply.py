@@ -24,7 +24,8 @@ class Supply:
 
     @classmethod
     def of(cls, model: Model, products: MarketTable, utility: Utility) -> "Supply":
-        table, ownership = products.table, read_ownership(products)
+        table = products.table
+        ownership = read_ownership(products)
         firms = (
             products.renumber(products.codes("firm_ids")) if ownership is None else np.zeros(len(products), np.int64)
         )
@@ -41,7 +42,8 @@ class Supply:
 
 def read_ownership(products: MarketTable) -> Floats | None:
     """As in PyBLP, column ``k`` is for the ``k``-th row of the same market in the user's order."""
-    table, names = products.table, products.table.numbered("ownership")
+    table = products.table
+    names = products.table.numbered("ownership")
     if len(names) < 2:
         return None
     sizes = np.diff(products.offsets)[products.market]
@@ -54,7 +56,8 @@ def read_ownership(products: MarketTable) -> Floats | None:
     for k, name in enumerate(names[: sizes.max()]):
         needed = products.to_input_order(sizes > k)
         given[needed, k] = Table(table.frame[needed], table.label, table.given_names).numbers(name)
-    starts, rows = products.offsets[products.market], np.arange(len(products))
+    starts = products.offsets[products.market]
+    rows = np.arange(len(products))
     place = np.argsort(np.lexsort((products.order, products.market))) - starts
     table.refuse(
         products.to_input_order(given[products.order, place] != 1),

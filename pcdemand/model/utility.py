@@ -50,7 +50,8 @@ class Utility:
 
     @classmethod
     def of(cls, model: Model, products: MarketTable, agents: MarketTable | None) -> "Utility":
-        linear, random = evaluate(model.linear, products, "linear"), evaluate(model.random, products, "random")
+        linear = evaluate(model.linear, products, "linear")
+        random = evaluate(model.random, products, "random")
         tastes = [model.tastes if isinstance(model.tastes, str) else "normal"] * len(random)
         if isinstance(model.tastes, Mapping):
             for term, taste in model.tastes.items():
@@ -59,7 +60,8 @@ class Utility:
             raise InputError("The model has demographics, but there are no agents. Pass them to Markets.")
 
         linear = linear.without_intercept() if model.absorb else linear
-        costs, (nests, rho) = evaluate(model.costs, products, "costs"), _read_nests(model, products)
+        costs = evaluate(model.costs, products, "costs")
+        nests, rho = _read_nests(model, products)
         costs = costs.without_intercept() if model.absorb_costs else costs
         demographics, shifts, spreads = read_demographics(model, random, agents or products)
         parameters = Parameters.of(

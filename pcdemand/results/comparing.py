@@ -44,7 +44,8 @@ def compare(fits: Mapping[str, Fit], *, variable: str | None = None, held_out: M
         variable = "prices"
     doubts = [f"{label}: {warning}" for label, fit in labelled.items() for warning in fit.warnings]
     rows = {label: [*_data(fit), *_estimates(fit, variable)] for label, fit in labelled.items()}
-    usable, elasticities = {label: fit for label, fit in labelled.items() if fit.converged}, pd.DataFrame()
+    usable = {label: fit for label, fit in labelled.items() if fit.converged}
+    elasticities = pd.DataFrame()
     doubts += [f"{label}: it did not converge, so nothing is computed from it." for label in labelled.keys() - usable]
     notes = {ESTIMATES: _describe_scale(variable)}
     if variable is not None and usable:
@@ -76,7 +77,8 @@ def _data(fit: Fit) -> list[Row]:
 
 def _estimates(fit: Fit, variable: str | None) -> Iterator[Row]:
     """Intervals are for each parameter's ratio to the unit, so they allow for the error in the unit."""
-    estimate, parameters = fit._estimate, fit._problem.parameters
+    estimate = fit._estimate
+    parameters = fit._problem.parameters
 
     def rescaled(thetas: Floats) -> Floats:
         units = np.ones(len(thetas)) if variable is None else measures.marginal_utilities(fit._fitted, variable, thetas)
@@ -109,14 +111,17 @@ def _describe_scale(variable: str | None) -> str:
 
 def _substitution(fits: dict[str, Fit], variable: str, rows: dict[str, list[Row]]) -> tuple[pd.DataFrame, str]:
     """Where the fits have rows in common, only those count, since a filled zero has an elasticity and a zero none."""
-    tables, keys = {}, []
+    tables = {}
+    keys = []
     for label, fit in fits.items():
-        frame, table = fit._problem.products.table.frame, measures.by_row(fit._fitted, variable)
+        frame = fit._problem.products.table.frame
+        table = measures.by_row(fit._fitted, variable)
         ids = frame["product_ids"] if "product_ids" in frame else frame.index.to_flat_index()
         table = table.set_axis(pd.MultiIndex.from_arrays([frame["market_ids"].map(str), pd.Index(ids).map(str)]))
         tables[label] = table[table["own elasticity"].notna()]
         keys.append(set(tables[label].index))
-    common, elasticities = set.intersection(*keys), {}
+    common = set.intersection(*keys)
+    elasticities = {}
     for label, table in tables.items():
         table = table[table.index.isin(common)] if common else table
         elasticities[label] = table["own elasticity"].reset_index(drop=True)

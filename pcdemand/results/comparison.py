@@ -15,7 +15,11 @@ if TYPE_CHECKING:
 
     from pcdemand.results.fit import Fit
 
-DATA, ESTIMATES, SUBSTITUTION, WELFARE, PREDICTION = "Data", "Estimates", "Substitution", "Welfare", "Held-out markets"
+DATA = "Data"
+ESTIMATES = "Estimates"
+SUBSTITUTION = "Substitution"
+WELFARE = "Welfare"
+PREDICTION = "Held-out markets"
 BOUNDS = "bounds over censored utilities"
 
 

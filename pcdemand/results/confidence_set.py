@@ -49,10 +49,12 @@ class ConfidenceSet:
         given = {str(name): value for name, value in params.items()}
         for name in (name for name, value in given.items() if not is_number(value)):
             raise InputError(f"params[{name!r}] is {given[name]!r}. It must be a finite number.")
-        parameters, limits = self._parameters.fix(given, "params"), self._limits
+        parameters = self._parameters.fix(given, "params")
+        limits = self._limits
         if parameters.free:
             raise InputError(f"params has no value for {', '.join(entry.name for entry in parameters.free)}. Add them.")
-        free, (lower, upper) = self._parameters.is_free, limits.intervals(self._critical)
+        free = self._parameters.is_free
+        lower, upper = limits.intervals(self._critical)
         theta = parameters.values[free]
         within = (
             direction @ (theta - limits.linear.theta) <= end.reach(self._critical)
@@ -69,7 +71,8 @@ class ConfidenceSet:
         parameters. An ``InputError`` from it, except at the estimate, counts as no answer. ``draws`` in the table
         counts the points that gave one.
         """
-        names, theta = parameter_index(self._parameters), self._limits.linear.theta
+        names = parameter_index(self._parameters)
+        theta = self._limits.linear.theta
 
         def ask(point: Floats) -> pd.Series:
             return as_series(function(pd.Series(self._parameters.complete(point[None])[0], names)))

@@ -53,7 +53,8 @@ class Fit(PostEstimation):
     @property
     def std_errors(self) -> pd.Series:
         """Zero where fixed. For the sampler, the error in the identified set's ends: ``conf_int`` adds its width."""
-        errors, variances = np.zeros(len(self._names)), np.diag(self._estimate.covariance)
+        errors = np.zeros(len(self._names))
+        variances = np.diag(self._estimate.covariance)
         errors[self._problem.parameters.is_free] = np.sqrt(np.where(variances >= 0, variances, np.nan))
         return pd.Series(errors, self._names, name="std_error")
 
@@ -150,7 +151,9 @@ class Fit(PostEstimation):
         """
         check_count("draws", draws, 2)
         check_count("seed", seed, 0)
-        tails, parameters, population = _tails(level), self._problem.parameters, self._fitted.population
+        tails = _tails(level)
+        parameters = self._problem.parameters
+        population = self._fitted.population
 
         def ask(theta: Floats) -> pd.Series:
             if np.array_equal(theta, self._estimate.theta):
@@ -162,7 +165,8 @@ class Fit(PostEstimation):
 
         if self._estimate.sample is not None:
             return self.confidence_set(level).interval(lambda params: ask(params.to_numpy()[parameters.is_free]))
-        estimate, answers = as_series(question(self)), []
+        estimate = as_series(question(self))
+        answers = []
         for theta in draw_parameters(self._estimate, parameters, draws, np.random.default_rng(seed)):
             try:
                 answers.append(ask(theta).to_numpy(float))
@@ -199,7 +203,9 @@ class Fit(PostEstimation):
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each parameter. ``basis`` says what its ``std_error``, ``lower`` and ``upper`` rest on."""
-        (lower, upper), sample, free = self._ends(level), self._estimate.sample, self._problem.parameters.is_free
+        lower, upper = self._ends(level)
+        sample = self._estimate.sample
+        free = self._problem.parameters.is_free
         basis = np.where(free, "asymptotic normal" if sample is None else "moment inequalities", "fixed")
         table = pd.concat([self.params, self.std_errors], axis=1).assign(lower=lower, upper=upper, basis=basis)
         if sample is not None:
@@ -228,7 +234,8 @@ class Fit(PostEstimation):
 
     def _describe(self) -> tuple[str, dict[str, str], pd.DataFrame, list[str]]:
         """A title, facts, the estimates as text, and notes."""
-        problem, estimate = self._problem, self._estimate
+        problem = self._problem
+        estimate = self._estimate
         zeros = f"{problem.censored.mean():.1%} zero shares ({problem.censored.sum():,} rows, all used)"
         facts = {
             "Data": f"{problem.n_markets:,} markets, {len(problem.shares):,} rows, {problem.treatment or zeros}",
@@ -299,11 +306,14 @@ class Fit(PostEstimation):
     @classmethod
     def _at(cls, fitted: FittedMarkets, theta: Floats, method: str) -> "Fit":
         """Parameters that were not estimated, with the utilities that they imply."""
-        problem, delta = fitted.problem, np.concatenate(fitted.each(lambda market: market.upper_bounds()))
-        xi, known = delta - fitted.characteristics.x_beta, np.isfinite(delta)
+        problem = fitted.problem
+        delta = np.concatenate(fitted.each(lambda market: market.upper_bounds()))
+        xi = delta - fitted.characteristics.x_beta
+        known = np.isfinite(delta)
         if problem.model.absorb:
             xi[known] = FixedEffects(problem.model.absorb, problem.products, known).residuals(xi[known, None])[:, 0]
-        columns, unknown = {"delta": delta, "xi": xi, "censored": problem.censored}, np.full((len(theta),) * 2, np.nan)
+        columns = {"delta": delta, "xi": xi, "censored": problem.censored}
+        unknown = np.full((len(theta),) * 2, np.nan)
         micro = problem.micro.table(*np.full((2, len(problem.micro.moments)), np.nan))
         fit = cls(problem, Estimate(method, theta, unknown, columns, np.nan, True, (), {}, micro))
         fit.__dict__["_fitted"] = fitted
@@ -332,7 +342,8 @@ class Fit(PostEstimation):
         return sample.limits
 
     def _ends(self, level: float) -> Floats:
-        tails, sample = _tails(level), self._estimate.sample
+        tails = _tails(level)
+        sample = self._estimate.sample
         if sample is not None and sample.limits is not None:
             return self._problem.parameters.complete(sample.limits.intervals(sample.limits.critical(level)))
         ends = self.params.to_numpy() + ndtri(tails)[:, None] * self.std_errors.to_numpy()

@@ -43,7 +43,8 @@ def _histogram(axes: Axes, values: pd.Series, bounds: pd.DataFrame, intervals: p
 
 
 def particles(cloud: pd.DataFrame, bounds: pd.DataFrame, intervals: pd.DataFrame) -> Figure:
-    names, title = list(cloud.columns), "Particles (line: estimate; band: 95% interval; dashes: the box)"
+    names = list(cloud.columns)
+    title = "Particles (line: estimate; band: 95% interval; dashes: the box)"
     if len(names) > MOST_PAIRED:
         n_rows = -(-len(names) // 5)
         figure = new_figure(title, 12, 0.5 + 1.8 * n_rows)
@@ -92,7 +93,8 @@ def path(stages: pd.DataFrame) -> Figure:
 def inequalities(table: pd.DataFrame) -> Figure:
     figure = new_figure("Inequalities at the estimate (above zero: violated; near zero: binding)", 11, 7.5)
     top, bottom = figure.subfigures(2, 1, height_ratios=[1.2, 1], squeeze=False)[:, 0]
-    every, tightest = top.subplots(), bottom.subplots()
+    every = top.subplots()
+    tightest = bottom.subplots()
     sides = {
         "xi_too_low": (BLUE, "v", "P(xi ≤ 0) ≤ 1/2"),
         "xi_too_high": (ORANGE, "^", "P(xi ≤ 0 or zero share) ≥ 1/2"),
@@ -150,7 +152,8 @@ def estimates(table: pd.DataFrame, fits: list[str]) -> Figure:
         0.5 + n_rows * (0.7 + 0.22 * len(fits)),
     )
     for k, (name, rows) in enumerate(groups):
-        axes, places = figure.add_subplot(n_rows, n_columns, k + 1), [fits.index(label) for label in rows["fit"]]
+        axes = figure.add_subplot(n_rows, n_columns, k + 1)
+        places = [fits.index(label) for label in rows["fit"]]
         colours = [COLOURS[place % len(COLOURS)] for place in places]
         _intervals(axes, places, rows[["lower", "estimate", "upper"]].to_numpy(), colours)
         axes.scatter(rows["estimate"], places, c=colours, s=22)

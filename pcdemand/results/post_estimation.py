@@ -51,7 +51,8 @@ class PostEstimation:
         """The ``lower`` and ``upper`` part of a withdrawn product's buyers that go to each other option."""
         own = self._markets().market(self._fitted.number(market))
         order = np.argsort(self._problem.products.order[own.part])
-        labels, sold = self._fitted.characteristics.labels(own.part)[order].tolist(), own.sold[order]
+        labels = self._fitted.characteristics.labels(own.part)[order].tolist()
+        sold = own.sold[order]
         pairs = [(j, "outside" if j is k else k) for j, kept in zip(labels, sold, strict=True) if kept for k in labels]
         lower, upper = (end[np.ix_(order, order)][sold].ravel() for end in substitution.diversion_on_removal(own))
         return pd.DataFrame({"lower": lower, "upper": upper}, pd.MultiIndex.from_tuples(pairs, names=["removed", "to"]))
@@ -81,7 +82,8 @@ class PostEstimation:
 
     def concentration(self) -> pd.Series:
         """By market: the Herfindahl-Hirschman index of firms' parts of the inside share, from 0 to 10,000."""
-        characteristics, shares = self._fitted.characteristics, self._problem.shares
+        characteristics = self._fitted.characteristics
+        shares = self._problem.shares
         parts = map(characteristics.part, range(self._problem.n_markets))
         return pd.Series(
             [bertrand.concentration(shares[p], characteristics.firms[p]) for p in parts],
@@ -95,7 +97,8 @@ class PostEstimation:
 
     def surplus(self) -> pd.Series:
         """By market: consumer surplus over having only the outside option. The series' name gives the unit."""
-        characteristics, liking = self._fitted.characteristics, []
+        characteristics = self._fitted.characteristics
+        liking = []
         money = welfare.in_money(characteristics)
 
         def surplus(own: FittedMarket) -> float:
@@ -147,7 +150,8 @@ class PostEstimation:
     @cached_property
     def _fitted(self) -> FittedMarkets:
         """GMM's own consumers and utilities. For any other estimator, shares are inverted again with more draws."""
-        problem, estimate = self._problem, self._estimate
+        problem = self._problem
+        estimate = self._estimate
         if estimate.dynamic:
             raise InputError(
                 "This fit is by DynamicMLE, and elasticities, costs, surplus, predictions and comparisons are computed "
@@ -176,7 +180,8 @@ class PostEstimation:
 
     def _square(self, market: Hashable, compute: Callable[[FittedMarket], Floats]) -> pd.DataFrame:
         own = self._markets().market(self._fitted.number(market))
-        matrix, order = compute(own), np.argsort(self._problem.products.order[own.part])
+        matrix = compute(own)
+        order = np.argsort(self._problem.products.order[own.part])
         labels = self._fitted.characteristics.labels(own.part)[order]
         table = pd.DataFrame(matrix[np.ix_(order, order)], labels, labels)
         table.attrs["missing"] = self._explain(np.diag(matrix), own.shares)
@@ -201,7 +206,8 @@ class PostEstimation:
 
     def _explain(self, values: Floats, shares: Floats) -> str:
         """Warn of missing values and of thin shares, and return the reason for the former."""
-        missing, zero = np.isnan(values), shares == 0
+        missing = np.isnan(values)
+        zero = shares == 0
         counts = (missing & zero).sum(), (missing & ~zero).sum()
         reasons = [f"{n:,} products {why}." for n, why in zip(counts, (ZERO, TIED), strict=True) if n]
         reason = " ".join(["Some values are missing.", *reasons]) if reasons else ""

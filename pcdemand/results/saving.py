@@ -46,7 +46,8 @@ def load(path: FilePath) -> Fit:
 
 
 def _describe(fit: Fit, archive: Archive) -> Manifest:
-    problem, markets = fit._problem, fit._problem.markets
+    problem = fit._problem
+    markets = fit._problem.markets
     tables = [rows.table for rows in (markets._products, markets._agents) if rows is not None]
     names = {standard: given for table in tables for standard, given in table.given_names.items()}
     parts = {
@@ -96,7 +97,8 @@ def _read(source: Path | IO[bytes], label: object) -> Fit:
         if manifest["draws"] is not None:
             fit._fitted.population.draws = decode(manifest["draws"])
 
-        checks, saved = _checks(fit), decode(manifest["checks"])
+        checks = _checks(fit)
+        saved = decode(manifest["checks"])
         changed = [name for name in saved if not _agree(checks[name], saved[name])]
         changed += ["parameters"] * (not _same(fit.params, decode(manifest["parameters"])))
         changed += ["order of the rows"] * (not np.array_equal(markets._products.order, decode(manifest["order"])))
@@ -117,7 +119,8 @@ def _vet(label: object, *arguments: Any) -> None:
 
 def _checks(fit: Fit) -> dict[str, Floats]:
     """Two numbers for each column of what is rebuilt: a sum that depends on the order of the rows, and its size."""
-    problem, utility = fit._problem, fit._problem.utility
+    problem = fit._problem
+    utility = fit._problem.utility
     matrices = {
         "shares": np.column_stack([problem.shares, problem.share_limits]),
         "linear terms": utility.linear.matrix,

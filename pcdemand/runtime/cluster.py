@@ -67,7 +67,9 @@ class Workers(Generic[Shared]):
 
     def __init__(self, client: Client, shared: Shared) -> None:
         check_client(client)
-        self._client, self._shared, self._name = client, shared, f"pcdemand-{uuid.uuid4().hex}"
+        self._client = client
+        self._shared = shared
+        self._name = f"pcdemand-{uuid.uuid4().hex}"
 
     def __enter__(self) -> "Workers[Shared]":
         # Scattered data would die with their workers, and Dask drops the copies of a result between uses.
@@ -141,7 +143,9 @@ def _run(name: str, source: str, call: bytes) -> object:
     worker = get_worker()
     if source != _source_digest():
         raise InputError(f"The worker at {worker.address} has another pcdemand. Install the same, and restart it.")
-    holder, (function, job), n_threads = worker.plugins[name], pickle.loads(call), numba.get_num_threads()
+    holder = worker.plugins[name]
+    function, job = pickle.loads(call)
+    n_threads = numba.get_num_threads()
     if not hasattr(holder, "shared"):
         holder.shared = pickle.loads(holder.data)
     numba.set_num_threads(1)

@@ -22,7 +22,8 @@ class _SerialBlas:
     """
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
         self._libraries: Any = None
         self._limit: Any = None
 

@@ -47,7 +47,8 @@ def simulate_durables(
     if not sound or not np.isclose(sum(types.values()), 1) or not all(-3 <= slope <= 0 for slope in types):
         raise InputError(f"types is {types!r}. Map price coefficients from -3 to 0 to weights that sum to 1.")
     shocks, noise = np.random.default_rng(seed).normal(size=(2, n_regions, n_periods, 2))
-    xi, prices = CORRELATION * shocks + np.sqrt(1 - CORRELATION**2) * noise, np.empty_like(shocks)
+    xi = CORRELATION * shocks + np.sqrt(1 - CORRELATION**2) * noise
+    prices = np.empty_like(shocks)
     prices[:, 0] = CONSTANT / (1 - PERSISTENCE) + shocks[:, 0] / np.sqrt(1 - PERSISTENCE**2)
     for t in range(1, n_periods):
         prices[:, t] = CONSTANT + PERSISTENCE * prices[:, t - 1] + shocks[:, t]
@@ -55,7 +56,8 @@ def simulate_durables(
     waiting = np.array([_waiting(discount, slope)(prices[..., 0], prices[..., 1], grid=False) for slope in types])
     buying = INTERCEPTS + np.multiply.outer(list(types), prices) + xi
     chances = softmax(np.concatenate([waiting[..., None], buying], axis=-1), axis=-1)
-    weights, staying = np.array(list(types.values())), np.log(chances[..., 0])
+    weights = np.array(list(types.values()))
+    staying = np.log(chances[..., 0])
     left = softmax(np.log(weights)[:, None, None] + np.cumsum(staying, axis=2) - staying, axis=0)
     region, period, product = np.indices(prices.shape)
     columns = {"market_ids": region * n_periods + period, "region": region, "period": period}
@@ -69,8 +71,10 @@ def simulate_durables(
 def _waiting(discount: float, slope: float) -> RectBivariateSpline:
     """The grid is wide enough that no quadrature node leaves it, and densest where prices mostly are."""
     grid = CONSTANT / (1 - PERSISTENCE) + 19 * np.sinh(np.linspace(-2.2, 2.2, 31)) / np.sinh(2.2)
-    (shocks, first), (noise, second) = hermegauss(7), hermegauss(7)
-    first, second = first / first.sum(), second / second.sum()
+    shocks, first = hermegauss(7)
+    noise, second = hermegauss(7)
+    first = first / first.sum()
+    second = second / second.sum()
     later = CONSTANT + PERSISTENCE * grid[:, None] + shocks
     onward = CubicSpline(grid, np.eye(len(grid)))(later.ravel())
     odds = np.exp((slope * later + CORRELATION * shocks).reshape(-1, 1) + np.sqrt(1 - CORRELATION**2) * noise)

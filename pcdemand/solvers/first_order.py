@@ -26,7 +26,9 @@ def _units(residuals: Floats, jacobian: Floats) -> Floats:
 
 def l_bfgs_b(evaluate: Residuals, x: Floats, bounds: Floats) -> tuple[Floats, int]:
     residuals, jacobian = evaluate(x)
-    units, level, count = 0.1 * _units(residuals, jacobian), max(float(residuals @ residuals), 1e-4), 1
+    units = 0.1 * _units(residuals, jacobian)
+    level = max(float(residuals @ residuals), 1e-4)
+    count = 1
     best = float(residuals @ residuals), x
 
     def objective(scaled: Floats) -> tuple[float, Floats]:
@@ -35,7 +37,8 @@ def l_bfgs_b(evaluate: Residuals, x: Floats, bounds: Floats) -> tuple[Floats, in
             scaled <= bounds[0] / units, bounds[0], np.where(scaled >= bounds[1] / units, bounds[1], scaled * units)
         )
         residuals, jacobian = evaluate(at)
-        value, count = float(residuals @ residuals), count + 1
+        value = float(residuals @ residuals)
+        count = count + 1
         if not np.isfinite(value):
             return 10.0, np.zeros(len(x))  # above the start's 1, so the line search turns back
         settled = value <= best[0] * (1 + 1e-9) and _is_settled(at, residuals, jacobian, bounds)
@@ -49,9 +52,11 @@ def l_bfgs_b(evaluate: Residuals, x: Floats, bounds: Floats) -> tuple[Floats, in
 
 def _axes(residuals: Floats, jacobian: Floats, bounds: Floats) -> Floats:
     """Directions of about equal curvature. A bounded coordinate moves along only one of them, so it can be clipped."""
-    order, units = np.argsort(np.isfinite(bounds).any(axis=0), kind="stable"), _units(residuals, jacobian)
+    order = np.argsort(np.isfinite(bounds).any(axis=0), kind="stable")
+    units = _units(residuals, jacobian)
     scaled = (jacobian * units)[:, order] / max(float(np.linalg.norm(residuals)), 1e-2)
-    root, axes = np.linalg.qr(np.vstack([scaled, 0.01 * np.eye(len(order))]), mode="r"), np.diag(units)
+    root = np.linalg.qr(np.vstack([scaled, 0.01 * np.eye(len(order))]), mode="r")
+    axes = np.diag(units)
     first = int(np.isinf(bounds).all(axis=0).sum())
     triangle = np.where(np.arange(len(order))[:, None] < first, root, np.eye(len(order)))
     return axes[:, order] @ np.linalg.inv(triangle)
@@ -62,17 +67,25 @@ def adabelief(evaluate: Residuals, x: Floats, bounds: Floats) -> tuple[Floats, i
     import optax
 
     rule = optax.scale_by_belief(eps=1e-30, eps_root=1e-60)
-    update, rate, count, best = jax.jit(rule.update), 0.1, 1, (x, *evaluate(x))
+    update = jax.jit(rule.update)
+    rate = 0.1
+    count = 1
+    best = (x, *evaluate(x))
     with jax.enable_x64():
         while rate > 1e-9 and count < MAX_EVALUATIONS and not _is_settled(*best, bounds):
-            (x, residuals, jacobian), state, stalled = best, rule.init(best[0]), 0
+            x, residuals, jacobian = best
+            state = rule.init(best[0])
+            stalled = 0
             axes = _axes(residuals, jacobian, bounds)
             for _ in range(200):
                 direction, state = update(residuals @ jacobian @ axes, state)
                 x = np.clip(x - rate * axes @ np.asarray(direction), bounds[0], bounds[1])
-                (residuals, jacobian), count, stalled = evaluate(x), count + 1, stalled + 1
+                residuals, jacobian = evaluate(x)
+                count = count + 1
+                stalled = stalled + 1
                 if residuals @ residuals < best[1] @ best[1]:
-                    best, stalled = (x, residuals, jacobian), 0
+                    best = (x, residuals, jacobian)
+                    stalled = 0
                 elif stalled > 40 or not np.isfinite(residuals).all():
                     rate /= 2
                     break

@@ -16,7 +16,10 @@ class _Function(casadi.Callback):
 
     def __init__(self, compute: Callable[..., Sequence[Any]], inputs: list, outputs: list, errors: list) -> None:
         super().__init__()
-        self.compute, self.inputs, self.outputs, self.errors = compute, inputs, outputs, errors
+        self.compute = compute
+        self.inputs = inputs
+        self.outputs = outputs
+        self.errors = errors
         self.construct("function", {})
 
     def get_n_in(self) -> int:
@@ -50,7 +53,8 @@ class _Function(casadi.Callback):
 def _layout(pattern: Any) -> tuple[Any, Callable[[sparse.csr_array], Floats]]:
     """A pattern as casadi has it, and a function that reads a matrix's entries in that order."""
     pattern = sparse.csc_array(pattern).sorted_indices()
-    rows, columns = pattern.indices, np.repeat(np.arange(pattern.shape[1]), np.diff(pattern.indptr))
+    rows = pattern.indices
+    columns = np.repeat(np.arange(pattern.shape[1]), np.diff(pattern.indptr))
     layout = casadi.Sparsity(pattern.shape[0], pattern.shape[1], pattern.indptr.tolist(), rows.tolist())
 
     def read(matrix: sparse.csr_array) -> Floats:

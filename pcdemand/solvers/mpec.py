@@ -20,7 +20,9 @@ class _Scaled:
 
     def __init__(self, program: Term, x: Floats, units: Floats) -> None:
         """A variable whose unit is zero stays as it is in ``x``."""
-        self.program, self.held, self.evaluations = program, np.where(units > 0, 0.0, x), 0
+        self.program = program
+        self.held = np.where(units > 0, 0.0, x)
+        self.evaluations = 0
         self.spread = sparse.csr_array(sparse.diags_array(units))[:, units > 0]
         self._values, self._jacobian = (b"", np.empty(0)), (b"", self.spread)
 
@@ -53,9 +55,11 @@ def solve_jointly(
     ``bounds`` and ``units``, which are about a standard error, are the parameters'. Without ``hessian``, IPOPT
     approximates it from gradients.
     """
-    size, unknowns = len(units), len(x) - len(units)
+    size = len(units)
+    unknowns = len(x) - len(units)
     scales = np.append(units * (bounds[0] < bounds[1]), np.ones(unknowns))
-    scaled, moving = _Scaled(program, x, scales), scales > 0
+    scaled = _Scaled(program, x, scales)
+    moving = scales > 0
     limits = np.hstack([bounds, np.tile([[-np.inf], [np.inf]], unknowns)])[:, moving] / scales[moving]
     if solver == "trust-constr":
         z = _trust_constr(scaled, x[moving] / scales[moving], limits)

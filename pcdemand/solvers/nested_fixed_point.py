@@ -44,7 +44,8 @@ def eliminate(program: Term, x: Floats | None, curved: bool = True) -> Reduced |
     if (factors := _factorise(jacobian[1:, size:])) is None:
         return None
     tangents = np.vstack([np.eye(size), -factors.solve(jacobian[1:, :size].toarray())])
-    gradient, hessian = jacobian[[0]].toarray()[0], np.zeros((size, size))
+    gradient = jacobian[[0]].toarray()[0]
+    hessian = np.zeros((size, size))
     if curved:
         hessian = tangents.T @ (program.hessian(x, np.append(1.0, -factors.solve(gradient[size:], "T"))) @ tangents)
     reduced = Reduced(x, float(program.values(x)[0]), gradient @ tangents, (hessian + hessian.T) / 2, tangents)
@@ -58,7 +59,9 @@ def find_root(term: Term, x: Floats | None, unknowns: slice, rows: slice) -> Flo
     """
     if x is None:
         return None
-    errors, factors, step = term.values(x)[rows], None, np.zeros(len(x))
+    errors = term.values(x)[rows]
+    factors = None
+    step = np.zeros(len(x))
     for _ in range(100):
         kept = factors is not None
         if (factors := factors or _factorise(term.jacobian(x)[rows, unknowns])) is None:
@@ -69,7 +72,8 @@ def find_root(term: Term, x: Floats | None, unknowns: slice, rows: slice) -> Flo
         for length in 0.25 ** np.arange(1 if kept else 10):
             trial = term.values(x - length * step)[rows]
             if np.abs(trial).sum() < size:
-                x, errors = x - length * step, trial
+                x = x - length * step
+                errors = trial
                 break
         else:
             if not kept:
@@ -82,19 +86,22 @@ def solve_nested(program: Term, settle: Settle, at: Reduced, bounds: Floats) -> 
     """A trust-region search for an objective whose curvature is about the parameters' precision, as a log
     likelihood's is. It gives the best point and the evaluations spent."""
     size = len(at.gradient)
-    scale, radius, crossed = np.zeros(size), np.sqrt(len(at.x)) / 4, np.zeros(size, bool)
+    scale = np.zeros(size)
+    radius = np.sqrt(len(at.x)) / 4
+    crossed = np.zeros(size, bool)
     for evaluations in range(1, EVALUATIONS):
-        theta, scale = at.x[:size], np.maximum(scale, np.sqrt(np.abs(np.diag(at.hessian))))
-        free, step = ~active_bounds(theta, at.gradient, bounds) & (scale > 0), np.zeros(size)
-        gradient, hessian = (
-            at.gradient[free] / scale[free],
-            (at.hessian / np.outer(*[scale + ~free] * 2))[free][:, free],
-        )
+        theta = at.x[:size]
+        scale = np.maximum(scale, np.sqrt(np.abs(np.diag(at.hessian))))
+        free = ~active_bounds(theta, at.gradient, bounds) & (scale > 0)
+        step = np.zeros(size)
+        gradient = at.gradient[free] / scale[free]
+        hessian = (at.hessian / np.outer(*[scale + ~free] * 2))[free][:, free]
         if np.abs(gradient).max(initial=0) < 1e-8 or radius < 1e-9:
             return at, evaluations
         step[free] = step_within(gradient, hessian, radius) / scale[free]
         trial, crossed = step_towards_bounds(theta, step, bounds, crossed)
-        length, step = float(np.linalg.norm(step * scale)), trial - theta
+        length = float(np.linalg.norm(step * scale))
+        step = trial - theta
         expected = -float(step @ at.gradient + step @ at.hessian @ step / 2)
         x = settle(np.append(trial, (at.x + at.tangents @ step)[size:]))
         fall = -np.inf if x is None else np.nan_to_num(at.value - program.values(x)[0], nan=-np.inf)
@@ -102,7 +109,8 @@ def solve_nested(program: Term, settle: Settle, at: Reduced, bounds: Floats) -> 
         last = 0 < expected < 1e-8 and abs(fall) < 1e-7 and length < 0.9 * radius and not crossed.any()
         ratio = 1.0 if last else fall / expected if expected > 0 else -1.0
         new = eliminate(program, x) if ratio > 1e-4 else None
-        at, radius = new or at, resize(radius, length, ratio if new else -1.0)
+        at = new or at
+        radius = resize(radius, length, ratio if new else -1.0)
         if last:
             return at, evaluations + 1
     return at, EVALUATIONS

@@ -49,7 +49,8 @@ def step_within(gradient: Floats, hessian: Floats, radius: float) -> Floats:
 
 def _learn(second: Floats, step: Floats, wanted: Floats, change: Floats) -> Floats:
     """Shrink and update the second-order term so that it maps ``step`` to ``wanted``. ``change`` is the gradient's."""
-    curvature, claimed = change @ step, abs(float(step @ second @ step))
+    curvature = change @ step
+    claimed = abs(float(step @ second @ step))
     if curvature <= 0:
         return second
     second = second * min(1.0, abs(float(step @ wanted)) / claimed) if claimed else second
@@ -80,15 +81,20 @@ def minimise_trust_region(
     ``exact`` gives the second-order term, the residuals times their Hessians, so that it need not be learnt.
     """
     residuals, jacobian = evaluate(x)
-    scale, second, corrected = np.linalg.norm(jacobian, axis=0), np.zeros((len(x), len(x))), False
+    scale = np.linalg.norm(jacobian, axis=0)
+    second = np.zeros((len(x), len(x)))
+    corrected = False
     second, corrected = (second, corrected) if exact is None else (exact(x), True)
-    radius, crossed = 0.2 * float(np.linalg.norm(residuals)), np.zeros(len(x), bool)
+    radius = 0.2 * float(np.linalg.norm(residuals))
+    crossed = np.zeros(len(x), bool)
     for evaluations in range(1, MAX_EVALUATIONS):
-        gradient, size = residuals @ jacobian, float(np.linalg.norm(residuals))
+        gradient = residuals @ jacobian
+        size = float(np.linalg.norm(residuals))
         free = ~active_bounds(x, gradient, bounds) & (scale > 0)
         if predicted_reduction(residuals, jacobian[:, free]) <= 1e-7 * size + 1e-10 or radius < 1e-12 * size:
             return x, evaluations
-        hessian, step = jacobian.T @ jacobian + corrected * second, np.zeros(len(x))
+        hessian = jacobian.T @ jacobian + corrected * second
+        step = np.zeros(len(x))
         scaled = hessian[np.ix_(free, free)] / np.outer(scale[free], scale[free])
         step[free] = step_within(gradient[free] / scale[free], scaled, radius) / scale[free]
         trial, crossed = step_towards_bounds(x, step, bounds, crossed)
@@ -106,8 +112,11 @@ def minimise_trust_region(
         if np.isfinite(fall) and not unmeasurable and exact is None:
             corrected = bool(abs(richer - fall) < abs(plain - fall))
         if ratio > 1e-4:
-            wanted, change = new_residuals @ (new_jacobian - jacobian), new_residuals @ new_jacobian - gradient
+            wanted = new_residuals @ (new_jacobian - jacobian)
+            change = new_residuals @ new_jacobian - gradient
             second = _learn(second, step, wanted, change) if exact is None else exact(trial)
-            x, residuals, jacobian = trial, new_residuals, new_jacobian
+            x = trial
+            residuals = new_residuals
+            jacobian = new_jacobian
             scale = np.maximum(scale, np.linalg.norm(jacobian, axis=0))
     return x, MAX_EVALUATIONS

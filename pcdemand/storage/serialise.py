@@ -32,7 +32,8 @@ CELLS = pd.Timestamp | pd.Timedelta | pd.Period | pd.Interval
 
 class Encoder:
     def __init__(self, archive: Archive, problem: Problem) -> None:
-        self._archive, self._problem = archive, problem
+        self._archive = archive
+        self._problem = problem
 
     def __call__(self, value: Any) -> Any:
         """Raises ``TypeError`` for what the format cannot hold."""
@@ -97,7 +98,9 @@ class Encoder:
     def _objects(self, column: pd.Series, name: object) -> Any:
         """Each distinct cell is stored once. A stray column, of shapes say, must not stand in the way of a save."""
         places: dict[tuple[type, str], int] = {}
-        codes, cells, strangers = np.empty(len(column), np.int64), list[Any](), set()
+        codes = np.empty(len(column), np.int64)
+        cells = list[Any]()
+        strangers = set()
         for row, cell in enumerate(column):
             # A large array's repr leaves out its middle.
             key = type(cell), repr(cell) if pd.api.types.is_scalar(cell) else str(row)
@@ -127,7 +130,9 @@ class Encoder:
 
 class Decoder:
     def __init__(self, archive: Archive, label: object, problem: Problem | None = None) -> None:
-        self._archive, self._label, self.problem = archive, label, problem
+        self._archive = archive
+        self._label = label
+        self.problem = problem
         self.records: list[object] = []  #: all that have been built
 
     def __call__(self, node: Any) -> Any:
@@ -157,7 +162,8 @@ class Decoder:
     def _labelled(self, node: dict[str, Any]) -> Any:
         match node["type"]:
             case "table":
-                index, columns = self(node["index"]), dict(enumerate(map(self._column, node["columns"])))
+                index = self(node["index"])
+                columns = dict(enumerate(map(self._column, node["columns"])))
                 table = pd.DataFrame(columns) if columns else pd.DataFrame(index=index)
                 return table.set_axis(index).set_axis(self(node["header"]), axis=1)
             case "series":
@@ -205,7 +211,8 @@ class Decoder:
 
 def to_parquet(column: pd.Series) -> bytes | None:
     """None unless the column would come back as it is."""
-    column, file = column.reset_index(drop=True), io.BytesIO()
+    column = column.reset_index(drop=True)
+    file = io.BytesIO()
     try:
         column.to_frame("values").to_parquet(file, engine="pyarrow", index=False)
         back = from_parquet(file.getvalue())

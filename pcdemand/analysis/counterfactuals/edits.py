@@ -27,8 +27,10 @@ class Changes(NamedTuple):
 
 
 def read_changes(fitted: FittedMarkets, products: Source, known_xi: Floats) -> Changes:
-    problem, before = fitted.problem, fitted.characteristics
-    given, ids = problem.products.table.given_names, problem.market_ids
+    problem = fitted.problem
+    before = fitted.characteristics
+    given = problem.products.table.given_names
+    ids = problem.market_ids
     frame = _merge_aliases(read_frame(products, "products", list(given.values())), problem.products.table.frame, given)
     if problem.model.costs is not None and "shares" in frame:  # those of added rows only start the search
         frame = frame.assign(
@@ -41,19 +43,19 @@ def read_changes(fitted: FittedMarkets, products: Source, known_xi: Floats) -> C
         "market_ids",
         f"That market was not fitted; ids look like {ids.tolist()[0]!r}. For new markets, use predict.",
     )
-    characteristics, home = Characteristics(problem, fitted.coefficients.beta, rows), markets[rows.market]
+    characteristics = Characteristics(problem, fitted.coefficients.beta, rows)
+    home = markets[rows.market]
     same = _match(problem.products, rows, home)
     if "product_ids" not in problem.products.table:
         _check_labels(before, characteristics, home, same)
     for column in problem.model.absorb:
-        old, new = problem.products.labels(column), rows.labels(column)
+        old = problem.products.labels(column)
+        new = rows.labels(column)
         remedy = "Its fixed effect is part of the row's quality. Remove the row, and add a new product in its place."
         rows.table.refuse(rows.to_input_order((same >= 0) & (old[same] != new)), column, remedy)
     if characteristics.profit_weights is not None and "firm_ids" in rows.table and "firm_ids" in problem.products.table:
-        moved, width = (
-            (same >= 0) & (before.firms[same] != characteristics.firms),
-            characteristics.profit_weights.shape[1],
-        )
+        moved = (same >= 0) & (before.firms[same] != characteristics.firms)
+        width = characteristics.profit_weights.shape[1]
         if before.profit_weights is not None and np.array_equal(
             before.profit_weights[same, :width], characteristics.profit_weights
         ):
@@ -65,7 +67,9 @@ def read_changes(fitted: FittedMarkets, products: Source, known_xi: Floats) -> C
 
 def read_setting(values: PerRow, fitted: FittedMarkets, changes: Changes, argument: str, default: float) -> Floats:
     """As ``per_row``. A series with the fit's index is ambiguous if the table has given its labels to other rows."""
-    old, new, kept = fitted.problem.products, changes.characteristics.products, changes.same >= 0
+    old = fitted.problem.products
+    new = changes.characteristics.products
+    kept = changes.same >= 0
     if isinstance(values, pd.Series) and values.index.equals(old.table.frame.index):
         before, after = (rows.table.frame.index[rows.order] for rows in (old, new))
         if not before[changes.same[kept]].equals(after[kept]):
@@ -123,7 +127,8 @@ def _match(old: MarketTable, new: MarketTable, home: Integers) -> Integers:
         labels = rows.table.column("product_ids") if "product_ids" in old.table else frame.index.to_flat_index()
         return pd.MultiIndex.from_arrays([rows.to_input_order(market), np.asarray(labels, dtype=object)])
 
-    known, asked = keys(old, old.market), keys(new, home)
+    known = keys(old, old.market)
+    asked = keys(new, home)
     if not known.is_unique:
         raise InputError("The fitted rows have neither product_ids nor distinct labels to match by. Fit with either.")
     position = np.where(asked.duplicated(), -1, known.get_indexer(asked))
@@ -154,8 +159,11 @@ def _added(
     fitted: FittedMarkets, characteristics: Characteristics, home: Integers, same: Integers, known_xi: Floats
 ) -> tuple[Integers, Floats, list[str]]:
     """An added row inherits from the row of its market whose ``xi`` it has, or without one whose terms it has."""
-    before, rows, source = fitted.characteristics, characteristics.products, same.copy()
-    xi, table = per_row("xi" if "xi" in rows.table else None, rows, "xi", np.nan), before.products.table
+    before = fitted.characteristics
+    rows = characteristics.products
+    source = same.copy()
+    xi = per_row("xi" if "xi" in rows.table else None, rows, "xi", np.nan)
+    table = before.products.table
     theirs = [known_xi, *([per_row("xi", before.products, "xi", np.nan)] if "xi" in table else [])]
     for row in np.flatnonzero(same < 0):
         part = before.part(home[row])

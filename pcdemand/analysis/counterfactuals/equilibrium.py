@@ -33,8 +33,11 @@ def find_prices(
 
     ``weights[j, k]`` is what j's price-setter gains from a unit of k's price, relative to a unit of j's.
     """
-    (aim, accepted), scale = TOLERANCES[smooth], np.abs(prices).mean()
-    best, length, stalled = (np.inf, prices, 0 * prices, 0 * prices), 1.0 if smooth else 0.5, 0
+    aim, accepted = TOLERANCES[smooth]
+    scale = np.abs(prices).mean()
+    best = (np.inf, prices, 0 * prices, 0 * prices)
+    length = 1.0 if smooth else 0.5
+    stalled = 0
     history: list[tuple[Floats, Floats]] = []
     retiring = np.zeros(len(prices), bool)
     for _ in range(400):
@@ -50,14 +53,14 @@ def find_prices(
         if done or length < 1e-3 or not np.isfinite(best[0]):
             break
         if not size < 10 * best[0] or (stalled and stalled % 12 == 0):
-            (_, prices, step, _), history, length = best, [], length / 2
+            _, prices, step, _ = best
+            history = []
+            length = length / 2
         history = [*history[-MEMORY:], (prices + length * step, step)]
         moves, turns = (np.diff(column, axis=0) for column in zip(*history, strict=True))
         ridge = (1e-10 if smooth else 1e-3) * np.diag((turns**2).sum(axis=1) + 1e-300)
-        target, reach = (
-            history[-1][0] - solve(turns @ turns.T + ridge, turns @ step) @ moves,
-            max(scale, np.abs(prices).mean()) / 2,
-        )
+        target = history[-1][0] - solve(turns @ turns.T + ridge, turns @ step) @ moves
+        reach = max(scale, np.abs(prices).mean()) / 2
         prices = prices + np.clip(target - prices, -reach, reach)
     residual = float(best[3].max() / scale) if np.isfinite(best[0]) else np.inf
     return EquilibriumPrices(best[1], residual, residual <= accepted)

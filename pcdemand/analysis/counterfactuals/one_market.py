@@ -32,15 +32,17 @@ class CounterfactualOptions(NamedTuple):
 
 class Scenario:
     def __init__(self, market: FittedMarket, changes: Changes, m: int, policy: CounterfactualOptions) -> None:
-        self.market, self.characteristics, self.part, self.policy = (
-            market,
-            changes.characteristics,
-            changes.characteristics.part(m),
-            policy,
-        )
-        part, before, n = self.part, market.fitted.characteristics, self.part.stop - self.part.start
-        same, source = changes.same[part], changes.source[part]
-        inherits, self.source = source >= 0, np.where(source >= 0, source - market.part.start, 0)
+        self.market = market
+        self.characteristics = changes.characteristics
+        self.part = changes.characteristics.part(m)
+        self.policy = policy
+        part = self.part
+        before = market.fitted.characteristics
+        n = self.part.stop - self.part.start
+        same = changes.same[part]
+        source = changes.source[part]
+        inherits = source >= 0
+        self.source = np.where(source >= 0, source - market.part.start, 0)
         self.censored = inherits & ~market.sold[self.source]
         delta = market.delta_upper_bounds if self.censored.any() else market.offer.delta
         # Adding the change, and not the whole, leaves an unedited product's utility exactly as it was.
@@ -57,16 +59,19 @@ class Scenario:
         self.money_values = welfare.money_values(self.characteristics, part, market.demand, policy.money)
         self.surplus = welfare.surplus(market.demand, market.offer, self.money_values)
         self.implied = bertrand.costs(market) if policy.priced else np.full(len(market.sold), np.nan)
-        self.costs, self._given = np.where(inherits, self.implied[self.source], np.nan), policy.costs[part]
+        self.costs = np.where(inherits, self.implied[self.source], np.nan)
+        self._given = policy.costs[part]
         self.free = ~policy.held[part] & (np.isfinite(self.costs) | np.isfinite(self._given))
-        self.firm_codes, self.firms = np.zeros(n, np.intp), np.empty(0, object)
+        self.firm_codes = np.zeros(n, np.intp)
+        self.firms = np.empty(0, object)
         if "firm_ids" in self.characteristics.products.table:
             self.firm_codes, self.firms = pd.factorize(self.characteristics.firms[part])
         self.residual, self.converged, self.uncosted, self._start = 0.0, True, False, self.prices
 
     def run(self) -> Floats:
         """The least and greatest of each outcome, over the censored utilities that could matter."""
-        offer, known = self.offer, ~self.censored
+        offer = self.offer
+        known = ~self.censored
         if self.policy.equilibrium:
             self._start = self._solve(offer._replace(delta=np.where(known, offer.delta, -np.inf))).prices
             offer = self.characteristics.reprice(self.part, offer, self._start)[0]
@@ -101,7 +106,9 @@ class Scenario:
 
     def outcomes(self, offer: ChoiceSet) -> Floats:
         """For an offer at the table's prices, in which minus infinity marks a product that is absent."""
-        prices, present, converged = self.prices, np.isfinite(offer.delta), True
+        prices = self.prices
+        present = np.isfinite(offer.delta)
+        converged = True
         if self.policy.equilibrium:
             prices, residual, converged = self._solve(offer)
             self.residual, self.converged = max(self.residual, residual), self.converged and converged
@@ -126,11 +133,14 @@ class Scenario:
         return found if converged else found * np.nan
 
     def _solve(self, offer: ChoiceSet) -> EquilibriumPrices:
-        present, gross, n = np.isfinite(offer.delta), 1 + self.policy.tax_rate[self.part], len(offer.delta)
+        present = np.isfinite(offer.delta)
+        gross = 1 + self.policy.tax_rate[self.part]
+        n = len(offer.delta)
 
         def evaluate(prices: Floats) -> DemandAtPrices:
             moved, slopes = self.characteristics.reprice(self.part, offer, prices)
-            shares, derivatives = np.zeros(n), np.zeros((n, n))
+            shares = np.zeros(n)
+            derivatives = np.zeros((n, n))
             if not np.isfinite(moved.delta[present].sum() + moved.terms.sum()):
                 return DemandAtPrices(shares * np.nan, derivatives, prices)
             shares[present], derivatives[np.ix_(present, present)] = self.market.demand.shares_and_jacobian(
@@ -146,9 +156,11 @@ class Scenario:
 
     def _costs(self, prices: Floats, shares: Floats) -> Floats:
         """The user's; or the implied ones, moved by whatever changed in the model's cost terms."""
-        costs, fitted = self.costs, self.market.fitted
+        costs = self.costs
+        fitted = self.market.fitted
         if fitted.problem.model.costs is not None:
-            terms, columns = self.characteristics.cost_terms, {"prices": prices, "shares": shares}
+            terms = self.characteristics.cost_terms
+            columns = {"prices": prices, "shares": shares}
             if terms.involves("quantities"):
                 columns["quantities"] = shares * market_sizes(fitted.problem.products)[self.market.part.start]
             old = fitted.problem.utility.costs.matrix[self.market.part][self.source]

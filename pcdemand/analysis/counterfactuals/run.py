@@ -41,7 +41,8 @@ class Counterfactual:
         return self.summary()
 
     def _means(self) -> pd.DataFrame:
-        means, sides = self.markets.mean(skipna=False), ("before", "lower", "upper")
+        means = self.markets.mean(skipna=False)
+        sides = ("before", "lower", "upper")
         rows = {name: [means[f"{name}_{side}"] for side in sides] for name in TOTALS if name in means}
         return pd.DataFrame.from_dict(rows, orient="index", columns=["before", "after, least", "after, most"])
 
@@ -55,7 +56,8 @@ def counterfactual(
     policy = _read_policy(fitted, changes, equilibrium, settings)
 
     def run(m: int) -> tuple[list[pd.DataFrame], bool, float]:
-        market, scenarios = fitted.market(changes.markets[m]), []
+        market = fitted.market(changes.markets[m])
+        scenarios = []
 
         def ends(version: FittedMarket) -> Floats:
             scenarios.append(Scenario(version, changes, m, policy))
@@ -74,7 +76,8 @@ def counterfactual(
     by_product = by_product.iloc[np.argsort(rows.order)].set_axis(rows.table.frame.index.copy())
     by_product = pd.concat([rows.table.frame.filter(["market_ids", "product_ids"]), by_product], axis=1)
 
-    notes, sizes = list(changes.notes), np.diff(fitted.problem.products.offsets)
+    notes = list(changes.notes)
+    sizes = np.diff(fitted.problem.products.offsets)
     lost = np.setdiff1d(np.arange(len(sizes)), changes.markets)
     if lost.size and len(changes.markets) > 1 and len(changes.same) < sizes[changes.markets].sum():
         notes.append(
@@ -110,7 +113,8 @@ def counterfactual(
 def _read_policy(
     fitted: FittedMarkets, changes: Changes, equilibrium: bool, settings: dict[str, PerRow]
 ) -> CounterfactualOptions:
-    characteristics, rows = changes.characteristics, changes.characteristics.products
+    characteristics = changes.characteristics
+    rows = changes.characteristics.products
     priced = characteristics.involves("prices") and characteristics.has_owners and fitted.characteristics.has_owners
     if equilibrium not in (True, False):
         raise InputError(f"equilibrium is {equilibrium!r}. It must be true or false.")
@@ -141,13 +145,17 @@ def _read_policy(
 
 def _tabulate(scenario: Scenario, changes: Changes, ends: Floats) -> list[pd.DataFrame]:
     """The market's rows of the three tables."""
-    market, before, n = scenario.market, scenario.market.fitted.characteristics, len(scenario.prices)
-    label, table = market.fitted.problem.market_ids[[market.number]].rename("market_ids"), before.products.table
+    market = scenario.market
+    before = scenario.market.fitted.characteristics
+    n = len(scenario.prices)
+    label = market.fitted.problem.market_ids[[market.number]].rename("market_ids")
+    table = before.products.table
     prices = before.prices[market.part] if "prices" in table else np.full(len(market.sold), np.nan)
     profits = np.where(market.sold, (prices - scenario.implied) * market.shares, 0.0)
     owners = before.firms[market.part] if "firm_ids" in table else np.full(len(prices), None)
     same = changes.same[scenario.part]
-    was, kept = np.where(same >= 0, same - market.part.start, 0), same >= 0
+    was = np.where(same >= 0, same - market.part.start, 0)
+    kept = same >= 0
     earlier = {"shares": (market.shares, 0.0), "prices": (prices, np.nan), "profits": (profits, 0.0)}
     by_product: dict[str, Floats] = {}
     for k, (name, (values, added)) in enumerate(earlier.items()):

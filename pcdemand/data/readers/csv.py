@@ -73,8 +73,11 @@ class _Body:
         stream = io.StringIO(text)
         above = _reader(stream, separator, strict=False)
         list(islice(above, skipped))
-        self.text, self.lines_above = text[stream.tell() :], above.line_num
-        self.separator, self.names, self.path = separator, names, path
+        self.text = text[stream.tell() :]
+        self.lines_above = above.line_num
+        self.separator = separator
+        self.names = names
+        self.path = path
         rows = _reader(stream, separator)
         try:
             widths = Counter(map(len, rows))
@@ -98,7 +101,8 @@ class _Body:
 
     def tidy(self) -> None:
         """Drop blank rows, and a separator that ends either every row or only the header. Refuse other faults."""
-        width, rows = len(self.names), self._rows()
+        width = len(self.names)
+        rows = self._rows()
         named = max((k + 1 for k, name in enumerate(self.names) if name != f"Unnamed: {k}"), default=width)
         alike = len({len(row) for row in rows.values()}) == 1
         for line, row in rows.items():
@@ -119,7 +123,9 @@ class _Body:
 
     def _rows(self) -> dict[int, list[str]]:
         """The rows that hold anything, by the line on which they start."""
-        reader, rows, line = _reader(io.StringIO(self.text), self.separator), {}, self.lines_above + 1
+        reader = _reader(io.StringIO(self.text), self.separator)
+        rows = {}
+        line = self.lines_above + 1
         try:
             for row in reader:
                 following = self.lines_above + reader.line_num + 1

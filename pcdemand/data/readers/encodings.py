@@ -32,7 +32,8 @@ def decode(data: bytes, path: Path, notes: list[str] | None = None) -> str:
             raise InputError(
                 f"Line {line} of {path} is not valid {encoding.upper()}. Save it again as UTF-8."
             ) from None
-        text, encoding = _western(data, error.start, path), "Windows-1252"
+        text = _western(data, error.start, path)
+        encoding = "Windows-1252"
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(
@@ -49,7 +50,8 @@ def _declared(data: bytes) -> str | None:
     for encoding, marks in MARKS.items():
         if data.startswith(marks):
             return encoding
-    even, odd = data[:200:2], data[1:200:2]
+    even = data[:200:2]
+    odd = data[1:200:2]
     for encoding, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
         if 2 * high.count(0) > len(high) and 10 * low.count(0) < len(low):
             return encoding
@@ -59,7 +61,8 @@ def _declared(data: bytes) -> str | None:
 def _western(data: bytes, first: int, path: Path) -> str:
     """Nothing in a file names its code page, so accept only what reads as Western European words."""
     text = data.decode("cp1252", "replace")
-    mixed, foreign = UTF8_LETTER.search(data, 0, first), FOREIGN.search(text)
+    mixed = UTF8_LETTER.search(data, 0, first)
+    foreign = FOREIGN.search(text)
     if "\0" in text or not (mixed or foreign or UTF8_LETTER.search(data)):
         return text
     at = foreign.start() if foreign and not mixed else first

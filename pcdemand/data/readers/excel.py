@@ -31,7 +31,8 @@ def read_workbook(data: bytes, path: Path, label: str, ids: Collection[str], not
             f"{path} has several sheets that could hold the {label}: {', '.join(map(repr, tables))}. Name the right "
             f"one {label!r}, or save it alone."
         )
-    sheet, position = tables[0], found[tables[0]][1]
+    sheet = tables[0]
+    position = found[tables[0]][1]
     notes.append(f"sheet {sheet!r} of a workbook")
     names = headers.read_header(openings[sheet], position, f"Sheet {sheet!r} of {path}", label, notes)
     cells = pd.DataFrame(sheets[sheet][position + 1 :], columns=names, dtype=object)

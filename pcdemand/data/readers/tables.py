@@ -51,7 +51,8 @@ def read_frame(source: Source, label: str, ids: Collection[str] = ()) -> pd.Data
 
 def read_file(path: Path, label: str, ids: Collection[str] = ()) -> tuple[pd.DataFrame, list[str]]:
     """A file's table, and phrases that say how it was read. Its contents give its format, whatever its name."""
-    path, notes = Path(os.path.expanduser(path)), list[str]()
+    path = Path(os.path.expanduser(path))
+    notes = list[str]()
     try:
         if not path.is_file():
             nearby = [other.name for other in path.parent.glob("*") if other.is_file()]

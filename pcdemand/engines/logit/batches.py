@@ -39,13 +39,18 @@ def make_batches(
     nests = None if utility.nests is None else products.renumber(utility.nests)
     kin = None if nests is None or supply is None else products.renumber(supply.firms * len(products) + nests)
     for ids, n_products, n_consumers in _group(np.diff(products.offsets), np.diff(consumers.offsets)):
-        rows, people = _spread(products.offsets, ids, n_products), _spread(consumers.offsets, ids, n_consumers)
-        who, indicators, rho_of_nest, sellers = np.where(people >= 0, consumers.agents[people], -1), None, None, None
+        rows = _spread(products.offsets, ids, n_products)
+        people = _spread(consumers.offsets, ids, n_consumers)
+        who = np.where(people >= 0, consumers.agents[people], -1)
+        indicators = None
+        rho_of_nest = None
+        sellers = None
         if nests is not None and utility.nests is not None:
             indicators = pad(np.eye(round_up(nests.max() + 1)), np.where(rows >= 0, nests[rows], -1))
             rho_of_nest = (indicators * utility.nests[rows][..., None]).max(axis=1).astype(int)
         if supply is not None:
-            owners, related = pad(supply.firms, rows), None if kin is None else pad(kin, rows)
+            owners = pad(supply.firms, rows)
+            related = None if kin is None else pad(kin, rows)
             if supply.ownership is not None:
                 owners = pad(supply.ownership[:, :n_products], rows)
                 owners = np.pad(owners, [(0, 0), (0, 0), (0, n_products - owners.shape[2])])
@@ -73,8 +78,10 @@ def _group(sizes: Integers, counts: Integers) -> Iterator[tuple[Integers, int, i
         similar = sizes[left] * WASTE >= sizes[left].max()
         similar |= sizes[left].max() <= 32  # too small to repay a second compilation
         similar &= counts[left] * WASTE >= counts[left][similar].max()
-        group, left = left[similar], left[~similar]
-        n_products, n_consumers = round_up(sizes[group].max()), round_up(counts[group].max())
+        group = left[similar]
+        left = left[~similar]
+        n_products = round_up(sizes[group].max())
+        n_consumers = round_up(counts[group].max())
         fitting = min(max(CELLS // (n_products * max(n_consumers, n_products)), 1), 32)
         length = min(2 ** (fitting.bit_length() - 1), max(2 ** (len(group) - 1).bit_length(), 8 * (len(group) > 1)))
         for start in range(0, len(group), length):

@@ -47,10 +47,12 @@ class _Bellman:
     lognormal: tuple[bool, ...]
 
     def __call__(self, theta: Array, own: Array, data: Any, shared: Any) -> Array:
-        (kind, prices, basis), (good, origin, directions, box, draws, weights) = data, shared
+        kind, prices, basis = data
+        good, origin, directions, box, draws, weights = shared
         size = prices.shape[1]
         demand, process, (xi, both, eta) = jnp.split(theta, [len(theta) - 3 - size * (1 + size), len(theta) - 3])
-        coefficients, process = shift_coefficients(origin, directions, demand), process.reshape(size, -1)
+        coefficients = shift_coefficients(origin, directions, demand)
+        process = process.reshape(size, -1)
         tastes = draw_tastes(good.types(), coefficients, self.lognormal)[kind]
         level, slope = good.linear @ coefficients.beta + good.random @ tastes
 
@@ -69,7 +71,9 @@ def bellman_equations(
     problem: Problem, good: Durable, grid: Grid, nodes: int, first: int, shape: tuple[int, int]
 ) -> SeparableFunction:
     """Collocation at the grid's nodes, with Gauss-Hermite ``nodes`` for each shock. ``delta`` is from ``first``."""
-    points, size, (draws, weights) = grid.nodes(), len(grid.lower), hermegauss(nodes)
+    points = grid.nodes()
+    size = len(grid.lower)
+    draws, weights = hermegauss(nodes)
     lines = len(points) // (grid.degree + 1)
     prices, basis = (values.reshape(lines, grid.degree + 1, -1) for values in (points, grid.basis(points)))
     groups = []
@@ -77,8 +81,10 @@ def bellman_equations(
         own = len(problem.shares) + kind * len(points) + np.arange(len(points))
         data = np.full(lines, kind), prices, basis
         groups.append(BlockGroup(data, np.tile(first + own, (lines, 1)), 1 + own.reshape(lines, -1)))
-    free, rule = np.ones(len(problem.parameters.free), bool), tensor(weights / weights.sum(), size).prod(axis=1)
-    origin, directions = problem.parameters.at(0.0 * free), unit_directions(problem.parameters, free)
+    free = np.ones(len(problem.parameters.free), bool)
+    rule = tensor(weights / weights.sum(), size).prod(axis=1)
+    origin = problem.parameters.at(0.0 * free)
+    directions = unit_directions(problem.parameters, free)
     shared = good, origin, directions, (grid.lower, grid.upper), tensor(draws, size), rule
     return SeparableFunction(_Bellman(problem.utility.lognormal), np.arange(first), groups, shared, shape)
 
@@ -90,8 +96,10 @@ class _Sales:
     lognormal: tuple[bool, ...]
 
     def __call__(self, theta: Array, own: Array, data: Any, shared: Any) -> Array:
-        (log_odds, terms, basis, counted), (types, origin, directions) = data, shared
-        delta, values = own[: log_odds.size].reshape(log_odds.shape), own[log_odds.size :].reshape(-1, basis.shape[1])
+        log_odds, terms, basis, counted = data
+        types, origin, directions = shared
+        delta = own[: log_odds.size].reshape(log_odds.shape)
+        values = own[log_odds.size :].reshape(-1, basis.shape[1])
         if len(values) == 1 and not terms.shape[2]:  # the equations are linear, with a determinant of one
             return jnp.append(0.0, delta - basis @ values.T - log_odds)
         tastes = draw_tastes(types, shift_coefficients(origin, directions, theta), self.lognormal)
@@ -114,7 +122,9 @@ def sales_equations(
     problem: Problem, good: Durable, basis: Floats, markets: Integers, first: int, shape: tuple[int, int]
 ) -> SeparableFunction:
     """``basis`` is at each market's prices, and ``markets`` is (regions, periods) with -1 after a region's last."""
-    n, parameters, groups = len(problem.shares), problem.parameters, []
+    n = len(problem.shares)
+    parameters = problem.parameters
+    groups = []
     rows = np.arange(n).reshape(problem.n_markets, -1)
     log_odds = np.log(problem.shares[rows] / (1 - problem.products.totals(problem.shares))[:, None])
     length = min(REGIONS, len(markets))

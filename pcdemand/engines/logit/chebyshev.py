@@ -41,8 +41,10 @@ def _to_unit(points: Any, lower: Any, upper: Any) -> Any:
 
 def interpolate(coefficients: Array, points: Array, lower: Array, upper: Array) -> Array:
     """Beyond the box each polynomial continues as a straight line, since there it would explode."""
-    unit, dimensions = _to_unit(points, lower, upper)[..., None], points.shape[1]
-    orders, inner = np.arange(round(len(coefficients) ** (1 / dimensions))), jnp.clip(unit, -EDGE, EDGE)
+    unit = _to_unit(points, lower, upper)[..., None]
+    dimensions = points.shape[1]
+    orders = np.arange(round(len(coefficients) ** (1 / dimensions)))
+    inner = jnp.clip(unit, -EDGE, EDGE)
     steepest = orders * np.sin(orders * np.arccos(EDGE)) / np.sqrt(1 - EDGE**2)
     slopes = steepest * jnp.where(unit > 0, 1.0, -((-1.0) ** orders))
     basis = jnp.cos(orders * jnp.arccos(inner)) + slopes * (unit - inner)

@@ -68,7 +68,8 @@ def choice_probabilities(market: PaddedMarket, utilities: Array, rho: Any) -> Ch
         odds, scale, outside = _softmax(utilities)
         # Summing before scaling spares the derivatives a pass over products and consumers.
         return Choices(odds * scale, outside, None, jnp.zeros((1, 1)), odds @ (scale * market.weights))
-    own, rho = rho_by_product(market, rho)[:, None], _rho_by_nest(market, rho)
+    own = rho_by_product(market, rho)[:, None]
+    rho = _rho_by_nest(market, rho)
     scaled = utilities / (1 - own)
     top = stop_gradient(jnp.where(market.nests.T[:, :, None] > 0, scaled, ABSENT).max(axis=1))
     odds = jnp.exp(scaled - market.nests @ top)
@@ -83,7 +84,8 @@ def choice_probabilities(market: PaddedMarket, utilities: Array, rho: Any) -> Ch
 def _softmax(utilities: Array) -> tuple[Array, Array, Array]:
     """Odds, the factor that makes them probabilities, and the outside option's probability."""
     top = stop_gradient(jnp.maximum(utilities.max(axis=0), 0.0))
-    odds, outside = jnp.exp(utilities - top), jnp.exp(-top)
+    odds = jnp.exp(utilities - top)
+    outside = jnp.exp(-top)
     scale = 1 / (outside + odds.sum(axis=0))
     return odds, scale, outside * scale
 

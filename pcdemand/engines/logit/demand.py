@@ -43,7 +43,9 @@ class LogitDemand:
 
     def __init__(self, rho: Floats, tastes: Floats, weights: Floats) -> None:
         keep_compilations()
-        self.tastes, self.weights, self._rho = tastes, weights, rho
+        self.tastes = tastes
+        self.weights = weights
+        self._rho = rho
         self._tastes, self._weights = (_pad(values, round_up(len(weights))) for values in (self.tastes, weights))
 
     def shares(self, offer: ChoiceSet) -> Floats:
@@ -53,7 +55,8 @@ class LogitDemand:
         return self._call(_shares, offer, offer.delta)[1][: len(self.weights)]
 
     def shares_and_jacobian(self, offer: ChoiceSet, slopes: MarginalUtilities) -> tuple[Floats, Floats]:
-        (shares, matrix), n = self._call(_respond, offer, offer.delta, *slopes), len(offer.delta)
+        shares, matrix = self._call(_respond, offer, offer.delta, *slopes)
+        n = len(offer.delta)
         return shares[:n], matrix[:n, :n]
 
     def invert(self, offer: ChoiceSet, shares: Floats) -> Floats:
@@ -66,13 +69,17 @@ class LogitDemand:
 
     def _call(self, function: Any, offer: ChoiceSet, *columns: Floats, log_odds: Floats | None = None) -> Any:
         """Products are padded to a power of two, so that few sizes are compiled."""
-        n, nests, numbers = len(offer.delta), None, None
+        n = len(offer.delta)
+        nests = None
+        numbers = None
         size = max(2 ** (n - 1).bit_length(), 16)
         if self._rho.size:
             numbers, local = np.unique(offer.nests, return_inverse=True)
             width = max(2 ** (len(numbers) - 1).bit_length(), 4)
-            nests, numbers = _pad(np.eye(width)[local], size), _pad(numbers, width)
-        odds, terms = _pad(np.zeros(n) if log_odds is None else log_odds, size), _pad(offer.terms, size)
+            nests = _pad(np.eye(width)[local], size)
+            numbers = _pad(numbers, width)
+        odds = _pad(np.zeros(n) if log_odds is None else log_odds, size)
+        terms = _pad(offer.terms, size)
         market = PaddedMarket._make(
             (np.arange(size) < n, odds, terms, self._weights, None, None, nests, numbers, None, None)
         )

@@ -37,7 +37,8 @@ class InversionOutput(NamedTuple):
 def unit_directions(parameters: Parameters, searched: Flags) -> Coefficients:
     """How the arrays change with each searched parameter. There is at least one, since JAX cannot map over none."""
     units = np.eye(len(searched))[searched] if searched.any() else np.zeros((1, len(searched)))
-    moved, still = parameters.unpack(units), parameters.unpack(0 * units)
+    moved = parameters.unpack(units)
+    still = parameters.unpack(0 * units)
     return Coefficients(*(a - b for a, b in zip(moved, still, strict=True)))
 
 
@@ -54,7 +55,9 @@ def solve_market(
     what is not: ``matched``, ``upward`` and the evaluations spent."""
     tastes = draw_tastes(market, coefficients, lognormal)
     delta, choices, matched, spent = invert(market, market.terms @ tastes.T, coefficients.rho, start, method)
-    values, upward, tallies = delta[None], jnp.zeros_like(delta), jnp.zeros((len(delta) + 1, 0))
+    values = delta[None]
+    upward = jnp.zeros_like(delta)
+    tallies = jnp.zeros((len(delta) + 1, 0))
     if market.sellers is not None:
         slopes = price_slopes(market.sellers, coefficients.beta, tastes)
         upward = (choices.inside * (slopes > 0)) @ market.weights / choices.shares
@@ -100,8 +103,13 @@ class LogitEngine:
     """
 
     def __init__(self, problem: Problem, searched: Flags, consumers: Consumers, method: str | None = None) -> None:
-        self.problem, self.searched, self.consumers, self.method = problem, searched, consumers, method
-        products, utility, terms = problem.products, problem.utility, problem.micro.terms
+        self.problem = problem
+        self.searched = searched
+        self.consumers = consumers
+        self.method = method
+        products = problem.products
+        utility = problem.utility
+        terms = problem.micro.terms
         outside = np.add.reduceat(consumers.weights, consumers.offsets[:-1]) - products.totals(problem.shares)
         with np.errstate(invalid="ignore", divide="ignore"):
             log_odds = np.log(problem.shares / outside[products.market])
@@ -113,7 +121,8 @@ class LogitEngine:
             ]
         self.directions = unit_directions(problem.parameters, searched)
         self.tally = _tally_matrix(problem)
-        self.inversions, self.evaluations = 0, 0
+        self.inversions = 0
+        self.evaluations = 0
         self._last: tuple[Floats, InversionOutput] | None = None
 
     def solve(self, theta: Floats, start: Floats | None = None) -> InversionOutput:
@@ -124,9 +133,14 @@ class LogitEngine:
             if not change.any():
                 return last
             start = last.values[0] + last.jacobian[0] @ change
-        n, sides, size = len(self.problem.shares), 1 + (self.problem.supply is not None), int(self.searched.sum())
-        values, matched, upward = np.empty((sides, n, 1 + size)), np.empty(n, bool), np.empty(n)
-        n_markets, coefficients = self.problem.n_markets, self.problem.parameters.at(theta)
+        n = len(self.problem.shares)
+        sides = 1 + (self.problem.supply is not None)
+        size = int(self.searched.sum())
+        values = np.empty((sides, n, 1 + size))
+        matched = np.empty(n, bool)
+        upward = np.empty(n)
+        n_markets = self.problem.n_markets
+        coefficients = self.problem.parameters.at(theta)
         tallies = np.empty((n + n_markets, self.problem.micro.terms.features.shape[1], 1 + size))
         spent = np.empty(n_markets, int)
 
@@ -148,8 +162,10 @@ class LogitEngine:
 
     def probabilities(self, theta: Floats, delta: Floats) -> Iterator[tuple[int, Floats]]:
         """Each market's number and its (options, consumers) choice probabilities, the outside option first."""
-        sizes, counts = np.diff(self.problem.products.offsets), np.diff(self.consumers.offsets)
-        coefficients, lognormal = self.problem.parameters.at(theta), self.problem.utility.lognormal
+        sizes = np.diff(self.problem.products.offsets)
+        counts = np.diff(self.consumers.offsets)
+        coefficients = self.problem.parameters.at(theta)
+        lognormal = self.problem.utility.lognormal
         for batch in self.batches:
             with jax.enable_x64():
                 chances = np.asarray(_choose_batch(batch.markets, coefficients, pad(delta, batch.rows), lognormal))
@@ -158,8 +174,11 @@ class LogitEngine:
 
     def _attempt(self, batch: Batch, coefficients: Coefficients, start: Floats | None) -> tuple[np.ndarray, ...]:
         """A batch's results, with each value followed by its derivatives along the last axis."""
-        cold, size, total = np.full(batch.rows.shape, np.nan), int(self.searched.sum()), 0
-        starts, lognormal = cold if start is None else start[batch.rows], self.problem.utility.lognormal
+        cold = np.full(batch.rows.shape, np.nan)
+        size = int(self.searched.sum())
+        total = 0
+        starts = cold if start is None else start[batch.rows]
+        lognormal = self.problem.utility.lognormal
         first = self.method or ("anderson" if batch.markets.is_large else "newton")
         for method in (first, self.method or "newton"):
             results = _solve_batch(batch.markets, coefficients, self.directions, starts, lognormal, method)
@@ -168,7 +187,8 @@ class LogitEngine:
                 np.moveaxis(np.concatenate([level[:, None], change[:, :size]], axis=1), 1, -1)
                 for level, change in ((values, jacobian), (tallies, slopes))
             )
-            matched, total = matched & np.isfinite(values).all(axis=(1, 2, 3)), total + spent
+            matched = matched & np.isfinite(values).all(axis=(1, 2, 3))
+            total = total + spent
             if matched.all():
                 break
             starts = np.where(matched[:, None], values[:, 0, :, 0], cold)
@@ -177,8 +197,10 @@ class LogitEngine:
 
 def _tally_matrix(problem: Problem) -> sparse.csr_array:
     """From the tallies of each row's features, followed by each outside option's, to the micro moments' parts."""
-    micro, n = problem.micro, len(problem.shares)
-    terms, market = micro.terms, micro.slot_market[micro.terms.slot]
+    micro = problem.micro
+    n = len(problem.shares)
+    terms = micro.terms
+    market = micro.slot_market[micro.terms.slot]
     row = np.where(terms.option > 0, problem.products.offsets[market] + terms.option - 1, n + market)
     width = terms.features.shape[1]
     shape = len(micro.typical), (n + problem.n_markets) * width

@@ -58,7 +58,9 @@ class Economy:
         consumers: Consumers,
         coefficients: Coefficients,
     ) -> None:
-        self._model, self._products, self._coefficients = model, products, coefficients
+        self._model = model
+        self._products = products
+        self._coefficients = coefficients
         self._batches = list(make_batches(products, utility, supply, consumers, np.zeros(len(products))))
         self.repricer = Repricer(model, products, utility)
 
@@ -67,19 +69,23 @@ class Economy:
 
     def equilibrium(self, supply: Supply, xi: Floats, omega: Floats, prices: Floats) -> Equilibrium:
         """Iterate from these prices. A market takes shorter steps if they reverse, or leave the model undefined."""
-        products, length = self._products, np.ones(len(self._products.offsets) - 1)
-        before, last = prices, np.zeros(len(prices))
+        products = self._products
+        length = np.ones(len(self._products.offsets) - 1)
+        before = prices
+        last = np.zeros(len(prices))
         for _ in range(MAX_ITERATIONS):
             state, gap = self._at(supply, xi, omega, prices)
             # No step aims below cost. A loss on one product would otherwise drag its siblings' prices down with it.
-            step, allowed = np.minimum(gap, prices - state.costs), TOLERANCE * (np.abs(prices) + np.abs(state.costs))
+            step = np.minimum(gap, prices - state.costs)
+            allowed = TOLERANCE * (np.abs(prices) + np.abs(state.costs))
             lost = ~np.isfinite(products.totals(step))
             if (np.abs(step) <= allowed).all() or (lost & (length < 1e-3)).any():
                 break
             before, step = np.where(lost[products.market], [before, last], [prices, step])
             bouncing = lost | (products.totals(step * last) < -0.5 * products.totals(last**2))
             length = np.where(bouncing, length / 2, np.minimum(1.2 * length, 1))
-            prices, last = before - length[products.market] * step, step
+            prices = before - length[products.market] * step
+            last = step
         products.table.refuse(
             products.to_input_order(~(np.abs(gap) <= allowed)),
             "prices",
@@ -91,7 +97,8 @@ class Economy:
     def _at(self, supply: Supply, xi: Floats, omega: Floats, prices: Floats) -> tuple[Equilibrium, Floats]:
         """The markets at these prices, and how far each price is above cost plus zeta-markup."""
         with np.errstate(all="ignore"):
-            utility, supply = self.repricer.demand(prices), self.repricer.supply(supply, prices)
+            utility = self.repricer.demand(prices)
+            supply = self.repricer.supply(supply, prices)
             delta = utility.linear.matrix @ self._coefficients.beta + xi
             if self.repricer.costs_vary:
                 utility = self.repricer.costs(utility, prices, self.shares(utility, delta))

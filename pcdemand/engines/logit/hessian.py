@@ -36,7 +36,8 @@ def _curve(
 
 def weighted_hessian(engine: LogitEngine, theta: Floats, delta: Floats, weights: Floats) -> Floats:
     """Of the sum of ``weights`` times the engine's values, in the searched parameters. ``delta`` is the solution."""
-    problem, size = engine.problem, int(engine.searched.sum())
+    problem = engine.problem
+    size = int(engine.searched.sum())
     shared = problem.parameters.at(theta), engine.directions, problem.utility.lognormal
     by_market = np.empty((problem.n_markets, size, size))
 

@@ -18,9 +18,11 @@ def sample_buyers(problem: Problem, theta: Floats, delta: Floats, size: int, rng
     if (candidates.weights < 0).any():
         raise InputError("Some agents have negative weights, so they cannot be sampled. Choose another integration.")
     engine = LogitEngine(problem, np.zeros(len(theta), bool), candidates)
-    picked, weights = np.empty((problem.n_markets, size), int), np.empty((problem.n_markets, size))
+    picked = np.empty((problem.n_markets, size), int)
+    weights = np.empty((problem.n_markets, size))
     for m, chances in engine.probabilities(theta, delta):
-        prior, buying = candidates.weights[candidates.offsets[m] : candidates.offsets[m + 1]], chances[1:].sum(axis=0)
+        prior = candidates.weights[candidates.offsets[m] : candidates.offsets[m + 1]]
+        buying = chances[1:].sum(axis=0)
         density = PLAIN / prior.sum() + (1 - PLAIN) * buying / (prior @ buying)
         # Evenly spaced picks, in order of favourite product and chance of buying, keep the sample balanced in both.
         order = np.lexsort((buying, chances[1:].argmax(axis=0)))

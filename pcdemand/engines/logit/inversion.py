@@ -50,7 +50,8 @@ def invert(market: PaddedMarket, tastes: Array, rho: Any, start: Array, method: 
         root, evaluations, inverse = _find_root(market, *lax.stop_gradient((tastes, rho, start)), method)
         delta = differentiable(equations, root, inverse)
     else:
-        delta, evaluations = _closed_form(market, rho), jnp.array(0)
+        delta = _closed_form(market, rho)
+        evaluations = jnp.array(0)
     choices = choice_probabilities(market, delta[:, None] + tastes, rho)
     rounding = 1e-15 * jnp.abs(delta).max() / (1 - choices.rho.max())
     matched = jnp.abs(odds_errors(market, choices, delta)).max() < MATCHED + rounding
@@ -75,7 +76,8 @@ def odds_errors(market: PaddedMarket, choices: Choices, delta: Array) -> Array:
 
 
 def odds_jacobian(market: PaddedMarket, choices: Choices) -> Array:
-    shares, outside = _shares(market, choices), choices.outside * market.weights
+    shares = _shares(market, choices)
+    outside = choices.outside * market.weights
     matrix = share_derivatives(market, choices, 1.0) / shares[:, None] + choices.inside @ outside / outside.sum()
     return jnp.where(market.present[:, None], matrix, jnp.eye(len(shares)))
 

@@ -23,7 +23,8 @@ class Factors(NamedTuple):
 
 def _factorise(matrix: Array) -> Factors:
     # JAX turns pivots into an order by a slow loop, and our matrices seldom need any.
-    (lu, pivots, _), same = lax.linalg.lu(matrix), jnp.arange(len(matrix), dtype=jnp.int32)
+    lu, pivots, _ = lax.linalg.lu(matrix)
+    same = jnp.arange(len(matrix), dtype=jnp.int32)
     swapped = (pivots != same).any()
     return Factors(lu, lax.cond(swapped, lambda: lax.linalg.lu_pivots_to_permutation(pivots, len(lu)), lambda: same))
 
@@ -62,7 +63,8 @@ def _with_inverse(matrix: Array) -> tuple[Array, Array]:
 
 @_with_inverse.defjvp
 def _with_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    (value, inverse), change = _with_inverse(*primals), tangents[0]
+    value, inverse = _with_inverse(*primals)
+    change = tangents[0]
     return (value, inverse), (jnp.sum(inverse.T * change), -inverse @ change @ inverse)
 
 

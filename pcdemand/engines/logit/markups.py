@@ -36,7 +36,8 @@ def implied_margins(market: PaddedMarket, sellers: Ownership, choices: Choices, 
     right = -held.shares / own
     if market.is_large:
         operator = jax.linearize(lambda margins: zeta_residual(market, sellers, held, held_slopes, margins), 0 * own)[1]
-        root, inverse = solve_iteratively(operator, right), None
+        root = solve_iteratively(operator, right)
+        inverse = None
     else:
         together = sellers.owners if sellers.owners.ndim == 2 else sellers.owners[:, None] == sellers.owners
         matrix = together * share_derivatives(market, held, held_slopes) / own[:, None]

@@ -85,9 +85,12 @@ def anderson(change: Map, start: Array) -> tuple[Array, Array]:
     def iterate(state: _Anderson) -> _Anderson:
         new = change(state.trial)
         accepted = jnp.linalg.norm(new) < 2 * jnp.linalg.norm(state.step)
-        point, step = jnp.where(accepted, state.trial, state.point), jnp.where(accepted, new, state.step)
-        kept, turn = accepted & (state.evaluations > 0), step - state.step
-        size, slot = jnp.linalg.norm(turn) + 1e-300, state.evaluations % MEMORY
+        point = jnp.where(accepted, state.trial, state.point)
+        step = jnp.where(accepted, new, state.step)
+        kept = accepted & (state.evaluations > 0)
+        turn = step - state.step
+        size = jnp.linalg.norm(turn) + 1e-300
+        slot = state.evaluations % MEMORY
         moves = jnp.where(kept, state.moves.at[slot].set((point - state.point + turn) / size), 0.0)
         turns = jnp.where(kept, state.turns.at[slot].set(turn / size), 0.0)
         mixture = solve(turns @ turns.T + 1e-10 * jnp.eye(MEMORY), turns @ step)[0]

@@ -51,7 +51,8 @@ class _Shares:
 def share_equations(engine: LogitEngine, first: int, shape: tuple[int, int], determinant: bool) -> SeparableFunction:
     """The variables start with ``theta``, and ``delta`` is from ``first`` on. The equations follow row 0, which gets
     the sum of any log determinants."""
-    utility, groups = engine.problem.utility, []
+    utility = engine.problem.utility
+    groups = []
     determinant &= len(utility.random) > 0 or utility.nests is not None  # for plain logit it is one
     function = _Shares(utility.lognormal, determinant)
     for markets, ids, rows in engine.batches:

@@ -72,8 +72,11 @@ class SeparableFunction:
         shared: Any,
         shape: tuple[int, int],
     ) -> None:
-        self.function, self.parameters, self.groups = function, parameters, groups
-        self.shared, self.shape = shared, shape
+        self.function = function
+        self.parameters = parameters
+        self.groups = groups
+        self.shared = shared
+        self.shape = shape
         size = BYTES * sum(len(group.rows) * (len(parameters) + group.unknowns.shape[1]) ** 2 for group in groups)
         if size > size_limits.memory_limit():
             raise InputError(
@@ -98,7 +101,8 @@ class SeparableFunction:
 
     def blocks(self, order: int, x: Floats, multipliers: Floats | None = None) -> list[Floats]:
         """By group: each piece's values, Jacobian, or Hessian of its rows weighted by the multipliers."""
-        results, weights = [np.empty(0)] * len(self.groups), np.zeros(self.shape[0])
+        results = [np.empty(0)] * len(self.groups)
+        weights = np.zeros(self.shape[0])
         weights = weights if multipliers is None else multipliers
 
         def run(number: int) -> None:

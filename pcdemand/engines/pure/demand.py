@@ -63,7 +63,8 @@ class _Simulated(ABC):
     smooth = False
 
     def __init__(self, tastes: Floats, weights: Floats) -> None:
-        self.tastes, self.weights = tastes, weights / weights.sum()
+        self.tastes = tastes
+        self.weights = weights / weights.sum()
 
     @abstractmethod
     def shares_and_jacobian(self, offer: ChoiceSet, slopes: MarginalUtilities) -> tuple[Floats, Floats]: ...
@@ -78,9 +79,11 @@ class _Simulated(ABC):
         """From the exact inverse for counted choices, by Levenberg and Marquardt's method on the convex dual."""
         utilities = self._utilities(offer._replace(delta=np.zeros(len(shares))))
         delta = invert(utilities, np.append(1 - shares.sum(), shares), self.weights).delta[1:]
-        (found, jacobian), damping = self._linearise(offer._replace(delta=delta)), 0.1
+        found, jacobian = self._linearise(offer._replace(delta=delta))
+        damping = 0.1
         typical = shares * max(np.median(np.diag(jacobian) / shares), 1 / utilities.std())
-        best, errors = (delta, found), [np.sum((found - shares) ** 2 / shares)]
+        best = (delta, found)
+        errors = [np.sum((found - shares) ** 2 / shares)]
         # Near-ties make shares move in small steps, so the search ends when it stops gaining.
         while np.abs(best[1] / shares - 1).max() > 1e-8 and (len(errors) < 16 or errors[-1] < errors[-10] / 2):
             # A product that hardly sells yet has hardly any slope, and would be thrown far.
@@ -89,7 +92,9 @@ class _Simulated(ABC):
             trial = self._linearise(offer._replace(delta=delta + step))
             # The trapezoid rule for the change in the dual, whose gradient is the excess demand.
             if (found + trial[0] - 2 * shares) @ step < 0:
-                delta, (found, jacobian), damping = delta + step, trial, max(damping / 4, 1e-9)
+                delta = delta + step
+                found, jacobian = trial
+                damping = max(damping / 4, 1e-9)
             else:
                 damping = max(8 * damping, 0.01)
             errors.append(min(errors[-1], np.sum((found - shares) ** 2 / shares)))
@@ -110,7 +115,8 @@ class IdiosyncraticShockDemand(_Simulated):
 
     def __init__(self, shock: str, seed: int, tastes: Floats, weights: Floats) -> None:
         super().__init__(tastes, weights)
-        self._shock, self._seed = shock, seed
+        self._shock = shock
+        self._seed = seed
         self._drawn: dict[int, Floats] = {}
         self._last: tuple[list[int], Floats] = [], np.empty(0)
 
@@ -118,7 +124,8 @@ class IdiosyncraticShockDemand(_Simulated):
         if not len(offer.delta):
             return np.empty(0), np.empty((0, 0))
         delta, terms, mean, random = map(_with_outside, (offer.delta, offer.terms, *slopes))
-        kind, shocks = LAWS.index(self._shock), self._shocks(offer)
+        kind = LAWS.index(self._shock)
+        shocks = self._shocks(offer)
         shares, by_gainer, by_loser = sweep_shocks(delta, terms, self.tastes, shocks, kind, self.weights, mean, random)
         # Few consumers sit at a rare option's margin, so of each pair the rarer one's shock is integrated.
         trust = (shares[:, None] + 1e-300) / (shares[:, None] + shares + 2e-300)
@@ -134,9 +141,11 @@ class IdiosyncraticShockDemand(_Simulated):
 
     def _shocks(self, offer: ChoiceSet) -> Floats:
         """Each option takes a further dimension of the Sobol sequence that the tastes began."""
-        slots, (n, taken) = [0, *(offer.slots + 1).tolist()], self.tastes.shape
+        slots = [0, *(offer.slots + 1).tolist()]
+        n, taken = self.tastes.shape
         for slot in set(slots) - set(self._drawn):
-            rng, (block, column) = np.random.default_rng([self._seed, slot]), divmod(taken + slot, 64)
+            rng = np.random.default_rng([self._seed, slot])
+            block, column = divmod(taken + slot, 64)
             points = (
                 _sobol_block(block, n)[:, column] ^ rng.integers(2**30) if block < 16 else rng.integers(2**30, size=n)
             )
@@ -153,16 +162,20 @@ class PureCharacteristicsDemand(_Simulated):
         self, laws: Sequence[str], coefficients: Coefficients, nodes: Floats, demographics: Floats, weights: Floats
     ) -> None:
         super().__init__(coefficients.tastes(laws, nodes, demographics), weights)
-        self._lines, self._deviations = [], []
+        self._lines = []
+        self._deviations = []
         sigma, nodes = _turn(laws, coefficients.sigma, nodes)
         for d, loadings in enumerate(sigma.T):
-            moved, direction = np.flatnonzero(loadings), np.ascontiguousarray(loadings)
+            moved = np.flatnonzero(loadings)
+            direction = np.ascontiguousarray(loadings)
             if moved.size and all(laws[k] != "lognormal" for k in moved.tolist()):
-                bases, kind = self.tastes - np.outer(nodes[:, d], direction), LAWS.index(laws[d]) % 3
+                bases = self.tastes - np.outer(nodes[:, d], direction)
+                kind = LAWS.index(laws[d]) % 3
                 self._lines.append((kind, bases, direction, np.zeros(len(nodes)), 1.0))
                 self._deviations.append(DISTRIBUTIONS[laws[d]].deviation)
             elif moved.size == 1 and laws[d] in ("normal", "lognormal"):
-                direction, spread = 1.0 * (loadings != 0), loadings[moved[0]]
+                direction = 1.0 * (loadings != 0)
+                spread = loadings[moved[0]]
                 centres = np.log(self.tastes[:, moved[0]]) - spread * nodes[:, d]
                 self._lines.append((3, self.tastes * (1 - direction), direction, centres, abs(float(spread))))
                 self._deviations.append(abs(spread) * float(np.median(self.tastes[:, moved[0]])))
@@ -217,9 +230,11 @@ class PureCharacteristicsDemand(_Simulated):
         seen: dict[bytes, int] = {}
         group = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in table])
         first = np.unique(group, return_index=True)[1]
-        table, (mean, random) = table[first], (_with_outside(values)[first] for values in slopes)
+        table = table[first]
+        mean, random = (_with_outside(values)[first] for values in slopes)
         table = table if others is None else np.vstack([table, np.pad(others.terms, [(0, 0), (1, 0)])])
-        delta, terms = np.ascontiguousarray(table[:, 0]), np.ascontiguousarray(table[:, 1:])
+        delta = np.ascontiguousarray(table[:, 0])
+        terms = np.ascontiguousarray(table[:, 1:])
         rises = np.array([(terms[: len(first)] * line[2]).sum(axis=1) for line in self._lines])
         sweeps = [
             sweep_lines(delta, terms, np.argsort(rise), line, self.weights, mean, random)

@@ -59,7 +59,8 @@ def default_draws(shares: Floats, offsets: Integers, shock: str) -> int:
 
     With a drawn shock, shares too thin for 1,024 are left to the engine's smoothing, which needs no more than that.
     """
-    n_options, n = 1 + np.add.reduceat((shares > 0).astype(int), offsets[:-1]).max(), 256
+    n_options = 1 + np.add.reduceat((shares > 0).astype(int), offsets[:-1]).max()
+    n = 256
     while shock != "logit" and (n < min(16 * n_options, 8192) or (n < 2048 and thin_fraction(shares, n) > THIN)):
         if n == 1024 and shock in DISTRIBUTIONS and thin_fraction(shares, n) > 0:
             break
@@ -90,5 +91,6 @@ def make_draws(utility: Utility, n_draws: int, n_options: int, rng: np.random.Ge
     quantiles = np.array([DISTRIBUTIONS[name].quantile((np.arange(LEVELS) + 0.5) / LEVELS) for name in names])
     tastes = np.array([names.index(taste) for taste in utility.tastes], dtype=np.int64)
     shock = names.index(utility.shock) if utility.shock in names else -1
-    deviations, logs = np.array([DISTRIBUTIONS[name].deviation for name in names]), tastes == names.index("lognormal")
+    deviations = np.array([DISTRIBUTIONS[name].deviation for name in names])
+    logs = tastes == names.index("lognormal")
     return Draws(offsets, copies, rows, weights, levels, quantiles, deviations, tastes, logs, shock)

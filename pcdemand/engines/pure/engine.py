@@ -19,7 +19,8 @@ class PureEngine:
     """Inverts a problem's shares on simulated consumers, in parallel over markets and parameter vectors."""
 
     def __init__(self, problem: Problem, n_draws: int, rng: np.random.Generator) -> None:
-        products, n_markets = problem.products, problem.n_markets
+        products = problem.products
+        n_markets = problem.n_markets
         self.problem = problem
         self.draws = make_draws(problem.utility, n_draws, int(np.diff(products.offsets).max()) + 1, rng)
 

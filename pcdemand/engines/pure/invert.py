@@ -91,16 +91,19 @@ def invert(
     tiles, size = _tile(matrix, solved, utilities)
     net = allocate(len(masses), len(solved))
     converged, iterations = solve_market(net, tiles, masses, targets[solved], False, logit)
-    found, values = net.delta[: len(solved)], np.empty(len(masses))
+    found = net.delta[: len(solved)]
+    values = np.empty(len(masses))
     consumer_values(tiles, found, logit, values)
     gap = measure_gap(net, tiles, masses, targets[solved], values, logit)
     allowed = 1e-10 * (size + logit)
     if method is not None:
-        exact, found = found, np.zeros(len(solved))
+        exact = found
+        found = np.zeros(len(solved))
         schedule = float(method.step), float(method.rho), float(method.tolerance)
         iterations = iterate(tiles, masses, targets[solved], found, logit, schedule, method.max_iterations)
         found -= found[0]
-        exact_values, values = values, np.empty(len(masses))
+        exact_values = values
+        values = np.empty(len(masses))
         consumer_values(tiles, found, logit, values)
         gap += max(float(masses @ (values - exact_values) - targets[solved] @ (found - exact)), 0.0)
         allowed += 10 * method.tolerance
@@ -151,14 +154,16 @@ def _check_consumers(utilities: ArrayLike, weights: ArrayLike | None) -> tuple[F
     if not given.any():
         raise InputError("All weights are zero. At least one consumer needs a positive weight.")
     if not given.all():
-        matrix, given = matrix[given > 0], given[given > 0]
+        matrix = matrix[given > 0]
+        given = given[given > 0]
     masses = np.zeros(padded(len(given)))
     masses[: len(given)] = given / given.max()
     return matrix, masses / masses.sum()
 
 
 def _check_shares(shares: ArrayLike, share_limit: ArrayLike, n_options: int, logit: bool) -> tuple[Floats, Floats]:
-    targets, limits = _as_floats("shares", shares), _as_floats("share_limit", share_limit)
+    targets = _as_floats("shares", shares)
+    limits = _as_floats("share_limit", share_limit)
     if targets.shape != (n_options,):
         raise InputError(
             f"shares has shape {targets.shape}, but utilities has {n_options} columns. Give one share per column, "

@@ -53,14 +53,21 @@ def sweep_lines(
     ``exp(centres[i] + spread * normal)``.
     """
     kind, bases, direction, centres, spread = line
-    n, slopes, pushes = len(order), (terms * direction).sum(axis=1), (random * direction).sum(axis=1)
-    shares, flux, thresholds = np.zeros(n), np.zeros((n, n)), np.full(len(delta) - n, np.inf)
-    levels, winners, starts = np.empty(len(delta)), np.empty(n + 1, np.int64), np.empty(n + 1)
+    n = len(order)
+    slopes = (terms * direction).sum(axis=1)
+    pushes = (random * direction).sum(axis=1)
+    shares = np.zeros(n)
+    flux = np.zeros((n, n))
+    thresholds = np.full(len(delta) - n, np.inf)
+    levels = np.empty(len(delta))
+    winners = np.empty(n + 1, np.int64)
+    starts = np.empty(n + 1)
     for i in range(len(weights)):
         high = REACH if kind == 0 else 1.0
         low = -high
         if kind == 3:
-            low, high = math.exp(centres[i] - REACH * spread), math.exp(centres[i] + REACH * spread)
+            low = math.exp(centres[i] - REACH * spread)
+            high = math.exp(centres[i] + REACH * spread)
         for j in range(len(delta)):
             levels[j] = delta[j] + _dot(terms, j, bases, i)
         count = 0
@@ -74,12 +81,15 @@ def sweep_lines(
                     start = -np.inf if levels[j] > levels[k] else np.inf
                 if start > starts[count - 1]:
                     break
-                count, start = count - 1, low
+                count = count - 1
+                start = low
             if start < high:
                 winners[count], starts[count], count = j, start, count + 1
         winners[count], starts[count], below = winners[count - 1], high, 0.0
         for piece in range(1, count):
-            t, j, k = starts[piece], winners[piece - 1], winners[piece]
+            t = starts[piece]
+            j = winners[piece - 1]
+            k = winners[piece]
             above, density = _law(kind, (math.log(t) - centres[i]) / spread if kind == 3 else t)
             rate = weights[i] * density / (slopes[k] - slopes[j]) / (t * spread if kind == 3 else 1.0)
             flux[j, k] += rate * (mean[k] + _dot(random, k, bases, i) + pushes[k] * t)
@@ -108,16 +118,23 @@ def sweep_shocks(
     """Shares, with each option's own shock integrated against the best of the rest, and two measures of the flux: from
     the shock of the option that gains, and from that of the one that loses."""
     n = len(delta)
-    shares, by_gainer, by_loser, levels = np.zeros(n), np.zeros((n, n)), np.zeros((n, n)), np.empty(n)
+    shares = np.zeros(n)
+    by_gainer = np.zeros((n, n))
+    by_loser = np.zeros((n, n))
+    levels = np.empty(n)
     for i in range(len(weights)):
-        best, second, top, next_best = 0, 0, -np.inf, -np.inf
+        best = 0
+        second = 0
+        top = -np.inf
+        next_best = -np.inf
         for j in range(n):
             levels[j] = delta[j] + _dot(terms, j, tastes, i)
             utility = levels[j] + shocks[i, j]
             if utility > top:
                 best, second, top, next_best = j, best, utility, top
             elif utility > next_best:
-                second, next_best = j, utility
+                second = j
+                next_best = utility
         for j in range(n):
             k, rival = (second, next_best) if j == best else (best, top)
             chance, density = _law(kind, levels[j] - rival)

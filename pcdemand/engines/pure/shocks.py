@@ -22,18 +22,23 @@ _TAIL = tuple(
 @jit_inline
 def cdf_and_pdf(kind: int, z: Lanes) -> tuple[Lanes, Lanes]:
     """The distribution function and the density of a shock."""
-    zero, one = splat(0.0), splat(1.0)
+    zero = splat(0.0)
+    one = splat(1.0)
     size = maximum(z, zero - z)
     if kind == TRIANGULAR:
         density = maximum(one - size, zero)
         tail = splat(0.5) * density * density
     elif kind == NORMAL:
-        bell, t, tail = exp(splat(-0.5) * z * z), one / multiply_add(minimum(size, splat(36.0)), splat(0.25), one), zero
+        bell = exp(splat(-0.5) * z * z)
+        t = one / multiply_add(minimum(size, splat(36.0)), splat(0.25), one)
+        tail = zero
         for coefficient in _TAIL:
             tail = multiply_add(tail, t, splat(coefficient))
-        tail, density = tail * bell, bell * splat((2 * np.pi) ** -0.5)
+        tail = tail * bell
+        density = bell * splat((2 * np.pi) ** -0.5)
     else:
-        tail, density = splat(0.5) * maximum(one - size, zero), where(size < one, splat(0.5), zero)
+        tail = splat(0.5) * maximum(one - size, zero)
+        density = where(size < one, splat(0.5), zero)
     return where(z < zero, tail, one - tail), density
 
 
@@ -49,9 +54,11 @@ def invert_one_option(kind: int, gaps: Floats, weights: Floats, target: float, s
     shock. A lane without weight must repeat a consumer that has some."""
     least = most = splat(np.inf)
     for i in range(0, len(gaps), WIDTH):
-        least, most = minimum(load(gaps, i), least), minimum(splat(0.0) - load(gaps, i), most)
+        least = minimum(load(gaps, i), least)
+        most = minimum(splat(0.0) - load(gaps, i), most)
     reach = 9.0 if kind == NORMAL else 1.0
-    low, high = smallest(least) - reach, reach - smallest(most)
+    low = smallest(least) - reach
+    high = reach - smallest(most)
     if target == 0.0:
         return low
     delta = start if low < start < high else low + 0.7 * reach

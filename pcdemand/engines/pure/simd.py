@@ -31,7 +31,8 @@ class LanesType(types.Type):
         super().__init__(name=name)
 
 
-_lanes, _mask = LanesType("Lanes"), LanesType("LaneMask")
+_lanes = LanesType("Lanes")
+_mask = LanesType("LaneMask")
 
 
 @register_model(LanesType)

@@ -28,7 +28,8 @@ def aligned(size: int) -> Floats:
 @jit_no_alloc
 def make_tiles(utilities: Floats, options: Integers, tiles: Floats) -> float:
     """Tile the given columns of a (consumers, options) matrix. Returns their largest size, or NaN if one is NaN."""
-    n_consumers, n_options = len(utilities), len(options)
+    n_consumers = len(utilities)
+    n_options = len(options)
     size = check = splat(0.0)
     for t in range(len(tiles)):
         for j in range(n_options):

@@ -21,7 +21,9 @@ def mask(seed: int, dimension: int) -> np.uint16:
 
 @jit_inline
 def _draw(draws: Draws, distribution: int, seed: int, dimension: int, n: int, out: Floats) -> None:
-    points, quantiles, shift = draws.points[dimension], draws.quantiles[distribution], mask(seed, dimension)
+    points = draws.points[dimension]
+    quantiles = draws.quantiles[distribution]
+    shift = mask(seed, dimension)
     for i in range(n):
         out[i] = quantiles[np.uint64(points[i] ^ shift)]
     for i in range(n, len(out)):
@@ -31,9 +33,12 @@ def _draw(draws: Draws, distribution: int, seed: int, dimension: int, n: int, ou
 @jit_no_alloc
 def fill_weights(draws: Draws, m: int, weights: Floats) -> None:
     """Write the weights of market ``m``'s consumers, and zeros after them."""
-    copies, first, end = draws.copies[m], draws.offsets[m], draws.offsets[m + 1]
+    copies = draws.copies[m]
+    first = draws.offsets[m]
+    end = draws.offsets[m + 1]
     for agent in range(first, end):
-        own, weight = weights[(agent - first) * copies : (agent - first + 1) * copies], draws.weights[agent]
+        own = weights[(agent - first) * copies : (agent - first + 1) * copies]
+        weight = draws.weights[agent]
         for i in range(len(own)):
             own[i] = weight
     for i in range((end - first) * copies, len(weights)):
@@ -45,11 +50,17 @@ def _draw_tilted(
     draws: Draws, distribution: int, m: int, seed: int, dimension: int, odds: Floats, out: Floats, weights: Floats
 ) -> None:
     """Multiply the odds of each draw's rank by its agent's ``odds``, and its weight by what undoes that."""
-    points, quantiles, shift = draws.points[dimension], draws.quantiles[distribution], mask(seed, dimension)
-    copies, n = draws.copies[m], (draws.offsets[m + 1] - draws.offsets[m]) * draws.copies[m]
+    points = draws.points[dimension]
+    quantiles = draws.quantiles[distribution]
+    shift = mask(seed, dimension)
+    copies = draws.copies[m]
+    n = (draws.offsets[m + 1] - draws.offsets[m]) * draws.copies[m]
     for agent in range(n // copies):
         own = slice(agent * copies, (agent + 1) * copies)
-        ranks, own_points, own_weights, factor = out[own], points[own], weights[own], odds[agent]
+        ranks = out[own]
+        own_points = points[own]
+        own_weights = weights[own]
+        factor = odds[agent]
         for i in range(copies):
             rank = ((own_points[i] ^ shift) + 0.5) / LEVELS
             scale = 1.0 / (1.0 + (factor - 1.0) * rank)
@@ -108,8 +119,11 @@ def fill_tastes(
 
     Unless it is empty, ``odds`` tilts the draws, which changes the ``weights``. See ``tilting``.
     """
-    copies, first, end = draws.copies[m], draws.offsets[m], draws.offsets[m + 1]
-    n_terms, n = len(tastes), (end - first) * copies
+    copies = draws.copies[m]
+    first = draws.offsets[m]
+    end = draws.offsets[m + 1]
+    n_terms = len(tastes)
+    n = (end - first) * copies
     for k in range(n_terms):
         for agent in range(first, end):
             taste = mean_taste(agents, theta, p, draws.rows[agent], k)
@@ -128,7 +142,8 @@ def fill_tastes(
                     for i in range((agent - first) * copies, (agent - first + 1) * copies):
                         tastes[k, i] += spread * scratch[i]
             elif theta.sigma[p, k, other] != 0.0:
-                factor, at = splat(theta.sigma[p, k, other]), k * len(scratch)
+                factor = splat(theta.sigma[p, k, other])
+                at = k * len(scratch)
                 for i in range(0, len(scratch), WIDTH):
                     store(tastes, at + i, multiply_add(factor, load(scratch, i), load(tastes, at + i)))
     for k in range(n_terms):

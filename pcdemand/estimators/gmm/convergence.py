@@ -21,12 +21,12 @@ class ConvergenceReport(NamedTuple):
 
 
 def check_search(covariance: Covariance, steps: list[OptimisationResult]) -> ConvergenceReport:
-    moments, last = covariance.moments, steps[-1]
-    names, gradient = (
-        [entry.name for entry in moments.problem.parameters.free],
-        2 * last.best.residuals @ last.best.jacobian,
-    )
-    pressed, engine = active_bounds(last.best.point.theta, gradient, last.bounds), moments.engine
+    moments = covariance.moments
+    last = steps[-1]
+    names = [entry.name for entry in moments.problem.parameters.free]
+    gradient = 2 * last.best.residuals @ last.best.jacobian
+    pressed = active_bounds(last.best.point.theta, gradient, last.bounds)
+    engine = moments.engine
     doubts = [f"{names[k]} is at its bound, where its standard error is not valid." for k in np.flatnonzero(pressed)]
     facts = {
         "Search": f"{sum(step.evaluations for step in steps)} evaluations by {moments.settings.optimizer}, "
@@ -55,9 +55,11 @@ def curvature(found: OptimisationResult, moving: Flags) -> tuple[Floats, float]:
     It is a difference of exact gradients, along directions in which the Gauss-Newton part is the identity, so that
     rounding does not swamp the flat ones.
     """
-    best, objective = found.best, found.objective
+    best = found.best
+    objective = found.objective
     root = np.linalg.qr(objective.net_jacobian(best)[:, moving[objective.searched]], mode="r")
-    directions, changes = np.linalg.pinv(root, rtol=0), []
+    directions = np.linalg.pinv(root, rtol=0)
+    changes = []
     for direction in directions.T:
         step = np.zeros(len(moving))
         # Short in standard errors, and short beside the parameters, which a nearly flat direction need not be.

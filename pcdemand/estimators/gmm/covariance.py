@@ -22,7 +22,9 @@ Redraw = Callable[[np.random.Generator], Consumers]
 
 class Covariance:
     def __init__(self, moments: Moments, redraw: Redraw) -> None:
-        self.moments, self._redraw, self.clusters = moments, redraw, _read_clusters(moments)
+        self.moments = moments
+        self._redraw = redraw
+        self.clusters = _read_clusters(moments)
         rows = np.arange(moments.n)
         self._sums = [sparse.csr_array((np.ones(moments.n), (codes, rows))) for codes in self.clusters]
         self.sides = np.repeat(np.arange(len(moments.instruments)), [z.shape[1] for z in moments.instruments])
@@ -71,10 +73,12 @@ class Covariance:
         return self._known[key]
 
     def _simulation(self, point: StructuralErrors) -> Floats | float:
-        moments, settings = self.moments, self.moments.settings
+        moments = self.moments
+        settings = self.moments.settings
         if not settings.simulation_error:
             return 0.0
-        rng, means = np.random.default_rng([settings.seed, 1]), []
+        rng = np.random.default_rng([settings.seed, 1])
+        means = []
         for _ in range(REPLICATES):
             engine = LogitEngine(moments.problem, moments.engine.searched, self._redraw(rng), settings.inversion)
             means.append(moments.mean(evaluate(engine, point.theta, point.outcome.values[0])))
@@ -102,7 +106,8 @@ def weighting_root(covariance: Floats, n: int) -> Floats:
 
 
 def _read_clusters(moments: Moments) -> list[Integers]:
-    products, columns = moments.problem.products, moments.settings.cluster
+    products = moments.problem.products
+    columns = moments.settings.cluster
     codes = [products.codes(name) for name in columns]
     for name, count in zip(columns, (code.max() + 1 for code in codes), strict=True) if codes else [("", moments.n)]:
         if count <= moments.n_aggregate:

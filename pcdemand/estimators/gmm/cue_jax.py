@@ -56,8 +56,12 @@ class ArrayArguments(NamedTuple):
 
 
 def describe_objective(covariance: Covariance, reference: WeightedMoments) -> tuple[ArrayArguments, StaticArguments]:
-    moments, point = covariance.moments, reference.point
-    problem, engine, model, sides = moments.problem, moments.engine, moments.problem.model, len(moments.instruments)
+    moments = covariance.moments
+    point = reference.point
+    problem = moments.problem
+    engine = moments.engine
+    model = moments.problem.model
+    sides = len(moments.instruments)
     shapes: dict[tuple[int, ...], list[Batch]] = {}
     for batch in engine.batches:
         shapes.setdefault((*batch.rows.shape, batch.markets.weights.shape[1]), []).append(batch)
@@ -117,11 +121,13 @@ def objective(values: Array, data: ArrayArguments, form: StaticArguments) -> Arr
 
 def _errors(values: Array, data: ArrayArguments, form: StaticArguments) -> tuple[Array, Array]:
     """The structural errors net of fixed effects, and the micro moments' gaps."""
-    change, n = values - data.centre, len(data.delta)
+    change = values - data.centre
+    n = len(data.delta)
     at = jax.tree.map(lambda level, moves: level + jnp.tensordot(change, moves, 1), data.coefficients, data.directions)
     start = data.delta[:, 0] + data.delta[:, 1:] @ change
     width = 0 if form.micro is None else form.micro.terms.features.shape[1]
-    solved, tallies = jnp.zeros((len(data.terms), n)), jnp.zeros((n + form.n_markets, width))
+    solved = jnp.zeros((len(data.terms), n))
+    tallies = jnp.zeros((n + form.n_markets, width))
 
     def solve(market: Any, rows: Array) -> tuple[Array, Array]:
         method = form.inversion or ("anderson" if market.is_large else "newton")
@@ -132,7 +138,8 @@ def _errors(values: Array, data: ArrayArguments, form: StaticArguments) -> tuple
         own, tallied = jax.lax.map(lambda batch: jax.vmap(solve)(*batch), (markets, rows))
         # Padding is written past the end, and dropped. So are repeats of a market, whose gradient would count twice.
         first = jnp.zeros(ids.size, bool).at[jnp.unique(ids, return_index=True, size=ids.size)[1]].set(True)
-        kept, nowhere = first.reshape(ids.shape)[..., None], n + form.n_markets
+        kept = first.reshape(ids.shape)[..., None]
+        nowhere = n + form.n_markets
         places = jnp.where(kept & (rows >= 0), rows, nowhere)
         solved = solved.at[:, places].add(jnp.moveaxis(own, 2, 0), mode="drop")
         places = jnp.concatenate([jnp.where(kept, n + ids[..., None], nowhere), places], axis=-1)

@@ -42,7 +42,8 @@ def prepare(setup: GMMSetup) -> tuple[Covariance, Floats]:
     def redraw(rng: np.random.Generator) -> Consumers:
         return draw_consumers(setup, rng) if drawn_terms(problem.utility).size else bootstrap(consumers, rng)
 
-    consumers, (bounds, searched) = draw_consumers(setup), make_bounds(settings, problem)
+    consumers = draw_consumers(setup)
+    bounds, searched = make_bounds(settings, problem)
     return Covariance(Moments(LogitEngine(problem, searched, consumers, settings.inversion), settings), redraw), bounds
 
 
@@ -54,7 +55,8 @@ def estimate(settings: GMM, problem: Problem) -> Estimate:
         raise InputError(
             f"optimizer is 'newton', and the micro moment {moment.name!r} has no exact Hessian. Use 'gauss-newton'."
         )
-    setup, doubts = GMMSetup(problem, settings, None), []
+    setup = GMMSetup(problem, settings, None)
+    doubts = []
     covariance, bounds = prepare(setup)
     if isinstance(settings, NUTS) and not covariance.moments.engine.searched.any():
         raise InputError("Every parameter of this model is concentrated out, so NUTS has none to sample. Use CUE.")
@@ -73,7 +75,8 @@ def estimate(settings: GMM, problem: Problem) -> Estimate:
         point = steps[-1].best.point
         steps.append(search(covariance.moments, continuously_updated(covariance, point), point.theta, bounds))
 
-    result, verdict = build_estimate(setup, covariance, steps[-1].best), check_search(covariance, steps)
+    result = build_estimate(setup, covariance, steps[-1].best)
+    verdict = check_search(covariance, steps)
     facts = {"Starts": f"{reached} of {settings.starts} reached this minimum"} if settings.starts > 1 else {}
     result = replace(
         result,
@@ -90,12 +93,15 @@ def estimate(settings: GMM, problem: Problem) -> Estimate:
 
 def _take_steps(covariance: Covariance, start: Floats, bounds: Floats) -> tuple[list[OptimisationResult], int]:
     """Each step's best result, and how many starts led to the last. Every start is carried through every step."""
-    moments, settings = covariance.moments, covariance.moments.settings
+    moments = covariance.moments
+    settings = covariance.moments.settings
     objective = concentrated(moments, covariance.two_stage_weighting())
-    point, rng = objective.evaluate(start).point, np.random.default_rng([settings.seed, 2])
+    point = objective.evaluate(start).point
+    rng = np.random.default_rng([settings.seed, 2])
     check_start(moments.problem, point)
     starts = [point.theta, *(random_start(moments.problem, start, bounds, rng) for _ in range(settings.starts - 1))]
-    steps, results = [], []
+    steps = []
+    results = []
     for step in range(settings.steps):
         if step or settings.initial_update or moments.problem.micro.moments:
             objective = concentrated(moments, weighting_root(covariance.at(point), moments.n))
@@ -105,13 +111,15 @@ def _take_steps(covariance: Covariance, start: Floats, bounds: Floats) -> tuple[
             if len(starts) == 1 or np.isfinite(objective.evaluate(theta).objective)
         ]
         steps.append(min(results, key=lambda found: np.nan_to_num(found.best.objective, nan=np.inf)))
-        point, starts = steps[-1].best.point, [found.best.point.theta for found in results]
+        point = steps[-1].best.point
+        starts = [found.best.point.theta for found in results]
     return steps, sum(found.best.objective <= steps[-1].best.objective * (1 + 1e-6) + 1e-9 for found in results)
 
 
 def check_constrained(name: str, problem: Problem) -> None:
     """Refuse what the share equations alone, with a dense block for each market, cannot hold."""
-    model, sizes = problem.model, np.diff(problem.products.offsets)
+    model = problem.model
+    sizes = np.diff(problem.products.offsets)
     if model.costs is not None:
         raise InputError(f"{name} fits demand alone, and costs is {model.costs!r}. Remove it, or use pcd.GMM().")
     for moment in model.micro_moments[:1]:
@@ -125,7 +133,9 @@ def check_constrained(name: str, problem: Problem) -> None:
 
 def check_suitable(settings: GMM, problem: Problem, name: str | None = None) -> None:
     """``name`` is that of an estimator that borrows these settings."""
-    model, products, agents = problem.model, problem.products, problem.utility.agents
+    model = problem.model
+    products = problem.products
+    agents = problem.utility.agents
     name = name or type(settings).__name__
     if model.shock != "logit":
         raise InputError(f"{name} fits logit demand, and shock is {model.shock!r}. Use pcd.SMC().")
@@ -133,7 +143,8 @@ def check_suitable(settings: GMM, problem: Problem, name: str | None = None) -> 
     products.table.refuse(
         products.to_input_order(problem.censored), "shares", remedy, products.to_input_order(problem.shares)
     )
-    totals, shares = np.add.reduceat(agents.weights, agents.offsets[:-1]), products.totals(problem.shares)
+    totals = np.add.reduceat(agents.weights, agents.offsets[:-1])
+    shares = products.totals(problem.shares)
     for m in np.flatnonzero(totals <= shares)[:1]:
         raise InputError(
             f"In market {problem.market_ids.tolist()[m]!r} the agents' weights sum to {totals[m]:.4g} and the shares "

@@ -24,7 +24,8 @@ def test(estimate: Estimate, weighted: GMMOutput, restrictions: tuple[str, ...])
     parameters = weighted.setup.problem.parameters
     matrix, target = _read(restrictions, parameters)
     covariance, bounds = prepare(weighted.setup)
-    moments, miss = covariance.moments, matrix @ estimate.theta - target
+    moments = covariance.moments
+    miss = matrix @ estimate.theta - target
     weighting = weighting_root(covariance.at(moments.at(estimate.theta)), moments.n)
     wide = minimise(concentrated(moments, weighting), estimate.theta, bounds, "gauss-newton").best
     scaled = np.linalg.solve(matrix @ estimate.covariance @ matrix.T, miss)
@@ -55,7 +56,9 @@ def _read(restrictions: tuple[str, ...], parameters: Parameters) -> tuple[Floats
     """``matrix @ theta = target``."""
     if not restrictions:
         raise InputError("There is nothing to test. Give restrictions such as 'beta[x1] = 0'.")
-    size, symbols, rows = len(parameters.free), [f"_{k}" for k in range(len(parameters.names))], []
+    size = len(parameters.free)
+    symbols = [f"_{k}" for k in range(len(parameters.names))]
+    rows = []
     # The origin and the unit vectors give the coefficients, and one more point shows whether they are all there is.
     probes = np.vstack([np.zeros(size), np.eye(size), np.sqrt(np.arange(2.0, size + 2))])
     values = dict(zip(symbols, parameters.complete(probes).T, strict=True))
@@ -90,7 +93,8 @@ def _restrict(
     """Solve the restrictions for some parameters and search over the others. None if no start converges."""
     tied = linalg.qr(matrix, mode="r", pivoting=True)[1][: len(target)]
     loose = np.setdiff1d(np.arange(matrix.shape[1]), tied)
-    basis, origin = np.eye(matrix.shape[1])[:, loose], np.zeros(matrix.shape[1])
+    basis = np.eye(matrix.shape[1])[:, loose]
+    origin = np.zeros(matrix.shape[1])
     basis[tied] = -np.linalg.solve(matrix[:, tied], matrix[:, loose])
     origin[tied], limits = np.linalg.solve(matrix[:, tied], target), bounds[:, loose]
 

@@ -14,7 +14,8 @@ def survey_covariance(engine: LogitEngine, point: StructuralErrors) -> Floats:
     A surveyed average is a ratio of two parts, so scaling all parts changes no moment, and their second moments can
     stand in for their covariance.
     """
-    micro, consumers = engine.problem.micro, engine.consumers
+    micro = engine.problem.micro
+    consumers = engine.consumers
     covariance = np.diag([(moment.std_error or 0.0) ** 2 for moment in micro.moments])
     surveys: dict[str, list[int]] = {}
     for number, moment in enumerate(micro.moments):
@@ -22,7 +23,8 @@ def survey_covariance(engine: LogitEngine, point: StructuralErrors) -> Floats:
             surveys.setdefault(moment.survey, []).append(number)
     if not surveys:
         return covariance
-    slopes, second = micro.slopes(point.outcome.parts, np.eye(len(micro.typical))), _second_moments(engine, point)
+    slopes = micro.slopes(point.outcome.parts, np.eye(len(micro.typical)))
+    second = _second_moments(engine, point)
     people = micro.sizes * np.add.reduceat(consumers.weights, consumers.offsets[:-1])
     for name, numbers in surveys.items():
         counts = {micro.moments[number].observations or 0 for number in numbers}
@@ -40,14 +42,18 @@ def survey_covariance(engine: LogitEngine, point: StructuralErrors) -> Floats:
 
 def _second_moments(engine: LogitEngine, point: StructuralErrors) -> Floats:
     """For each pair of parts, the sum of their product over markets, consumers and options."""
-    micro, consumers = engine.problem.micro, engine.consumers
-    terms, total = micro.terms, np.zeros((len(micro.typical), len(micro.typical)))
+    micro = engine.problem.micro
+    consumers = engine.consumers
+    terms = micro.terms
+    total = np.zeros((len(micro.typical), len(micro.typical)))
     for m, chances in engine.probabilities(point.theta, point.outcome.values[0]):
-        own, people = slice(*terms.offsets[m : m + 2]), slice(*consumers.offsets[m : m + 2])
+        own = slice(*terms.offsets[m : m + 2])
+        people = slice(*consumers.offsets[m : m + 2])
         parts, first, column = np.unique(micro.slot_part[terms.slot[own]], return_index=True, return_inverse=True)
         factors = np.zeros((len(chances), len(parts)))
         factors[terms.option[own], column] = terms.factor[own]
-        features, used = terms.features[consumers.agents[people]], terms.feature[own][first]
+        features = terms.features[consumers.agents[people]]
+        used = terms.feature[own][first]
         tallies = np.tensordot(chances * consumers.weights[people], features[:, :, None] * features[:, None], 1)
         products = np.einsum("jp,jq,jpq->pq", factors, factors, tallies[:, used][:, :, used])
         total[np.ix_(parts, parts)] += products / micro.sizes[m]

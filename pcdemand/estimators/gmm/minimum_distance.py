@@ -40,7 +40,8 @@ def minimum_distance(estimate: Estimate, weighted: GMMOutput, formula: str) -> p
         )
     covariance = prepare(weighted.setup)[0]
     point = covariance.moments.at(estimate.theta)
-    effects, variance = operator @ point.errors[0], _variance(covariance, point, weighted.weighting, operator)
+    effects = operator @ point.errors[0]
+    variance = _variance(covariance, point, weighted.weighting, operator)
     eigenvalues = np.linalg.eigvalsh(variance)
     if not eigenvalues[0] > 1e-12 * eigenvalues[-1]:
         raise InputError(
@@ -49,7 +50,8 @@ def minimum_distance(estimate: Estimate, weighted: GMMOutput, formula: str) -> p
         )
     scaled = np.linalg.solve(variance, x)
     known = np.linalg.inv(x.T @ scaled)
-    weights, annihilator = known @ scaled.T, np.eye(len(x)) - x @ np.linalg.pinv(x)
+    weights = known @ scaled.T
+    annihilator = np.eye(len(x)) - x @ np.linalg.pinv(x)
     # Effects measured from a first one all share its unexplained part.
     shape = np.eye(len(x)) + (len(problem.model.absorb) > 1)
     spread = max(effects @ annihilator @ effects - np.sum(annihilator * variance), 0) / np.sum(annihilator * shape)
@@ -76,7 +78,9 @@ def _absorbing_column(problem: Problem, terms: DesignMatrix) -> tuple[str, Integ
 
 def _effects_operator(problem: Problem, column: str, codes: Integers, terms: DesignMatrix) -> tuple[Any, DesignMatrix]:
     """The matrix from rows to effects. Beside other absorbed columns they are relative to the first one."""
-    others, n, count = [name for name in problem.model.absorb if name != column], len(codes), codes.max() + 1
+    others = [name for name in problem.model.absorb if name != column]
+    n = len(codes)
+    count = codes.max() + 1
     if count > MOST_EFFECTS or (others and n * count > MOST_CELLS):
         raise InputError(f"{column!r} has {count:,} effects in {n:,} rows, too many for this step. Absorb fewer.")
     if not others:
@@ -91,15 +95,15 @@ def _effects_operator(problem: Problem, column: str, codes: Integers, terms: Des
 def _variance(covariance: Covariance, point: StructuralErrors, weighting: Floats, operator: Any) -> Floats:
     """An effect's error is its own rows' mean ``xi``, plus what the error in ``theta`` does to it."""
     moments = covariance.moments
-    residuals, through = (
-        moments.residuals(point.errors),
-        -operator @ point.jacobian[0] @ influence(moments, point, weighting),
-    )
+    residuals = moments.residuals(point.errors)
+    through = -operator @ point.jacobian[0] @ influence(moments, point, weighting)
     if moments.settings.covariance == "unadjusted":
         between = np.atleast_2d(np.cov(residuals, bias=True))[0]
-        own, cross = between[0] * operator @ operator.T, operator @ covariance.instruments * between[covariance.sides]
+        own = between[0] * operator @ operator.T
+        cross = operator @ covariance.instruments * between[covariance.sides]
     else:
         scores = (operator * residuals[0]).T
-        own, cross = covariance.between(scores, scores), covariance.between(scores, covariance.scores(residuals))
+        own = covariance.between(scores, scores)
+        cross = covariance.between(scores, covariance.scores(residuals))
     cross = cross @ through[:, : moments.n_aggregate].T / moments.n
     return own + cross + cross.T + through @ covariance.at(point) @ through.T / moments.n

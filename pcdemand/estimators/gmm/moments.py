@@ -25,10 +25,13 @@ class StructuralErrors(NamedTuple):
 
 def evaluate(engine: LogitEngine, theta: Floats, start: Floats | None = None) -> StructuralErrors:
     """The errors are NaN where the inversion failed or a cost has no logarithm."""
-    problem, outcome = engine.problem, engine.solve(theta, start)
-    model, coefficients = problem.model, problem.parameters.at(theta)
+    problem = engine.problem
+    outcome = engine.solve(theta, start)
+    model = problem.model
+    coefficients = problem.parameters.at(theta)
     terms = {"beta": problem.utility.linear.matrix, "gamma": problem.utility.costs.matrix}
-    errors, jacobian = outcome.values.copy(), np.zeros((*outcome.values.shape, len(theta)))
+    errors = outcome.values.copy()
+    jacobian = np.zeros((*outcome.values.shape, len(theta)))
     jacobian[:, :, engine.searched] = outcome.jacobian
     if problem.supply is not None:
         costs = problem.supply.prices - errors[1]
@@ -50,7 +53,10 @@ def evaluate(engine: LogitEngine, theta: Floats, start: Floats | None = None) ->
 class Moments:
     def __init__(self, engine: LogitEngine, settings: GMM) -> None:
         problem = engine.problem
-        self.problem, self.engine, self.settings, self.n = problem, engine, settings, len(problem.shares)
+        self.problem = problem
+        self.engine = engine
+        self.settings = settings
+        self.n = len(problem.shares)
         self._absorbed_columns = problem.model.absorb, problem.model.absorb_costs
         self.absorbers = [make_absorber(columns, problem.products) for columns in self._absorbed_columns]
         self._absorbed(problem.regressors, 0, "term of linear")
@@ -70,7 +76,8 @@ class Moments:
 
     def slopes(self, point: StructuralErrors) -> Floats:
         """The Jacobian of ``mean``."""
-        micro, outcome = np.zeros((len(point.predicted), len(point.theta))), point.outcome
+        micro = np.zeros((len(point.predicted), len(point.theta)))
+        outcome = point.outcome
         if micro.size:
             micro[:, self.engine.searched] = -self.problem.micro.slopes(outcome.parts, outcome.parts_jacobian.T).T
         return np.vstack([self.project(point.jacobian), micro])

@@ -43,10 +43,12 @@ class _Squares:
 
 def formulate(moments: Moments, at: WeightedMoments) -> tuple[Program, Floats]:
     """The program under a point's weighting, and that point as its variables."""
-    problem, theta = moments.problem, at.point.theta
+    problem = moments.problem
+    theta = at.point.theta
     start = np.concatenate([theta, at.point.outcome.values[0], at.residuals])
     shape = 1 + moments.n + moments.size, len(start)
-    loadings, linear = at.weighting @ moments.instruments[0].T / moments.n, np.zeros((moments.size, len(theta)))
+    loadings = at.weighting @ moments.instruments[0].T / moments.n
+    linear = np.zeros((moments.size, len(theta)))
     linear[:, problem.parameters.is_linear] = loadings @ problem.regressors.matrix
     squares = _Squares(np.hstack([linear, -loadings, np.eye(moments.size)]), start, shape[0])
     return Program([share_equations(moments.engine, len(theta), shape, False), squares]), start

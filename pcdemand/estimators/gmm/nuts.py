@@ -37,7 +37,8 @@ class BoundsTransform(NamedTuple):
 
     def place(self, position: Array) -> tuple[Array, Array]:
         """The parameters, and the log of the map's Jacobian up to a constant."""
-        below, above = self.lower - position, position - self.upper
+        below = self.lower - position
+        above = position - self.upper
         bent = position + jax.nn.softplus(below) - jax.nn.softplus(above)
         return self.origin + self.unit * bent, -(jax.nn.softplus(below) + jax.nn.softplus(above)).sum()
 
@@ -81,8 +82,10 @@ def estimate(
     doubts: tuple[str, ...],
 ) -> Estimate:
     """Sample around ``best``, and evaluate the linear parameters and their analytic errors at the draws' mean."""
-    moments, sampled = covariance.moments, covariance.moments.engine.searched
-    variance, origin = sandwich(covariance, best)[np.ix_(sampled, sampled)], best.point.theta[sampled]
+    moments = covariance.moments
+    sampled = covariance.moments.engine.searched
+    variance = sandwich(covariance, best)[np.ix_(sampled, sampled)]
+    origin = best.point.theta[sampled]
     errors = np.sqrt(np.abs(np.diag(variance)))
     unit = np.minimum(errors, np.minimum(np.diff(bounds[:, sampled], axis=0)[0] / 4, np.abs(origin) + 1))
     chart = BoundsTransform(origin, unit, *((bounds[:, sampled] - origin) / unit))
@@ -96,7 +99,8 @@ def estimate(
             *(np.asarray(f(draws)).reshape(-1) for f in (blackjax.diagnostics.rhat, blackjax.diagnostics.ess_bulk)),
         )
 
-    theta, weighting = best.point.theta.copy(), best.weighting
+    theta = best.point.theta.copy()
+    weighting = best.weighting
     theta[sampled] = draws.mean(axis=(0, 1))
     for _ in range(2):
         point = concentrated(moments, weighting).evaluate(theta).point
@@ -127,18 +131,17 @@ def _sample(
     settings: NUTS, metric: Floats, chart: BoundsTransform, data: ArrayArguments, form: StaticArguments
 ) -> tuple[Floats, int]:
     """The kept positions by chain, and how many of their moves diverged. Halfway through warmup the metric is reset."""
-    rng, total = np.random.default_rng([settings.seed, 4]), settings.warmup + settings.samples
+    rng = np.random.default_rng([settings.seed, 4])
+    total = settings.warmup + settings.samples
     eigenvalues, axes = np.linalg.eigh(metric)
     metric = (axes * np.maximum(eigenvalues, 1e-6)) @ axes.T
     states = [_disperse(rng.multivariate_normal(0 * chart.unit, 4 * metric), chart, data, form) for _ in range(CHAINS)]
     keys = [jax.random.key(int(seed)) for seed in rng.integers(2**31, size=CHAINS)]
     # Arrays of settled types, so that a step's own output does not make it compile again.
     fresh = jax.tree.map(np.asarray, dual_averaging_adaptation(0.8)[0](0.5))
-    positions, divergent, tunings = (
-        np.empty((CHAINS, total, len(metric))),
-        np.empty((CHAINS, total), bool),
-        [fresh] * CHAINS,
-    )
+    positions = np.empty((CHAINS, total, len(metric)))
+    divergent = np.empty((CHAINS, total), bool)
+    tunings = [fresh] * CHAINS
 
     def advance(chain: int, span: range) -> None:
         for i in span:
@@ -171,7 +174,8 @@ def _disperse(position: Floats, chart: BoundsTransform, data: ArrayArguments, fo
 
 def _judge(chains: Chains, names: list[str], divergent: int) -> tuple[list[str], list[str]]:
     """What makes the draws unusable, and what only casts doubt on them."""
-    failed, total = [], chains.draws[..., 0].size
+    failed = []
+    total = chains.draws[..., 0].size
     doubts: list[str] = []
     if apart := [name for name, value in zip(names, chains.r_hat, strict=True) if not value <= MIXED]:
         failed.append(

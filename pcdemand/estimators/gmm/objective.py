@@ -37,7 +37,8 @@ class Objective(NamedTuple):
 
     def net_jacobian(self, at: WeightedMoments) -> Floats:
         """In the searched parameters, with the others following."""
-        linear, own = at.jacobian[:, ~self.searched], at.jacobian[:, self.searched]
+        linear = at.jacobian[:, ~self.searched]
+        own = at.jacobian[:, self.searched]
         net = own - linear @ least_squares(linear, own)
         # A parameter that only mimics linear ones leaves rounding error here, which the search must not chase.
         return net * (np.linalg.norm(net, axis=0) > 1e-9 * np.linalg.norm(own, axis=0))
@@ -58,7 +59,9 @@ def concentrated(moments: Moments, weighting: Floats) -> Objective:
     """Under one weighting matrix, with the parameters that the engine does not search set by linear GMM."""
 
     def evaluate(theta: Floats) -> WeightedMoments:
-        at, linear, change = whiten(moments, moments.at(theta), weighting), ~moments.engine.searched, 0 * theta
+        at = whiten(moments, moments.at(theta), weighting)
+        linear = ~moments.engine.searched
+        change = 0 * theta
         if not np.isfinite(at.residuals).all():
             return at
         change[linear] = -least_squares(at.jacobian[:, linear], at.residuals)
@@ -70,7 +73,9 @@ def concentrated(moments: Moments, weighting: Floats) -> Objective:
 
 def _second_order(moments: Moments, at: WeightedMoments) -> Floats:
     """The residuals times their Hessians in the searched parameters, for a model without micro moments."""
-    problem, outcome, logs = moments.problem, at.point.outcome, 0.0
+    problem = moments.problem
+    outcome = at.point.outcome
+    logs = 0.0
     multipliers = np.split(at.residuals @ at.weighting / moments.n, [moments.instruments[0].shape[1]])
     weights = np.array([z @ own for z, own in zip(moments.instruments, multipliers, strict=False)])
     if problem.supply is not None:
@@ -84,14 +89,16 @@ def _second_order(moments: Moments, at: WeightedMoments) -> Floats:
 
 def continuously_updated(covariance: Covariance, near: StructuralErrors) -> Objective:
     """With the sampling covariance recomputed at every point. The rest of it is held at its value ``near``."""
-    moments, held = covariance.moments, covariance.beyond_sampling(near)
+    moments = covariance.moments
+    held = covariance.beyond_sampling(near)
 
     def evaluate(theta: Floats) -> WeightedMoments:
         point = moments.at(theta)
         failed = WeightedMoments(point, np.full(moments.size, np.nan), np.empty(0), held)
         if not np.isfinite(moments.mean(point)).all():
             return failed
-        errors, changes = moments.residuals(point.errors), moments.residuals(point.jacobian)
+        errors = moments.residuals(point.errors)
+        changes = moments.residuals(point.jacobian)
         try:
             at = whiten(moments, point, weighting_root(covariance.sampling(errors, errors) + held, moments.n))
         except InputError:

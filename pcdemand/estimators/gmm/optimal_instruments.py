@@ -20,7 +20,8 @@ DRAWS = 20  # of the structural errors, in the normal and empirical forms
 
 def with_optimal_instruments(moments: Moments, point: StructuralErrors) -> Problem:
     """The problem with new instruments: each side's exogenous terms, and what the expected Jacobian adds to them."""
-    problem, columns = moments.problem, optimal_columns(moments, point)
+    problem = moments.problem
+    columns = optimal_columns(moments, point)
     names = tuple(f"optimal[{entry.name}]" for entry in problem.parameters.free)
     sides = [(problem.instruments, problem.utility.linear)]
     sides += [] if problem.supply is None else [(problem.supply.instruments, problem.utility.costs)]
@@ -28,7 +29,8 @@ def with_optimal_instruments(moments: Moments, point: StructuralErrors) -> Probl
     for (old, terms), new, absorb in zip(sides, columns, moments.absorbers, strict=False):
         design = old.select(find(name, terms.names) is not None for name in old.names)
         design = design.join(DesignMatrix(names, new, (frozenset(),) * len(names)))
-        net, kept = net_of_effects(absorb(design.matrix), design.matrix), np.arange(len(design))
+        net = net_of_effects(absorb(design.matrix), design.matrix)
+        kept = np.arange(len(design))
         while found := first_collinear_column(net[:, kept], 1e-6):
             kept = np.delete(kept, found[0])
         designs.append(design.select(np.isin(np.arange(len(design)), kept)))
@@ -38,11 +40,15 @@ def with_optimal_instruments(moments: Moments, point: StructuralErrors) -> Probl
 
 def optimal_columns(moments: Moments, point: StructuralErrors) -> Floats:
     """The errors' expected Jacobian, times the inverse of their covariance: (sides, rows, theta)."""
-    problem, engine, residuals = moments.problem, moments.engine, moments.residuals(point.errors)
-    coefficients, supply = problem.parameters.at(point.theta), problem.supply
+    problem = moments.problem
+    engine = moments.engine
+    residuals = moments.residuals(point.errors)
+    coefficients = problem.parameters.at(point.theta)
+    supply = problem.supply
     economy = Economy(problem.model, problem.products, problem.utility, supply, engine.consumers, coefficients)
     utility = _expected_terms(moments, economy)
-    total, count = np.zeros_like(point.jacobian), 0
+    total = np.zeros_like(point.jacobian)
+    count = 0
     for drawn in _draw_errors(residuals, moments):
         errors = point.errors - residuals + drawn  # fixed effects stay
         if supply is None:
@@ -53,10 +59,8 @@ def optimal_columns(moments: Moments, point: StructuralErrors) -> Floats:
                 found = economy.equilibrium(supply, errors[0], errors[1], supply.prices)
             except InputError as error:
                 raise InputError(f"Optimal instruments need equilibrium prices at the first fit. {error}") from None
-            delta, world = (
-                found.delta,
-                replace(problem, utility=found.utility, supply=found.supply, shares=found.shares),
-            )
+            delta = found.delta
+            world = replace(problem, utility=found.utility, supply=found.supply, shares=found.shares)
         at = evaluate(LogitEngine(world, engine.searched, engine.consumers, engine.method), point.theta, delta)
         problem.products.table.refuse(
             problem.products.to_input_order(np.isnan(at.errors.sum(axis=0))),
@@ -64,12 +68,14 @@ def optimal_columns(moments: Moments, point: StructuralErrors) -> Floats:
             "Derivatives could not be taken there, so there are no optimal instruments. Check the fit without them.",
             problem.products.to_input_order(world.shares),
         )
-        total, count = total + at.jacobian, count + 1
+        total = total + at.jacobian
+        count = count + 1
     return np.tensordot(np.linalg.inv(np.atleast_2d(np.cov(residuals, bias=True))), total / count, 1)
 
 
 def _draw_errors(residuals: Floats, moments: Moments) -> Iterator[Floats]:
-    form, rng = moments.settings.optimal_instruments, np.random.default_rng([moments.settings.seed, 3])
+    form = moments.settings.optimal_instruments
+    rng = np.random.default_rng([moments.settings.seed, 3])
     if form == "approximate":
         yield 0 * residuals
     for _ in range(DRAWS if form == "empirical" else 0):
@@ -81,8 +87,10 @@ def _draw_errors(residuals: Floats, moments: Moments) -> Iterator[Floats]:
 
 def _expected_terms(moments: Moments, economy: Economy) -> Utility:
     """Without supply: terms in prices at first-stage prices, and other endogenous terms at their own fitted values."""
-    problem, instruments = moments.problem, moments.instruments[0]
-    table, utility = problem.products.table, problem.utility
+    problem = moments.problem
+    instruments = moments.instruments[0]
+    table = problem.products.table
+    utility = problem.utility
     if problem.supply is not None:
         return utility
 
@@ -90,7 +98,8 @@ def _expected_terms(moments: Moments, economy: Economy) -> Utility:
         net = moments.absorbers[0](columns)
         return columns - net + instruments @ least_squares(instruments, net)
 
-    designs, prices = (utility.linear, utility.random), table.aliases("prices")
+    designs = (utility.linear, utility.random)
+    prices = table.aliases("prices")
     uses_prices = any(used & prices for design in designs for used in design.variables)
     repriced = (
         economy.repricer.demand(predict(problem.products.numbers("prices")[:, None])[:, 0]) if uses_prices else utility
@@ -103,7 +112,8 @@ def _expected_terms(moments: Moments, economy: Economy) -> Utility:
     for design, at_prices in zip(designs, (repriced.linear, repriced.random), strict=True):
         matrix = design.matrix.copy()
         for k in np.flatnonzero(np.isin(design.names, problem.endogenous)):
-            column, used = at_prices.matrix[:, k], design.variables[k]
+            column = at_prices.matrix[:, k]
+            used = design.variables[k]
             by_prices = used & prices and used <= safe and np.isfinite(column).all()
             matrix[:, k] = column if by_prices else predict(matrix[:, [k]])[:, 0]
         expected.append(replace(design, matrix=matrix))

@@ -19,7 +19,8 @@ TINY = 0.05  # of a deviation that spreads utility by about a half
 
 def search(moments: Moments, objective: Objective, theta: Floats, bounds: Floats) -> OptimisationResult:
     """Minimise. If a deviation ends near zero, try again from further out; if it still does, hold it at its bound."""
-    settings, units = moments.settings, deviation_units(moments.problem)
+    settings = moments.settings
+    units = deviation_units(moments.problem)
 
     def solve(start: Floats, limits: Floats) -> OptimisationResult:
         if isinstance(settings, MPEC):

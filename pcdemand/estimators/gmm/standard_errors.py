@@ -22,9 +22,14 @@ WEAK = 10.0  # a first-stage F statistic
 
 
 def build_estimate(setup: GMMSetup, covariance: Covariance, best: WeightedMoments) -> Estimate:
-    moments, point, settings = covariance.moments, best.point, setup.settings
-    problem, names = moments.problem, [entry.name for entry in moments.problem.parameters.free]
-    failed, doubts, variance = [], list(_doubts(moments, point)), sandwich(covariance, best)
+    moments = covariance.moments
+    point = best.point
+    settings = setup.settings
+    problem = moments.problem
+    names = [entry.name for entry in moments.problem.parameters.free]
+    failed = []
+    doubts = list(_doubts(moments, point))
+    variance = sandwich(covariance, best)
     if found := first_collinear_column(best.weighting @ moments.slopes(point)):
         others = f" apart from {', '.join(names[k] for k in found[1])}" if found[1] else ""
         failed.append(
@@ -35,7 +40,8 @@ def build_estimate(setup: GMMSetup, covariance: Covariance, best: WeightedMoment
     for k in np.flatnonzero(np.diag(variance) < 0):
         doubts.append(f"The variance of {names[k]} came out negative, as it can with two-way clusters. Use one way.")
 
-    facts, strength = _facts(moments, best), dict(first_stage(moments))
+    facts = _facts(moments, best)
+    strength = dict(first_stage(moments))
     if strength:
         facts["First stage"] = ", ".join(f"F = {value:.1f} for {name}" for name, value in strength.items())
     doubts += [
@@ -74,7 +80,8 @@ def sandwich(covariance: Covariance, at: WeightedMoments) -> Floats:
 
 
 def _facts(moments: Moments, best: WeightedMoments) -> dict[str, str]:
-    settings, n_micro = moments.settings, moments.size - moments.n_aggregate
+    settings = moments.settings
+    n_micro = moments.size - moments.n_aggregate
     errors = (
         f"errors clustered by {' and '.join(settings.cluster)}" if settings.cluster else f"{settings.covariance} errors"
     )
@@ -93,7 +100,8 @@ def _facts(moments: Moments, best: WeightedMoments) -> dict[str, str]:
 
 
 def describe_consumers(engine: LogitEngine, integration: str) -> dict[str, str]:
-    utility, counts = engine.problem.utility, np.diff(engine.consumers.offsets)
+    utility = engine.problem.utility
+    counts = np.diff(engine.consumers.offsets)
     source = integration if drawn_terms(utility).size else "the agents"
     span = " to ".join(f"{count:,}" for count in sorted({counts.min(), counts.max()}))
     return {"Consumers": f"{span} in each market, from {source}"} if len(utility.random) else {}
@@ -101,7 +109,8 @@ def describe_consumers(engine: LogitEngine, integration: str) -> dict[str, str]:
 
 def first_stage(moments: Moments) -> Iterator[tuple[str, float]]:
     """The classical F statistic of the excluded instruments, for each endogenous linear term."""
-    problem, instruments = moments.problem, moments.instruments[0]
+    problem = moments.problem
+    instruments = moments.instruments[0]
     included = np.array([find(name, problem.utility.linear.names) is not None for name in problem.instruments.names])
     endogenous = problem.regressors.select(
         find(name, problem.instruments.names) is None for name in problem.regressors.names

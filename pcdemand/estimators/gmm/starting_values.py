@@ -19,7 +19,8 @@ LARGEST_RHO = 0.99
 
 def make_bounds(settings: GMM, problem: Problem) -> tuple[Floats, Flags]:
     """The lower and upper bounds, and which parameters are searched and not concentrated out."""
-    free, drawn = problem.parameters.free, not problem.utility.agents.nodes.shape[1]
+    free = problem.parameters.free
+    drawn = not problem.utility.agents.nodes.shape[1]
     bounds = np.tile([[-np.inf], [np.inf]], len(free))
     searched = np.array([_needs_search(problem, entry) for entry in free])
     given = problem.parameters.place_bounds(settings.bounds)
@@ -80,9 +81,11 @@ def place_start(problem: Problem, beta: Floats, start: Mapping[str, float], boun
 
 def _raise_elasticity(moments: Moments, theta: Floats, bounds: Floats) -> Floats:
     """Double the price coefficients that the user did not start, until nearly all costs have a logarithm."""
-    problem, supply = moments.problem, moments.problem.supply
+    problem = moments.problem
+    supply = moments.problem.supply
     assert supply is not None
-    factors, shifts = np.ones(len(theta)), np.zeros(len(theta))
+    factors = np.ones(len(theta))
+    shifts = np.zeros(len(theta))
     for k, entry in enumerate(problem.parameters.free):
         slopes = {"beta": supply.linear_slopes, "pi": supply.random_slopes, "mu": supply.random_slopes}.get(entry.block)
         if (
@@ -163,6 +166,7 @@ def _size(column: Floats) -> float:
 
 def typical_scale(problem: Problem, entry: Parameter) -> float:
     """The value of an entry of ``sigma`` or ``pi`` that moves utility, or a taste's logarithm, by about a half."""
-    utility, (term, other) = problem.utility, entry.position
+    utility = problem.utility
+    term, other = entry.position
     size = 1.0 if utility.lognormal[term] else _size(utility.random.matrix[:, term])
     return 0.5 / size / (_size(utility.agents.demographics[:, other]) if entry.block == "pi" else 1.0)

@@ -39,7 +39,8 @@ class Approximation(NamedTuple):
 
 def estimate(settings: DynamicMLE, problem: Problem) -> Estimate:
     _check(settings, problem)
-    panel, utility = read_panel(settings, problem), problem.utility
+    panel = read_panel(settings, problem)
+    utility = problem.utility
     lines = panel.lines(utility.linear, "linear"), panel.lines(utility.random, "random")
     good = Durable(settings.discount, *read_types(settings, problem), *lines)
     degree, nodes = SIZES[len(panel.products)]
@@ -49,9 +50,11 @@ def estimate(settings: DynamicMLE, problem: Problem) -> Estimate:
             f"A degree of {size.degree} with {size.nodes} nodes is too much work for {len(panel.products)} products "
             f"and {len(good.weights)} types. Lower degree or nodes."
         )
-    (likelihood, grid), bounds = formulate(problem, panel, good, size), make_bounds(settings._gmm, problem)[0]
+    likelihood, grid = formulate(problem, panel, good, size)
+    bounds = make_bounds(settings._gmm, problem)[0]
     theta = place_start(problem, _guess_beta(problem, panel, good.discount), settings.start, bounds)
-    maximum, normal = maximise(settings, problem, likelihood, theta, bounds), likelihood.normal
+    maximum = maximise(settings, problem, likelihood, theta, bounds)
+    normal = likelihood.normal
     constant = log_odds_volume(problem, 1.0)[panel.pairs[1]].sum()
     constants = np.arange(len(normal.pricing)) % (1 + len(panel.products)) == 0
     result = standard_errors.describe("dynamic maximum likelihood", problem, normal, maximum, constant, constants)
@@ -69,16 +72,19 @@ def estimate(settings: DynamicMLE, problem: Problem) -> Estimate:
         doubts = list(_doubts(shift, panel, normal, maximum.at.x))
     values = maximum.at.x[normal.delta.stop :].reshape(len(good.weights), -1)
     waiting = np.repeat(grid.basis(panel.prices) @ (good.weights @ values), len(panel.products))
-    columns, warnings = result.columns | {"waiting": waiting}, (*result.warnings, *doubts)
+    columns = result.columns | {"waiting": waiting}
+    warnings = (*result.warnings, *doubts)
     return replace(result, columns=columns, warnings=warnings, facts=facts | result.facts, dynamic=True)
 
 
 def formulate(problem: Problem, panel: Panel, good: Durable, size: Approximation) -> tuple[Likelihood, Grid]:
     """After ``delta`` come the Chebyshev coefficients of each type's value of waiting."""
-    n, count = len(problem.shares), len(good.weights) * (size.degree + 1) ** len(panel.products)
+    n = len(problem.shares)
+    count = len(good.weights) * (size.degree + 1) ** len(panel.products)
     normal = ErrorDensity(problem, panel.rows(panel.pairs[1]).ravel(), panel.lags(), count)
     check_rows(problem, normal)
-    pricing, values = normal.fit_prices(), slice(normal.delta.stop, None)
+    pricing = normal.fit_prices()
+    values = slice(normal.delta.stop, None)
     grid = Grid(size.degree, *_span(panel, pricing, good.discount, size.reach))
     bellman = bellman_equations(problem, good, grid, size.nodes, normal.size, normal.shape)
     sales = sales_equations(problem, good, grid.basis(panel.prices), panel.markets, normal.size, normal.shape)
@@ -101,25 +107,35 @@ def formulate(problem: Problem, panel: Panel, good: Durable, size: Approximation
 def _span(panel: Panel, pricing: Floats, discount: float, reach: float) -> tuple[Floats, Floats]:
     """The lowest and highest prices that were seen, or that are forecast for as long as the future weighs a tenth."""
     coefficients = pricing.reshape(len(panel.products), -1)
-    constants, matrix = coefficients[:, 0], coefficients[:, 1:]
+    constants = coefficients[:, 0]
+    matrix = coefficients[:, 1:]
     errors = panel.prices[panel.pairs[1]] - constants - panel.prices[panel.pairs[0]] @ matrix.T
-    shocks, means = np.eye(len(matrix)) * np.mean(errors**2), panel.prices
-    lower, upper, variance = means.min(axis=0), means.max(axis=0), 0 * shocks
+    shocks = np.eye(len(matrix)) * np.mean(errors**2)
+    means = panel.prices
+    lower = means.min(axis=0)
+    upper = means.max(axis=0)
+    variance = 0 * shocks
     for _ in range(min(1 + int(np.log(0.1) / np.log(max(discount, 0.01))), panel.markets.shape[1])):
-        means, variance = constants + means @ matrix.T, matrix @ variance @ matrix.T + shocks
+        means = constants + means @ matrix.T
+        variance = matrix @ variance @ matrix.T + shocks
         margin = reach * np.sqrt(np.diag(variance))
-        lower, upper = np.minimum(lower, means.min(axis=0) - margin), np.maximum(upper, means.max(axis=0) + margin)
+        lower = np.minimum(lower, means.min(axis=0) - margin)
+        upper = np.maximum(upper, means.max(axis=0) + margin)
     return lower, upper
 
 
 def _guess_beta(problem: Problem, panel: Panel, discount: float) -> Floats:
     """With one type, ``log(s / s0) - discount log(s') = (X - discount X') beta``, primes marking the next period, plus
     an error that last period's prices do not predict. That needs no value of waiting."""
-    shares, linear, middle = problem.shares, problem.utility.linear.matrix, panel.pairs[1]
+    shares = problem.shares
+    linear = problem.utility.linear.matrix
+    middle = panel.pairs[1]
     following = np.full(problem.n_markets, -1)
     following[panel.pairs[0]] = middle
-    now, later = panel.rows(middle).ravel(), panel.rows(following[middle]).ravel()
-    kept, parameters = later >= 0, problem.parameters
+    now = panel.rows(middle).ravel()
+    later = panel.rows(following[middle]).ravel()
+    kept = later >= 0
+    parameters = problem.parameters
     odds = np.log(shares / (1 - problem.products.totals(shares))[problem.products.market])
     terms = (linear[now] - discount * linear[later])[kept]
     fixed = terms @ parameters.at(np.zeros(len(parameters.free))).beta
@@ -129,7 +145,8 @@ def _guess_beta(problem: Problem, panel: Panel, discount: float) -> Floats:
 
 def _shift(maximum: Maximum, grid: Grid, finer: Likelihood, finer_grid: Grid) -> float:
     """How many standard errors a Newton step on the finer likelihood would go."""
-    (known, values), points = np.split(maximum.at.x, [finer.normal.delta.stop]), finer_grid.nodes()
+    known, values = np.split(maximum.at.x, [finer.normal.delta.stop])
+    points = finer_grid.nodes()
     basis = grid.basis(np.clip(points, grid.lower, grid.upper))
     x = np.append(known, np.linalg.solve(finer_grid.basis(points), basis @ values.reshape(-1, basis.shape[1]).T).T)
     if (at := eliminate(finer.program, finer.settle(x), curved=False)) is None:
@@ -157,7 +174,8 @@ def _doubts(shift: float, panel: Panel, normal: ErrorDensity, x: Floats) -> Iter
 
 
 def _check(settings: DynamicMLE, problem: Problem) -> None:
-    model, regressors = problem.model, problem.regressors
+    model = problem.model
+    regressors = problem.regressors
     if model.nests is not None:
         raise InputError(f"DynamicMLE has no nests, and nests is {model.nests!r}. Remove it.")
     check_suitable(replace(settings._gmm, integration="sobol"), problem, "DynamicMLE")

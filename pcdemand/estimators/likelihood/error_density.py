@@ -19,8 +19,11 @@ class ErrorDensity:
 
     def __init__(self, problem: Problem, rows: Integers, shifters: DesignMatrix | None, others: int = 0) -> None:
         """Only ``rows`` count, and ``shifters`` has those. Without shifters, prices are exogenous."""
-        parameters, n = problem.parameters, len(problem.shares)
-        self.rows, self.shifters, self.sides = rows, shifters, 1 if shifters is None else 2
+        parameters = problem.parameters
+        n = len(problem.shares)
+        self.rows = rows
+        self.shifters = shifters
+        self.sides = 1 if shifters is None else 2
         self.names = [entry.name for entry in parameters.free]
         self.names += [f"price[{name}]" for name in shifters.names] if shifters is not None else []
         self.pricing = np.arange(len(parameters.free), len(self.names))
@@ -60,7 +63,8 @@ class ErrorDensity:
         return np.asarray(root[self._places], float)
 
     def values(self, x: Floats) -> Floats:
-        errors, values = self.errors(x), np.zeros(self.shape[0])
+        errors = self.errors(x)
+        values = np.zeros(self.shape[0])
         if not (x[self.diagonal] > 0).all():
             return values + np.nan
         volume = np.log(np.sqrt(2 * np.pi) * x[self.diagonal]).sum()
@@ -68,14 +72,16 @@ class ErrorDensity:
         return values
 
     def jacobian(self, x: Floats) -> sparse.csr_array:
-        errors, (precision, slopes, _) = self.errors(x), self._precision(x)
+        errors = self.errors(x)
+        precision, slopes, _ = self._precision(x)
         gradient = self._pull(errors @ precision)
         gradient[self.roots] = np.tensordot(slopes, errors.T @ errors) / 2
         gradient[self.diagonal] += len(errors) / x[self.diagonal]
         return self._first_row(gradient)
 
     def hessian(self, x: Floats, multipliers: Floats) -> sparse.csr_array:
-        errors, (precision, slopes, curves) = self.errors(x), self._precision(x)
+        errors = self.errors(x)
+        precision, slopes, curves = self._precision(x)
         corner = np.tensordot(curves, errors.T @ errors) / 2
         corner[::2, ::2] -= np.diag(len(errors) / x[self.diagonal] ** 2)
         edge = np.array([self._pull(errors @ slope) for slope in slopes])
@@ -92,7 +98,8 @@ class ErrorDensity:
         """The inverse of the covariance, and its first and second derivatives in the root's entries."""
         root = np.tensordot(x[self.roots], self._units, 1)
         inverse = np.linalg.inv(root) if np.diag(root).all() else root * np.nan
-        precision, turned = inverse.T @ inverse, self._units.swapaxes(1, 2)
+        precision = inverse.T @ inverse
+        turned = self._units.swapaxes(1, 2)
         changes = self._units @ root.T + root @ turned
         slopes = -precision @ changes @ precision
         half = -(slopes[:, None] @ changes + precision @ self._units[:, None] @ turned) @ precision

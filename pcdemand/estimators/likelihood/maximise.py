@@ -43,7 +43,8 @@ def maximise(
         )
     limits = np.hstack([bounds, np.tile([[-np.inf], [np.inf]], normal.size - len(theta))])
     limits[0, normal.diagonal] = 1e-6 * first.x[normal.diagonal]
-    solver, evaluations = "newton" if settings.form == "nested" else default_solver(), 0
+    solver = "newton" if settings.form == "nested" else default_solver()
+    evaluations = 0
 
     def climb(at: Reduced) -> Reduced:
         nonlocal evaluations
@@ -58,13 +59,15 @@ def maximise(
 
     def search(at: Reduced) -> Reduced:
         """A deviation that ends near zero is tried again from further out, as in GMM."""
-        found, units = climb(at), deviation_units(problem)
+        found = climb(at)
+        units = deviation_units(problem)
         ended = found.x[: len(theta)]
         tiny = (bounds[0] >= 0) & (ended < TINY * units) & (units > 0)
         again = eliminate(program, begin(np.clip(np.where(tiny, 2 * units, ended), *bounds))) if tiny.any() else None
         return found if again is None else min(found, climb(again), key=lambda end: end.value)
 
-    rng, results = np.random.default_rng([settings.seed, 2]), [search(first)]
+    rng = np.random.default_rng([settings.seed, 2])
+    results = [search(first)]
     for _ in range(settings.starts - 1):
         if other := eliminate(program, begin(random_start(problem, theta, bounds, rng))):
             results.append(search(other))

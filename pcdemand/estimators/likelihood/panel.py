@@ -60,7 +60,8 @@ class Panel(NamedTuple):
 
 
 def read_panel(settings: DynamicMLE, problem: Problem) -> Panel:
-    products, table = problem.products, problem.products.table
+    products = problem.products
+    table = problem.products.table
     labels = pd.unique(products.labels("product_ids"))
     if len(labels) > MOST_PRODUCTS:
         raise InputError(
@@ -73,14 +74,16 @@ def read_panel(settings: DynamicMLE, problem: Problem) -> Panel:
             f"Market {problem.market_ids.tolist()[m]!r} lacks product {absent!r}. DynamicMLE needs the same products "
             "in every market: keep only the periods that have them all."
         )
-    periods, first = products.numbers(settings.periods), products.offsets[:-1]
+    periods = products.numbers(settings.periods)
+    first = products.offsets[:-1]
     regions = np.zeros(len(periods), int) if settings.regions is None else _number(products, settings.regions)
     table.refuse(products.to_input_order(periods % 1 != 0), settings.periods, "Number the periods 1, 2, 3 and so on.")
     for name, values in ((settings.periods, periods), (settings.regions, regions)):
         remedy = "Another row of that market differs. Give each period of each region its own market_ids."
         table.refuse(products.to_input_order(values != values[first][products.market]), name or "", remedy)
     order = np.lexsort((periods[first], regions[first]))
-    region, period = regions[first][order], periods[first][order]
+    region = regions[first][order]
+    period = periods[first][order]
     gaps = np.where(np.diff(region) == 0, np.diff(period), 1)
     for bad, remedy in (
         (gaps == 0, "Another market has that period. Name the column that tells them apart with regions."),
@@ -105,7 +108,8 @@ def _number(products: MarketTable, column: str) -> Integers:
 
 
 def _check_sizes(problem: Problem, panel: Panel) -> None:
-    products, (before, after) = problem.products, panel.pairs
+    products = problem.products
+    before, after = panel.pairs
     sizes = products.numbers("market_size")[products.offsets[:-1]]
     sales = (sizes * products.totals(problem.shares))[before]
     wrong = np.abs(sizes[before] - sales - sizes[after]) > 0.05 * sales + 1e-6 * sizes[before]

@@ -23,9 +23,11 @@ ERRORS = "xi", "the price equation's error"
 def covariance_at(maximum: Maximum, names: list[str]) -> tuple[Floats, list[str]]:
     """The inverse of the observed information, and why the search failed if it did. A parameter that rests on a bound
     is taken as fixed there, and its own entries are NaN."""
-    at, size = maximum.at, len(names)
+    at = maximum.at
+    size = len(names)
     free = np.flatnonzero(~active_bounds(at.x[:size], at.gradient, maximum.bounds))
-    hessian, covariance = at.hessian[np.ix_(free, free)], np.full((size, size), np.nan)
+    hessian = at.hessian[np.ix_(free, free)]
+    covariance = np.full((size, size), np.nan)
     sizes = np.sqrt(np.abs(np.diag(hessian))) + 1e-100
     eigenvalues, axes = np.linalg.eigh(hessian / np.outer(sizes, sizes))
     if eigenvalues[0] < FLAT:
@@ -54,8 +56,11 @@ def describe(
     method: str, problem: Problem, normal: ErrorDensity, maximum: Maximum, constant: float, included: Flags
 ) -> Estimate:
     """``constant`` completes the objective, and ``included`` marks the price shifters that are not instruments."""
-    x, size, names = maximum.at.x, len(problem.parameters.free), normal.names
-    (covariance, failed), errors = covariance_at(maximum, names), normal.errors(x)
+    x = maximum.at.x
+    size = len(problem.parameters.free)
+    names = normal.names
+    covariance, failed = covariance_at(maximum, names)
+    errors = normal.errors(x)
     pressed = active_bounds(x[: normal.size], maximum.at.gradient, maximum.bounds)
     if pressed[normal.diagonal].any():
         failed.append(

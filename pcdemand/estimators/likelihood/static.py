@@ -32,8 +32,10 @@ def estimate(settings: MLE, problem: Problem) -> Estimate:
     engine = LogitEngine(problem, searched, draw_consumers(GMMSetup(problem, settings._gmm, None)))
     likelihood = formulate(engine, bounds)
     theta = place_start(problem, np.zeros(len(problem.regressors)), settings.start, bounds)
-    maximum, shifters = maximise(settings, problem, likelihood, theta, bounds), likelihood.normal.shifters
-    names, terms = () if shifters is None else shifters.names, (INTERCEPT, *problem.utility.linear.names)
+    maximum = maximise(settings, problem, likelihood, theta, bounds)
+    shifters = likelihood.normal.shifters
+    names = () if shifters is None else shifters.names
+    terms = (INTERCEPT, *problem.utility.linear.names)
     included = np.array([find(name, terms) is not None for name in names])
     totals = np.add.reduceat(engine.consumers.weights, engine.consumers.offsets[:-1])
     constant = log_odds_volume(problem, totals).sum()
@@ -42,8 +44,10 @@ def estimate(settings: MLE, problem: Problem) -> Estimate:
 
 
 def formulate(engine: LogitEngine, bounds: Floats) -> Likelihood:
-    problem, size = engine.problem, len(engine.searched)
-    shifters, linear = _shifters(problem), np.flatnonzero(problem.parameters.is_linear)
+    problem = engine.problem
+    size = len(engine.searched)
+    shifters = _shifters(problem)
+    linear = np.flatnonzero(problem.parameters.is_linear)
     normal = ErrorDensity(problem, np.arange(len(problem.shares)), shifters)
     check_rows(problem, normal)
 
@@ -75,12 +79,15 @@ def log_odds_volume(problem: Problem, totals: Floats | float) -> Floats:
 def check_model(name: str, problem: Problem) -> None:
     """Refuse what has no place in a density of shares and prices."""
     check_constrained(name, problem)
-    model, table, terms = problem.model, problem.products.table, problem.utility.linear.join(problem.utility.random)
+    model = problem.model
+    table = problem.products.table
+    terms = problem.utility.linear.join(problem.utility.random)
     for column in model.absorb[:1]:
         raise InputError(
             f"{name} cannot absorb {column!r}. If it has few values, put C({column}) in linear; else use pcd.GMM()."
         )
-    prices, outcomes = table.aliases("prices"), table.aliases("shares") | table.aliases("quantities")
+    prices = table.aliases("prices")
+    outcomes = table.aliases("shares") | table.aliases("quantities")
     for term, used in zip(terms.names, terms.variables, strict=True):
         named = find(term, model.endogenous or ()) is not None or used & set(model.endogenous or ())
         if used & outcomes or (named and not used & prices) or (used - prices) & set(model.endogenous or ()):
@@ -99,7 +106,8 @@ def check_rows(problem: Problem, normal: ErrorDensity) -> None:
         raise InputError(f"The likelihood has {len(normal.rows)} rows for {normal.size} parameters. Add markets.")
     if normal.shifters is None:
         return
-    names, prices = normal.shifters.names, problem.products.numbers("prices")[normal.rows]
+    names = normal.shifters.names
+    prices = problem.products.numbers("prices")[normal.rows]
     if found := first_collinear_column(np.column_stack([normal.shifters.matrix, prices])):
         others = ", ".join(repr(names[k]) for k in found[1])
         if found[0] == len(names):

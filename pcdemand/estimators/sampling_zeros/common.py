@@ -51,8 +51,11 @@ def conclude(
     method: str, problem: Problem, covariance: Covariance, solution: EstimatingEquations, verdict: ConvergenceReport
 ) -> Estimate:
     """Add the checks that both estimators need to one's own ``verdict``. Nothing is claimed of a zero's utility."""
-    names, cluster = [entry.name for entry in problem.parameters.free], covariance.moments.settings.cluster
-    failed, doubts, facts = list(verdict.failed), list(verdict.doubts), dict(verdict.facts)
+    names = [entry.name for entry in problem.parameters.free]
+    cluster = covariance.moments.settings.cluster
+    failed = list(verdict.failed)
+    doubts = list(verdict.doubts)
+    facts = dict(verdict.facts)
     variance = covariance.between(solution.influence, solution.influence)
     errors = np.sqrt(np.abs(np.diag(variance))) + 1e-4 * np.abs(solution.theta) + 1e-6
     if not failed and (found := first_collinear_column(solution.jacobian)):

@@ -55,7 +55,9 @@ def estimate(settings: GandhiLuShi, problem: Problem) -> Estimate:
     counts = Counts(problem.products, problem.shares, settings.n_consumers, "GandhiLuShi")
     laplace = counts.posterior(1, 1)
     covariance, bounds = prepare_instruments(problem, laplace, settings._gmm)
-    moments, inside, outside = covariance.moments, counts.inside, counts.outside[counts.market]
+    moments = covariance.moments
+    inside = counts.inside
+    outside = counts.outside[counts.market]
     inequalities = Inequalities(
         hypercubes(problem, np.log(laplace)),
         np.log((inside + MANY) / (inside + 1) * (outside + 1) / (outside + FEW)),
@@ -71,8 +73,11 @@ def estimate(settings: GandhiLuShi, problem: Problem) -> Estimate:
     theta = _linear_start(inequalities, point, problem.parameters.is_linear, bounds)
     theta = minimise_trust_region(evaluate, theta, bounds)[0]
 
-    point, (violations, jacobian) = moments.at(theta), evaluate(theta)
-    xi, pressed, step = point.errors[0], active_bounds(theta, violations @ jacobian, bounds), np.zeros(len(theta))
+    point = moments.at(theta)
+    violations, jacobian = evaluate(theta)
+    xi = point.errors[0]
+    pressed = active_bounds(theta, violations @ jacobian, bounds)
+    step = np.zeros(len(theta))
     step[~pressed] = least_squares(jacobian[:, ~pressed], violations)
     influence = inequalities.influence(xi, violations, jacobian)
     solution = EstimatingEquations(
@@ -84,7 +89,8 @@ def estimate(settings: GandhiLuShi, problem: Problem) -> Estimate:
 
 def _linear_start(inequalities: Inequalities, point: StructuralErrors, linear: Flags, bounds: Floats) -> Floats:
     """The best ``beta`` for the starting tastes, which needs no inversion. Laplace's can be far enough to mislead."""
-    theta, slopes = point.theta.copy(), point.jacobian[0][:, linear]
+    theta = point.theta.copy()
+    slopes = point.jacobian[0][:, linear]
 
     def evaluate(beta: Floats) -> tuple[Floats, Floats]:
         return inequalities.violations(point.errors[0] + slopes @ (beta - point.theta[linear]), slopes)
@@ -95,7 +101,8 @@ def _linear_start(inequalities: Inequalities, point: StructuralErrors, linear: F
 
 
 def _judge(problem: Problem, inequalities: Inequalities, point: StructuralErrors, pressed: Flags) -> ConvergenceReport:
-    names, safe = [entry.name for entry in problem.parameters.free], inequalities.safe
+    names = [entry.name for entry in problem.parameters.free]
+    safe = inequalities.safe
     violations, jacobian = inequalities.violations(point.errors[0], point.jacobian[0])
     binding = np.abs(violations) > 1e-8
     verdict = ConvergenceReport(
@@ -138,6 +145,7 @@ def hypercubes(problem: Problem, log_shares: Floats) -> sparse.csr_array:
     for group in (*combinations(ranks, 1), *islice(combinations(ranks, 2), MOST_PAIRS)):
         for side in (side for side in SIDES if side ** len(group) * ROWS <= n or side ** len(group) == 2):
             cells = sum((rank * side).astype(int) * side**k for k, rank in enumerate(group))
-            codes, weight = np.unique(cells, return_inverse=True)[1], float(side) ** (1 - len(group))
+            codes = np.unique(cells, return_inverse=True)[1]
+            weight = float(side) ** (1 - len(group))
             blocks.append(sparse.csr_array((np.full(n, weight**0.5), (codes, np.arange(n)))))
     return sparse.csr_array(sparse.vstack(blocks))

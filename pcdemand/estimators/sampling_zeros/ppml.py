@@ -39,7 +39,8 @@ class Equations(NamedTuple):
 
     def evaluate(self, theta: Floats) -> tuple[Floats, Floats]:
         """The equations and their Jacobian, with the fixed effects following."""
-        weights, size = self.fitted(theta)[1], np.linalg.norm(self.target)
+        weights = self.fitted(theta)[1]
+        size = np.linalg.norm(self.target)
         if not weights.max() < 1e100:
             return np.full(len(theta), np.nan), np.full((len(theta), len(theta)), np.nan)
         slopes = self.sign * weights[:, None] * self.effects.net(self.terms, weights)
@@ -49,12 +50,17 @@ class Equations(NamedTuple):
 def estimate(settings: PPML, problem: Problem) -> Estimate:
     check_model("PPML", problem, {"random": "Remove it, or use pcd.GandhiLuShi()."})
     covariance, bounds = prepare_instruments(problem, np.maximum(problem.shares, 1e-300), GMM(cluster=settings.cluster))
-    products, agents, dummies = problem.products, problem.utility.agents, indicators(problem)
+    products = problem.products
+    agents = problem.utility.agents
+    dummies = indicators(problem)
     outside = np.add.reduceat(agents.weights, agents.offsets[:-1]) - products.totals(problem.shares)
-    odds, kept = problem.shares / outside[products.market], ~find_separated(problem, dummies)
+    odds = problem.shares / outside[products.market]
+    kept = ~find_separated(problem, dummies)
     instrumented = bool(problem.endogenous)
 
-    y, effects, ones = odds[kept], PoissonFixedEffects(dummies[kept]), np.ones(kept.sum())
+    y = odds[kept]
+    effects = PoissonFixedEffects(dummies[kept])
+    ones = np.ones(kept.sum())
     terms = problem.regressors.matrix[kept]
     offset = problem.utility.linear.matrix[kept] @ problem.parameters.at(np.zeros(terms.shape[1])).beta
     fitted = effects.net(terms, ones)
@@ -65,12 +71,14 @@ def estimate(settings: PPML, problem: Problem) -> Estimate:
     equations = Equations(terms, offset, effects, np.linalg.qr(fitted)[0], *form)
     start = least_squares(fitted, np.log(y + np.median(y[y > 0]) / 2) - offset)
 
-    influence, index = np.zeros((len(odds), len(start))), np.full(len(odds), np.nan)
+    influence = np.zeros((len(odds), len(start)))
+    index = np.full(len(odds), np.nan)
     with np.errstate(all="ignore"):  # a trial point may overflow, which rejects it
         theta = start
         if solvable := np.isfinite(equations.evaluate(start)[0]).all():
             theta = minimise_trust_region(equations.evaluate, start, bounds)[0]
-        (residuals, jacobian), (index[kept], weights) = equations.evaluate(theta), equations.fitted(theta)
+        residuals, jacobian = equations.evaluate(theta)
+        index[kept], weights = equations.fitted(theta)
         delta = np.log(odds)
     step = np.full(len(theta), np.nan)
     if solvable:
@@ -84,7 +92,9 @@ def estimate(settings: PPML, problem: Problem) -> Estimate:
 
 
 def _judge(equations: Equations, residuals: Floats, n_separated: int) -> ConvergenceReport:
-    verdict, n, count = ConvergenceReport([], [], {}), len(equations.target), equations.effects.count
+    verdict = ConvergenceReport([], [], {})
+    n = len(equations.target)
+    count = equations.effects.count
     if not np.linalg.norm(residuals) < 1e-6:
         verdict.failed.append(
             "No solution of the equations was found. There may be none if the instruments are weak, or if few shares "

@@ -12,7 +12,8 @@ MOST_STEPS = 60
 
 def indicators(problem: Problem) -> sparse.csr_array:
     """A column for each absorbed effect."""
-    products, n = problem.products, len(problem.shares)
+    products = problem.products
+    n = len(problem.shares)
     codes = [products.codes(name) for name in problem.model.absorb]
     blocks = [sparse.csr_array((np.ones(n), (np.arange(n), code))) for code in codes]
     return sparse.csr_array(sparse.hstack(blocks) if blocks else (n, 0))
@@ -34,7 +35,8 @@ class PoissonFixedEffects:
         """
         if not self.count:
             return index
-        sums, ways = self.dummies.T, self.dummies.sum(axis=1)
+        sums = self.dummies.T
+        ways = self.dummies.sum(axis=1)
         for _ in range(MOST_STEPS):
             misses = np.log(sums @ target / (sums @ (base * np.exp(index))))
             if not np.isfinite(misses).all():

@@ -12,7 +12,8 @@ from pcdemand.runtime.arrays import Flags, Floats
 
 def find_separated(problem: Problem, dummies: sparse.csr_array) -> Flags:
     """The rows that fixed effects separate, which say nothing of ``beta``. If a term does, it has no estimate."""
-    zero, terms = problem.censored, problem.regressors
+    zero = problem.censored
+    terms = problem.regressors
     x = terms.matrix / np.abs(terms.matrix).max(axis=0)
     separated = dummies @ (dummies.T @ (1.0 - zero) == 0).astype(float) > 0
     if not _extends_to_zeros(x[~separated], PoissonFixedEffects(dummies[~separated]), zero[~separated]):

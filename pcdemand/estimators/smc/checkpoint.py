@@ -28,7 +28,8 @@ class Checkpoint:
     """With no path it has nothing, and keeps nothing."""
 
     def __init__(self, path: FilePath | None, settings: object, problem: Problem) -> None:
-        self._path, self._problem = None if path is None else as_path(path), problem
+        self._path = None if path is None else as_path(path)
+        self._problem = problem
         self._run = {} if path is None else _identify(settings, problem)
         self._exists = self._path is not None and self._path.exists()
 
@@ -49,7 +50,8 @@ class Checkpoint:
         if not self._exists:
             return None
         with self._reading() as (manifest, decode):
-            box, saved = _box(target), decode(manifest["box"])
+            box = _box(target)
+            saved = decode(manifest["box"])
             same = box.shape == saved.shape and (np.abs(box - saved) <= 1e-6 * np.ptp(box, axis=0)).all()
             if not same or decode(manifest["layout"]) != _layout(target):
                 raise InputError(f"{self._path} was written by a sampler that works differently. {START_AGAIN}")

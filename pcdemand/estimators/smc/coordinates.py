@@ -33,11 +33,13 @@ class BetaCentre(NamedTuple):
 
 class Reparameterisation:
     def __init__(self, problem: Problem, box: PriorBounds) -> None:
-        self.box, self.linear = box, problem.parameters.is_linear
+        self.box = box
+        self.linear = problem.parameters.is_linear
         self._anchored = self.linear & ~box.narrow
         middles = zip(problem.parameters.free, (box.lower + box.upper) / 2, box.narrow, strict=True)
         held = problem.fix({entry.name: middle for entry, middle, narrow in middles if narrow})
-        self.projection, self._regressors = TwoStageLeastSquares(held), held.regressors.matrix
+        self.projection = TwoStageLeastSquares(held)
+        self._regressors = held.regressors.matrix
         self._metric = np.linalg.qr(self._regressors / np.sqrt(len(self._regressors)))[1]
         self._inverse = np.linalg.inv(self._metric)
         self._knees = box.knees[~self._anchored]
@@ -64,7 +66,8 @@ class Reparameterisation:
         return theta
 
     def theta(self, coordinates: Floats, anchor: BetaCentre) -> Floats:
-        theta, (_, growth) = self.tastes(coordinates), self._radius(coordinates)
+        theta = self.tastes(coordinates)
+        _, growth = self._radius(coordinates)
         displacement = (growth[:, None] * coordinates[:, self._anchored]) @ self._inverse.T
         theta[:, self._anchored] = anchor.centre + anchor.unit * displacement
         return theta
@@ -79,7 +82,8 @@ class Reparameterisation:
 
     def log_reference(self, coordinates: Floats) -> Floats:
         """The reference's log density in the coordinates, up to a constant, before it is cut to the box."""
-        size, (radius, growth) = self._anchored.sum(), self._radius(coordinates)
+        size = self._anchored.sum()
+        radius, growth = self._radius(coordinates)
         return (size - 1) * np.log(growth) - size * np.log(np.cosh(radius))
 
     def log_density(self, coordinates: Floats, anchor: BetaCentre) -> Floats:
@@ -100,7 +104,8 @@ class Reparameterisation:
         """
         anchor = BetaCentre(*(np.repeat(field, CANDIDATES, axis=0) for field in anchor))
         theta = np.repeat(self.tastes(coordinates), CANDIDATES, axis=0)
-        lower, upper = self.box.lower[self._anchored], self.box.upper[self._anchored]
+        lower = self.box.lower[self._anchored]
+        upper = self.box.upper[self._anchored]
         z = rng.standard_normal(anchor.centre.shape) / np.abs(rng.standard_normal((len(theta), 1)))
         theta[:, self._anchored] = anchor.centre + anchor.unit * z @ self._inverse.T
         theta[::2, self._anchored] = rng.uniform(lower, upper, theta[::2, self._anchored].shape)

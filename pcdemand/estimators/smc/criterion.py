@@ -35,11 +35,15 @@ class Criterion:
                 "A zero share only bounds xi, so its mean is unknown. Use moments='median'.",
                 problem.products.to_input_order(problem.shares),
             )
-        self.problem, self.functions, self.form, self.micro_errors = problem, functions, form, errors
+        self.problem = problem
+        self.functions = functions
+        self.form = form
+        self.micro_errors = errors
         self._is_median = moments == "median"
         self.given = self._median if self._is_median else self._mean
         self._regressors = np.array(problem.utility.linear.matrix.T, order="C")
-        self._norms, self._totals = functions.norms, functions.matrix.sum(axis=0)
+        self._norms = functions.norms
+        self._totals = functions.matrix.sum(axis=0)
         self._zeros = functions.matrix.T @ problem.censored.astype(float)
 
     def value(self, moments: tuple[Floats, Floats], slots: Floats) -> Floats:
@@ -73,8 +77,10 @@ class Criterion:
         return np.stack([side @ self.functions.matrix for side in sides], axis=1) / (self._norms / 2)
 
     def _median(self, delta: Floats) -> Moments:
-        matrix, censored = self.functions.matrix, self.problem.censored
-        below, counts = np.zeros(delta.shape, bool), np.zeros((len(delta), 2, matrix.shape[1]))
+        matrix = self.functions.matrix
+        censored = self.problem.censored
+        below = np.zeros(delta.shape, bool)
+        counts = np.zeros((len(delta), 2, matrix.shape[1]))
         triple = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data
         deviations = self._norms / 2  # of a sum of fair coin flips
 
@@ -83,7 +89,8 @@ class Criterion:
                 update_counts(delta[part], beta[part], self._regressors, triple, censored, below[part], counts[part])
 
             run_batches(update, len(delta), (self._regressors.size + matrix.nnz) / 20)
-            surely_below, possibly_below = counts[:, 0] + counts[:, 1], counts[:, 0] + self._zeros
+            surely_below = counts[:, 0] + counts[:, 1]
+            possibly_below = counts[:, 0] + self._zeros
             sums = np.stack([surely_below - self._totals / 2, self._totals / 2 - possibly_below], axis=1)
             return sums / deviations, deviations
 
@@ -94,7 +101,8 @@ class Criterion:
         basis, triangle = np.linalg.qr(self._regressors.T)
         inside = delta @ basis
         outside = ((delta - inside @ basis.T) ** 2).sum(axis=1)
-        of_delta, of_regressors = delta @ self.functions.matrix, self._regressors @ self.functions.matrix
+        of_delta = delta @ self.functions.matrix
+        of_regressors = self._regressors @ self.functions.matrix
 
         def moments(beta: Floats) -> tuple[Floats, Floats]:
             variance = (outside + ((inside - beta @ triangle.T) ** 2).sum(axis=1)) / delta.shape[1]
@@ -124,15 +132,19 @@ def update_counts(
     function ``q`` over particle ``p``'s rows that are below, uncensored for ``c = 0`` and censored for ``c = 1``.
     """
     starts, columns, weights = functions
-    buffer, flipped = np.empty(BLOCK), np.empty(BLOCK + 1, np.int64)
+    buffer = np.empty(BLOCK)
+    flipped = np.empty(BLOCK + 1, np.int64)
     for first in range(0, len(censored), BLOCK):
         last = min(first + BLOCK, len(censored))
         for p in range(len(delta)):
-            xi, own, signs = buffer[: last - first], delta[p, first:last], below[p, first:last]
+            xi = buffer[: last - first]
+            own = delta[p, first:last]
+            signs = below[p, first:last]
             for i in range(len(xi)):
                 xi[i] = own[i]
             for k in range(len(regressors)):
-                slope, x = beta[p, k], regressors[k, first:last]
+                slope = beta[p, k]
+                x = regressors[k, first:last]
                 for i in range(len(xi)):
                     xi[i] -= slope * x[i]
             count = np.uint64(0)
@@ -142,7 +154,8 @@ def update_counts(
             for position in range(np.int64(count)):
                 i = int(flipped[position])
                 signs[i] = not signs[i]
-                row, change = first + i, 1.0 if signs[i] else -1.0
+                row = first + i
+                change = 1.0 if signs[i] else -1.0
                 sums = counts[p, np.int64(censored[row])]
                 for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
                     sums[np.uint64(columns[entry])] += change * weights[entry]

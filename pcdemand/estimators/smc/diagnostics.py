@@ -39,7 +39,8 @@ def failures(theta: Floats, path: Sequence[Stage], solved: bool) -> Iterator[str
 
 def at_bounds(target: QuasiPosterior, theta: Floats) -> Iterator[str]:
     """Parameters whose particles reach the box."""
-    free, box = target.engine.problem.parameters.free, target.box
+    free = target.engine.problem.parameters.free
+    box = target.box
     for entry, piled, low, high in zip(free, box.is_piled(theta).T, box.lower, box.upper, strict=True):
         subject = f"The particles of {entry.name}"
         if piled.all():
@@ -84,7 +85,8 @@ def censoring_warnings(problem: Problem, functions: InstrumentFunctions) -> Iter
 
 def simulation_warnings(target: QuasiPosterior, last: Stage) -> Iterator[str]:
     """Trouble with the simulated consumers."""
-    problem, finer = target.engine.problem, np.where(target.engine.panel.thin, SMOOTHED, 1)
+    problem = target.engine.problem
+    finer = np.where(target.engine.panel.thin, SMOOTHED, 1)
     counts = target.engine.draws.effective_counts * finer
     thin = thin_fraction(problem.shares, counts[problem.products.market] * (1 + 1e-9))
     if problem.model.shock != "logit" and thin > THIN:

@@ -39,7 +39,8 @@ def on_cluster(engine: PureEngine, client: Client | None) -> Iterator[PureEngine
 class RemoteEngine(PureEngine):
     def __init__(self, local: PureEngine, workers: Workers[PureEngine]) -> None:
         vars(self).update(vars(local))
-        self._local, self._workers = local, workers
+        self._local = local
+        self._workers = workers
 
     def invert(self, theta: Floats, seeds: Integers, solution: Inversions, where: Flags | bool = True) -> None:
         wanted = np.broadcast_to(where, seeds.shape)
@@ -62,9 +63,11 @@ class RemoteEngine(PureEngine):
 
 def _split(where: Flags, n_pieces: int) -> Iterator[tuple[slice, Flags]]:
     """Runs of equally many (parameter vector, market) pairs: the vectors that each touches, and its pairs there."""
-    pairs, n_markets = np.flatnonzero(where), where.shape[1]
+    pairs = np.flatnonzero(where)
+    n_markets = where.shape[1]
     for run in filter(len, np.array_split(pairs, n_pieces)):
-        first, end = run[0] // n_markets, run[-1] // n_markets + 1
+        first = run[0] // n_markets
+        end = run[-1] // n_markets + 1
         own = np.zeros((end - first, n_markets), bool)
         own.flat[run - first * n_markets] = True
         yield slice(first, end), own
@@ -84,7 +87,8 @@ def _written(engine: PureEngine, where: Flags) -> list[Flags]:
 
 def _invert(engine: PureEngine, job: _Job) -> tuple[Flags, list[np.ndarray]]:
     """The pairs that were solved, and their entries."""
-    seeds, solution = np.zeros(job.where.shape, job.seeds.dtype), engine.empty_solution(len(job.theta))
+    seeds = np.zeros(job.where.shape, job.seeds.dtype)
+    solution = engine.empty_solution(len(job.theta))
     seeds[job.where] = job.seeds
     if job.starts is not None:
         solution.delta[_started(engine, job.where)] = job.starts

@@ -83,7 +83,8 @@ def _run(
     settings: SMC, problem: Problem, checkpoint: Checkpoint, woken: Flags | bool, rng: np.random.Generator
 ) -> Estimate:
     """If the functions that slept turn out to matter to most particles, sample again with them."""
-    target, path = make_target(settings, problem, rng, woken), list[Stage]()
+    target = make_target(settings, problem, rng, woken)
+    path = list[Stage]()
     with on_cluster(target.engine, settings.client) as target.engine:
         cloud = _with_progress(_sample(settings, target, checkpoint, path, rng), path, settings.progress)
         if target.whole is None:
@@ -104,7 +105,8 @@ def _sample(
     """The particles at the start and after each stage, which is added to ``path``."""
     state = checkpoint.resume(target, path, rng)
     if state is None:
-        n_free, target.focus = len(target.engine.problem.parameters.free), find_mode(target, rng)
+        n_free = len(target.engine.problem.parameters.free)
+        target.focus = find_mode(target, rng)
         state = SMCState(target.draw(settings.particles or max(128, 16 * n_free), rng))
         checkpoint.keep(target, state, path, rng)
     yield state.cloud
@@ -145,16 +147,23 @@ def _build_estimate(
     settings: SMC, target: QuasiPosterior, cloud: Particles, path: list[Stage], rng: np.random.Generator
 ) -> Estimate:
     """Evaluate the particles' mean on every row, with fresh draws, and say what is doubtful about it."""
-    whole, particles = target.whole or target, cloud.position.theta
-    engine, problem, criterion, draws = whole.engine, whole.engine.problem, whole.criterion, whole.engine.draws
-    theta, n = particles.mean(axis=0), FINAL_DRAWS if is_random(problem.utility) else 1
+    whole = target.whole or target
+    particles = cloud.position.theta
+    engine = whole.engine
+    problem = whole.engine.problem
+    criterion = whole.criterion
+    draws = whole.engine.draws
+    theta = particles.mean(axis=0)
+    n = FINAL_DRAWS if is_random(problem.utility) else 1
     solution = engine.empty_solution(n)
     engine.invert(np.tile(theta, (n, 1)), target.fresh_seeds(n, rng), solution)
-    delta, slots = solution.delta.mean(axis=0, keepdims=True), solution.slots.mean(axis=0, keepdims=True)
+    delta = solution.delta.mean(axis=0, keepdims=True)
+    slots = solution.slots.mean(axis=0, keepdims=True)
     beta = problem.parameters.unpack(theta[None]).beta
     moments = criterion.given(delta)(beta)
 
-    functions, micro = criterion.functions, problem.micro
+    functions = criterion.functions
+    micro = problem.micro
     inequalities = pd.DataFrame(
         {
             "rows": functions.matrix.count_nonzero(axis=0),

@@ -54,7 +54,8 @@ def make_instrument_functions(
         names, matrix[kept] = _kernels(part)
     elif isinstance(choice, str):
         design = evaluate(choice, problem.products, "instrument_functions")
-        names, matrix = design.names, design.matrix
+        names = design.names
+        matrix = design.matrix
     else:
         names, matrix = _from_table(choice, problem)
     if not names:
@@ -99,7 +100,8 @@ def _from_table(table: pd.DataFrame | np.ndarray, problem: Problem) -> tuple[tup
 
 def _kernels(problem: Problem) -> tuple[tuple[str, ...], Floats]:
     """Lima (2024, section 5): for each exogenous variable, the density of a product's rivals at its own value."""
-    exogenous, offsets = problem.exogenous, problem.products.offsets
+    exogenous = problem.exogenous
+    offsets = problem.products.offsets
     matrix = np.zeros_like(exogenous.matrix)
     for k, column in enumerate(exogenous.matrix.T):
         width = column.std()
@@ -145,13 +147,15 @@ def _cells(name: str, values: Floats, n_cells: int) -> Iterator[tuple[str, np.nd
     cuts = distinct[:-1] if len(distinct) <= n_cells else np.unique(np.minimum(quantiles, distinct[-2]))
     cell = np.searchsorted(cuts, values)
     for k in range(len(cuts) + 1 if len(cuts) else 0):
-        above, below = f"{cuts[k - 1]:.3g} < " if k else "", f" <= {cuts[k]:.3g}" if k < len(cuts) else ""
+        above = f"{cuts[k - 1]:.3g} < " if k else ""
+        below = f" <= {cuts[k]:.3g}" if k < len(cuts) else ""
         yield f"{above}{name}{below}", cell == k
 
 
 def _competition(problem: Problem) -> dict[str, Floats]:
     """What rivals' exogenous variables say of the competition that a product faces, which is what reveals ``sigma``."""
-    products, random = problem.products, problem.utility.random.select(problem.exogenous_random)
+    products = problem.products
+    random = problem.utility.random.select(problem.exogenous_random)
     if problem.parameters.is_linear.all():
         return {}
     appeal = np.clip(_cross_fit(problem, _basis(list(problem.exogenous.matrix.T), len(products)), problem.shares), 0, 1)
@@ -197,7 +201,8 @@ def _cross_fit(problem: Problem, basis: Floats, outcome: Floats) -> Floats:
     fold = (problem.products.market if problem.n_markets >= FOLDS else np.arange(len(outcome))) % FOLDS
     predictions = np.empty(len(outcome))
     for k in np.unique(fold):
-        x, y = basis[fold != k], outcome[fold != k]
+        x = basis[fold != k]
+        y = outcome[fold != k]
         ridge = np.diag([1e-6] + [outcome.mean() * (1 - outcome.mean())] * (basis.shape[1] - 1))
         slopes = np.zeros(basis.shape[1])
         slopes[0] = special.logit(outcome.mean())

@@ -12,11 +12,13 @@ PAIRS = 32  # of sets of draws
 
 def micro_errors(engine: PureEngine, chart: Reparameterisation, rng: np.random.Generator) -> Floats:
     """Counted choices have a formula for their noise. That of smoothed markets is measured, at middling tastes."""
-    micro, thin = engine.problem.micro, engine.panel.thin
+    micro = engine.problem.micro
+    thin = engine.panel.thin
     errors = micro.errors(np.where(thin, np.inf, engine.draws.effective_counts))
     if not thin[micro.slot_market].any():
         return errors
-    theta, first = chart.tastes(np.tile(chart.middle, (PAIRS, 1))), engine.empty_solution(PAIRS)
+    theta = chart.tastes(np.tile(chart.middle, (PAIRS, 1)))
+    first = engine.empty_solution(PAIRS)
     engine.invert(theta, rng.integers(2**63, size=first.solved.shape), first)
     second = Inversions._make(array.copy() for array in first)
     engine.invert(theta, rng.integers(2**63, size=first.solved.shape), second, thin)

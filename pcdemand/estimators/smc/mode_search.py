@@ -49,7 +49,9 @@ class _Squares:
     """The residuals whose squares make up the smoothed criterion, under one set of draws."""
 
     def __init__(self, target: QuasiPosterior, seeds: Integers) -> None:
-        self.target, self.seeds, self._last = target, seeds, target.engine.empty_solution(1)
+        self.target = target
+        self.seeds = seeds
+        self._last = target.engine.empty_solution(1)
         self._middle = target.chart.middle
 
     def minimise(self, start: Floats) -> optimize.OptimizeResult:
@@ -65,7 +67,9 @@ class _Squares:
         return residuals if solved and np.isfinite(residuals).all() else np.full_like(residuals, FAILED)
 
     def _slopes(self, point: Floats) -> Floats:
-        chart, size, centre = self.target.chart, len(point), self._values(point)
+        chart = self.target.chart
+        size = len(point)
+        centre = self._values(point)
         steps = np.where(chart.linear, LINEAR_STEP, TASTE_STEP)
         steps = np.where(point + steps < chart.limits[1], steps, -steps)
         points = point + np.diag(steps)
@@ -79,7 +83,8 @@ class _Squares:
         return slopes
 
     def _residuals(self, points: Floats, delta: Floats, slots: Floats) -> Floats:
-        chart, criterion = self.target.chart, self.target.criterion
+        chart = self.target.chart
+        criterion = self.target.criterion
         anchor = chart.anchor(delta)
         beta = criterion.problem.parameters.unpack(chart.theta(points, anchor)).beta
         moments = criterion.smoothed(delta, beta, SMOOTHING * anchor.unit).reshape(len(points), -1)

@@ -23,7 +23,9 @@ def propose(points: Floats, scale: float, rng: np.random.Generator) -> tuple[Flo
     """
     n, size = points.shape
     length = min(scale * OPTIMAL / np.sqrt(size), 1.0)
-    proposed, log_ratio, jumps = np.empty_like(points), np.empty(n), np.empty(n)
+    proposed = np.empty_like(points)
+    log_ratio = np.empty(n)
+    jumps = np.empty(n)
     for half in (np.arange(n) < n // 2, np.arange(n) >= n // 2):
         weights = np.where(half, 0.1, 1.0)
         centre = np.average(points, axis=0, weights=weights)
@@ -63,8 +65,11 @@ def move_linear(
     target: QuasiPosterior, cloud: Particles, exponent: float, scale: float, rng: np.random.Generator
 ) -> tuple[float, float]:
     """Many steps in ``beta``, which needs no inversion. Returns the acceptance rate and the adapted scale."""
-    linear, position, rates = target.chart.linear, cloud.position, []
-    locate, tastes = target.given(cloud.delta, cloud.slots), position.coordinates[:, ~linear]
+    linear = target.chart.linear
+    position = cloud.position
+    rates = []
+    locate = target.given(cloud.delta, cloud.slots)
+    tastes = position.coordinates[:, ~linear]
     explained = tastes @ _slopes(tastes, position.coordinates[:, linear])
     for _ in range(4 + 2 * linear.sum()):
         coordinates = position.coordinates.copy()
@@ -84,11 +89,14 @@ def move_tastes(
     The linear coordinates follow along their regression on the others, a shear that keeps volumes. The regression of
     ``delta`` on the parameters gives the inversion its start.
     """
-    linear, position = target.chart.linear, cloud.position
-    coordinates, tastes = position.coordinates.copy(), position.coordinates[:, ~linear]
+    linear = target.chart.linear
+    position = cloud.position
+    coordinates = position.coordinates.copy()
+    tastes = position.coordinates[:, ~linear]
     coordinates[:, ~linear], log_ratio, jumps = propose(tastes, scale, rng)
     coordinates[:, linear] += (coordinates[:, ~linear] - tastes) @ _slopes(tastes, coordinates[:, linear])
-    old, new = position.theta[:, ~linear], target.chart.tastes(coordinates)[:, ~linear]
+    old = position.theta[:, ~linear]
+    new = target.chart.tastes(coordinates)[:, ~linear]
     start = target.engine.empty_solution(len(old), cloud.delta + (new - old) @ _slopes(old, cloud.delta))
     proposal = target.evaluate(coordinates, cloud.seeds, start)
     taken = _accept(position, proposal.position, exponent, log_ratio, rng)

@@ -37,7 +37,10 @@ class _Move:
     """What the package calls to move its particles, whose ``theta`` holds the chart's coordinates."""
 
     def __init__(self, samplers: Any, target: QuasiPosterior, tested: bool, rng: np.random.Generator) -> None:
-        self.samplers, self.target, self.tested, self.rng = samplers, target, tested, rng
+        self.samplers = samplers
+        self.target = target
+        self.tested = tested
+        self.rng = rng
         self.walk = samplers.ArrayRandomWalk()
         self.calibrate = self.walk.calibrate
         self.rates = np.full(3, np.nan)
@@ -54,7 +57,8 @@ class _Move:
         return Particles.of([array for name, array in x.dict_fields.items() if name.startswith("ours")])
 
     def __call__(self, x: Any, _: Callable[[Any], None]) -> Any:
-        exponent, x = x.shared["exponents"][-1], x.copy()
+        exponent = x.shared["exponents"][-1]
+        x = x.copy()
 
         def evaluate(proposal: Any) -> None:
             old = self.unpack(x)
@@ -63,7 +67,8 @@ class _Move:
             )
             vars(proposal).update(self.pack(cloud, exponent, {}).dict_fields)
 
-        rates, draws = [], np.nan
+        rates = []
+        draws = np.nan
         for sweep in range(SWEEPS):
             if is_random(self.target.engine.problem.utility) and (self.tested or not sweep):
                 cloud = self.unpack(x)
@@ -106,7 +111,8 @@ def temper_externally(
     seeded(sampler.__next__)
     exponent = 0.0
     while exponent < 1:
-        exponent, ess = sampler.X.shared["exponents"][-1], float(sampler.wgts.ESS)
+        exponent = sampler.X.shared["exponents"][-1]
+        ess = float(sampler.wgts.ESS)
         seeded(sampler.__next__ if exponent < 1 else finish)
         moved = move.unpack(sampler.X)
         yield moved, Stage(exponent, float(moved.position.criterion.mean()), ess, SWEEPS, *move.rates)

@@ -41,7 +41,8 @@ class TwoStageLeastSquares:
     """Two-stage least squares of mean utilities, bounds included: a cheap guess at ``beta`` that moves with them."""
 
     def __init__(self, problem: Problem) -> None:
-        regressors, linear = problem.regressors.matrix, problem.utility.linear.matrix
+        regressors = problem.regressors.matrix
+        linear = problem.utility.linear.matrix
         fitted = problem.project_on_instruments(regressors)
         norms = np.linalg.norm(fitted, axis=0)
         self.weights = np.linalg.pinv(fitted / norms).T / norms  #: (rows, free linear terms)
@@ -54,8 +55,11 @@ class TwoStageLeastSquares:
 
 def default_bounds(engine: PureEngine, bounds: Bounds, rng: np.random.Generator) -> PriorBounds:
     """Set the nonlinear bounds, invert at a few points between them, and let that place the linear ones."""
-    problem, projection = engine.problem, TwoStageLeastSquares(engine.problem)
-    free, linear, unit = problem.parameters.free, problem.parameters.is_linear, _utility_unit(problem)
+    problem = engine.problem
+    projection = TwoStageLeastSquares(engine.problem)
+    free = problem.parameters.free
+    linear = problem.parameters.is_linear
+    unit = _utility_unit(problem)
     lower, upper = np.array([_taste_range(problem, entry, unit) for entry in free]).T
     # A lognormal taste's parameters are logarithms already.
     in_logs = [entry.block != "beta" and problem.utility.tastes[entry.position[0]] == "lognormal" for entry in free]
@@ -66,7 +70,8 @@ def default_bounds(engine: PureEngine, bounds: Bounds, rng: np.random.Generator)
         ~linear,
     )
 
-    theta, pilot = rng.uniform(box.lower, box.upper, size=(PILOTS, len(linear))), engine.empty_solution(PILOTS)
+    theta = rng.uniform(box.lower, box.upper, size=(PILOTS, len(linear)))
+    pilot = engine.empty_solution(PILOTS)
     engine.invert(theta, rng.integers(2**63, size=pilot.solved.shape), pilot)
     solved = pilot.solved.all(axis=1)
     if not solved.any():
@@ -75,11 +80,13 @@ def default_bounds(engine: PureEngine, bounds: Bounds, rng: np.random.Generator)
             f"Shares could not be inverted at any of {PILOTS} points within the bounds, most often in market "
             f"{market!r}. Utilities are probably overflowing: narrow the bounds, or rescale the random terms."
         )
-    slopes, spread = projection(pilot.delta[solved]), (pilot.delta[solved] - projection.offset).std(axis=1).max()
+    slopes = projection(pilot.delta[solved])
+    spread = (pilot.delta[solved] - projection.offset).std(axis=1).max()
     per_utility = np.sqrt(len(problem.shares)) * np.linalg.norm(projection.weights, axis=0)
     reach = SLOPE_REACH * (spread + unit) * per_utility
     box.lower[linear], box.upper[linear] = slopes.min(axis=0) - reach, slopes.max(axis=0) + reach
-    box, narrow = _override(problem, box, bounds, linear), linear.copy()
+    box = _override(problem, box, bounds, linear)
+    narrow = linear.copy()
     narrow[linear] = (box.upper - box.lower)[linear] < NARROW * unit * per_utility
     return box._replace(narrow=narrow, knees=np.where(narrow, box.upper - box.lower, box.knees))
 
@@ -140,7 +147,8 @@ def _taste_range(problem: Problem, entry: Parameter, unit: float) -> tuple[float
 
 def _override(problem: Problem, box: PriorBounds, bounds: Bounds, which: Flags) -> PriorBounds:
     """Apply the user's bounds to some parameters. An open side keeps its default, moved if it has to be."""
-    lower, upper = box.lower.copy(), box.upper.copy()
+    lower = box.lower.copy()
+    upper = box.upper.copy()
     for k, (low, high) in problem.parameters.place_bounds(bounds).items():
         if which[k]:
             width = upper[k] - lower[k]

@@ -80,18 +80,18 @@ class QuasiPosterior:
             valid = np.isfinite(cloud.position.value)
             _check_enough(valid)
             return cloud.take(resample(1.0 * valid, n, rng))
-        coordinates, seeds, solution = (
-            self.chart.draw_tastes(n, rng),
-            self.fresh_seeds(n, rng),
-            self.engine.empty_solution(n),
-        )
+        coordinates = self.chart.draw_tastes(n, rng)
+        seeds = self.fresh_seeds(n, rng)
+        solution = self.engine.empty_solution(n)
         valid = self._solve(coordinates, seeds, solution, True)
         _check_enough(valid)
         candidates, log_weights = self.chart.draw_slopes(coordinates, self.chart.anchor(solution.delta), rng)
         log_weights[~np.repeat(valid, CANDIDATES)] = -np.inf
         chosen = resample(np.exp(log_weights - log_weights.max()), n, rng)
         parents = chosen // CANDIDATES
-        seeds, delta, slots = seeds[parents], solution.delta[parents], solution.slots[parents]
+        seeds = seeds[parents]
+        delta = solution.delta[parents]
+        slots = solution.slots[parents]
         return Particles(self.given(delta, slots)(candidates[chosen]), seeds, delta, slots)
 
     def evaluate(
@@ -105,14 +105,17 @@ class QuasiPosterior:
 
     def given(self, delta: Floats, slots: Floats) -> Callable[[Floats], ParticleValues]:
         """A quick function of the coordinates, for as long as their nonlinear part stays that of ``delta``."""
-        moments, anchor, chart = self.criterion.given(delta), self.chart.anchor(delta), self.chart
+        moments = self.criterion.given(delta)
+        anchor = self.chart.anchor(delta)
+        chart = self.chart
         micro = self.criterion.misfit(slots)
 
         def locate(coordinates: Floats) -> ParticleValues:
             theta = chart.theta(coordinates, anchor)
             beta = self.engine.problem.parameters.unpack(np.clip(theta, self.box.lower, self.box.upper)).beta
             criterion = self.criterion.violations(moments(beta)) + micro
-            reference, density = chart.log_reference(coordinates), chart.log_density(coordinates, anchor)
+            reference = chart.log_reference(coordinates)
+            density = chart.log_density(coordinates, anchor)
             if self.focus is not None:
                 reference, density = (focused := self.focus.log_density(coordinates)), density - reference + focused
             value = np.where(self.box.contains(theta), criterion + density, np.inf)

@@ -33,7 +33,9 @@ class FullSample(NamedTuple):
 
     def check(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Flags]:
         """What the sleeping functions add to each particle's criterion, and which of them add anything."""
-        problem, added, violated = self.engine.problem, [], np.zeros_like(self.asleep)
+        problem = self.engine.problem
+        added = []
+        violated = np.zeros_like(self.asleep)
         for batch in np.array_split(theta, min(-(-len(theta) * len(problem.shares) // BATCH_ROWS), len(theta))):
             solution = self.engine.empty_solution(len(batch))
             self.engine.invert(batch, rng.integers(2**63, size=solution.solved.shape), solution)

@@ -42,7 +42,10 @@ def step(target: QuasiPosterior, state: SMCState, tested: bool, rng: np.random.G
     cloud = cloud.take(resample(weights, len(weights), rng))
     needed = 2 if exponent == 1 else 1
     rates: list[tuple[float, float, float]] = []
-    travelled, tastes, linear, draws = 0.0, np.nan, np.nan, np.nan
+    travelled = 0.0
+    tastes = np.nan
+    linear = np.nan
+    draws = np.nan
     while travelled < needed and len(rates) < MAX_SWEEPS * needed:
         if is_random(target.engine.problem.utility) and (tested or not rates):
             draws = redraw(target, cloud, exponent, tested, rng)

@@ -92,7 +92,8 @@ def read_country(folder: PathLike, year: int, *, largest: int | None = None, dow
     if largest is not None and (not _is_whole(largest) or largest < 2):
         raise InputError(f"largest is {largest!r}. It must be a whole number, 2 or more.")
     geography.load_geopandas()
-    raw, ledger = RawFolder(as_path(folder), download), Ledger()
+    raw = RawFolder(as_path(folder), download)
+    ledger = Ledger()
 
     crosswalk = raw.read(sources.CROSSWALK, read_crosswalk, ledger)
     counties = raw.read(sources.county_flows(year), _read_outflows, ledger)

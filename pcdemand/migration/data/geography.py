@@ -33,10 +33,8 @@ def read_centres(path: PathLike, crosswalk: Crosswalk, ledger: Ledger) -> pd.Dat
     step = sheet.account(ledger, "Population centres", file.name)
     people = sheet.whole("POPULATION")
     sheet.refuse(people <= 0, "POPULATION", f"It must be positive. {REPAIR}")
-    latitude, longitude = (
-        np.radians(sheet.numbers("LATITUDE", -90, 90)),
-        np.radians(sheet.numbers("LONGITUDE", -180, 180)),
-    )
+    latitude = np.radians(sheet.numbers("LATITUDE", -90, 90))
+    longitude = np.radians(sheet.numbers("LONGITUDE", -180, 180))
     # Averaging directions from the Earth's centre, not degrees, holds across the 180th meridian.
     counties = pd.DataFrame(
         {
@@ -60,7 +58,8 @@ def read_centres(path: PathLike, crosswalk: Crosswalk, ledger: Ledger) -> pd.Dat
 def distances(centres: pd.DataFrame) -> np.ndarray:
     """Kilometres between all the centres, along the ellipsoid."""
     points = load_geopandas().GeoSeries.from_xy(centres["longitude"], centres["latitude"], crs=DEGREES)
-    x, y = points.x.to_numpy(), points.y.to_numpy()
+    x = points.x.to_numpy()
+    y = points.y.to_numpy()
     one, other = np.triu_indices(len(points), 1)
     metres = np.zeros((len(points), len(points)))
     metres[one, other] = points.crs.get_geod().inv(x[one], y[one], x[other], y[other])[2]
@@ -69,7 +68,8 @@ def distances(centres: pd.DataFrame) -> np.ndarray:
 
 def read_shapes(path: PathLike, crosswalk: Crosswalk, ledger: Ledger) -> "GeoDataFrame":
     """Every zone's outline in degrees, from the counties' in GeoJSON or a zipped shapefile."""
-    geopandas, file = load_geopandas(), raw_files.load(path)
+    geopandas = load_geopandas()
+    file = raw_files.load(path)
     data = file.data if file.suffix == ".zip" else "\n".join(raw_files.lines(file)).encode()
     try:
         counties = geopandas.read_file(io.BytesIO(data), columns=["STATE", "COUNTY"]).to_crs(DEGREES)

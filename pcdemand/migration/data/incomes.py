@@ -32,7 +32,8 @@ def distribute_incomes(percentiles: pd.DataFrame, returns: pd.Series, brackets: 
 
 def _distribution_functions(percentiles: pd.DataFrame) -> pd.DataFrame:
     """Each zone's share below each income of a grid. Log odds are piecewise linear in log income: Pareto tails."""
-    logs, scores = np.log(percentiles.to_numpy()), special.logit(percentiles.columns.to_numpy(float) / 100)
+    logs = np.log(percentiles.to_numpy())
+    scores = special.logit(percentiles.columns.to_numpy(float) / 100)
     grid = np.linspace(logs.min() - 3, logs.max() + 3, 1000)
     curves = special.expit([interpolate.make_interp_spline(row, scores, k=1)(grid) for row in logs])
     return pd.DataFrame(np.pad(curves, ((0, 0), (1, 1)), constant_values=(0, 1)), index=percentiles.index)

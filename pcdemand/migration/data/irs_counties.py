@@ -12,8 +12,14 @@ from pcdemand.migration.data.raw_files import PathLike, as_path
 from pcdemand.migration.data.raw_table import REPAIR, Sheet
 
 LAST_STATE = 56
-FOREIGN, SAME_STATE, OTHER_STATES, ALL_MOVERS, DOMESTIC_MOVERS, FOREIGN_MOVERS = 57, 58, 59, 96, 97, 98
-SUPPRESSED, SUPPRESSION_MARKS = -1, ("d",)
+FOREIGN = 57
+SAME_STATE = 58
+OTHER_STATES = 59
+ALL_MOVERS = 96
+DOMESTIC_MOVERS = 97
+FOREIGN_MOVERS = 98
+SUPPRESSED = -1
+SUPPRESSION_MARKS = ("d",)
 
 
 @dataclass(frozen=True)
@@ -55,7 +61,8 @@ def read_counties(path: PathLike, ledger: Ledger) -> CountyFlows:
 
 def _parse(sheet: Sheet) -> pd.DataFrame:
     own_state, own_county, other_state, other_county = (sheet.whole(column) for column in sheet.cells.columns[:4])
-    returns, agi = sheet.whole("returns", SUPPRESSION_MARKS), sheet.whole("agi", SUPPRESSION_MARKS)
+    returns = sheet.whole("returns", SUPPRESSION_MARKS)
+    agi = sheet.whole("agi", SUPPRESSION_MARKS)
     of_county = own_county > 0
     special = other_state.isin((FOREIGN, SAME_STATE, OTHER_STATES, ALL_MOVERS, DOMESTIC_MOVERS, FOREIGN_MOVERS))
     codes = "States run from 1 to 56, and the IRS's summary rows have 57 to 59 or 96 to 98 as the other state."
@@ -101,7 +108,9 @@ def _pools(counties: pd.Index, listed: pd.DataFrame, summaries: pd.DataFrame) ->
         rows = summaries[(summaries["other"] == 1000 * state) & (summaries["returns"] != SUPPRESSED)]
         return rows.set_index("own")["returns"].reindex(counties)
 
-    total, in_state, out_of_state = published(DOMESTIC_MOVERS), published(SAME_STATE), published(OTHER_STATES)
+    total = published(DOMESTIC_MOVERS)
+    in_state = published(SAME_STATE)
+    out_of_state = published(OTHER_STATES)
     movers = listed[listed["own"] != listed["other"]].groupby("own")["returns"].sum().reindex(counties, fill_value=0)
     pooled = in_state.fillna(0) + out_of_state.fillna(0)
     unlisted = pooled.clip(lower=(total - movers).fillna(0))

@@ -71,7 +71,8 @@ def _read_one(file: RawFile) -> CountyRows:
 
 
 def _outflow_by_name(file: RawFile) -> bool:
-    outflow, inflow = OUTFLOW_NAME.search(file.name), INFLOW_NAME.search(file.name)
+    outflow = OUTFLOW_NAME.search(file.name)
+    inflow = INFLOW_NAME.search(file.name)
     if bool(outflow) == bool(inflow):
         raise InputError(
             f"Nothing in {file.label} says whether it holds outflows or inflows. Put 'outflow' or 'inflow' in its name."

@@ -41,7 +41,9 @@ class Step:
     """One step's account. It cannot be closed unless the rows read are those dropped and those kept."""
 
     def __init__(self, entries: list[Entry], name: str, rows: int) -> None:
-        self._entries, self._name, self._left = entries, name, rows
+        self._entries = entries
+        self._name = name
+        self._left = rows
 
     def dropped(self, rows: int, reason: str) -> None:
         self._left -= rows

@@ -27,7 +27,9 @@ COVARIATES = {
     "density": ("popdensity2010", 0, np.inf),
 }
 PERCENTILES = {p: "Median Parent Income" if p == 50 else f"Parent Income P{p}" for p in (10, 25, 50, 75, 90, 99)}
-EFFECT, EFFECT_ERROR, RANK = "Bj_p25_czkr26_cc2", "Bj_p25_czkr26_cc2_se", "e_rank_b_kr26_p25"
+EFFECT = "Bj_p25_czkr26_cc2"
+EFFECT_ERROR = "Bj_p25_czkr26_cc2_se"
+RANK = "e_rank_b_kr26_p25"
 MOST_MISSING = 0.25
 
 
@@ -59,7 +61,8 @@ def read_percentiles(path: PathLike, states: pd.Series, ledger: Ledger) -> pd.Da
 def read_place_effects(path: PathLike, zones: pd.Index, ledger: Ledger) -> pd.DataFrame:
     """Chetty and Hendren's (2018) estimates for children of parents at the 25th percentile. Blanks stay missing."""
     sheet, step = _open(path, ["czname", RANK, EFFECT, EFFECT_ERROR], "Place effects", ledger)
-    effects, errors = sheet.numbers(EFFECT, blanks=True), sheet.numbers(EFFECT_ERROR, blanks=True)
+    effects = sheet.numbers(EFFECT, blanks=True)
+    errors = sheet.numbers(EFFECT_ERROR, blanks=True)
     sheet.refuse(effects.notna() & ~(errors > 0), EFFECT_ERROR, f"An effect needs a positive standard error. {REPAIR}")
     columns = {
         "name": sheet.cells["czname"],

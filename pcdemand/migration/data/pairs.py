@@ -51,10 +51,12 @@ def hidden_returns(counties: CountyFlows, crosswalk: Crosswalk, year: int) -> pd
     An unlisted county pair has fewer than 10 returns, or 20 from 2013-14 on. A county's unlisted flows also fit inside
     its pool for its own state, and its pool for the others.
     """
-    pools, listed = counties.pools, counties.listed
+    pools = counties.pools
+    listed = counties.listed
     smallest = listed["returns"][listed["origin"] != listed["destination"]].min()
     most = int(np.fmax(10 if year < 2013 else 20, smallest)) - 1
-    zones, states = crosswalk.zones_of(pools.index, counties.label), pools.index.to_numpy() // 1000
+    zones = crosswalk.zones_of(pools.index, counties.label)
+    states = pools.index.to_numpy() // 1000
     n_counties = pd.crosstab(states, zones)
     in_state = n_counties.loc[states].to_numpy()
     out_of_state = n_counties.sum().to_numpy() - in_state

@@ -14,7 +14,9 @@ def shrink(raw: pd.Series, errors: pd.Series, predictor: pd.Series) -> pd.DataFr
     """
     seen = (raw.notna() & predictor.notna()).to_numpy()
     design = np.column_stack([np.ones(len(raw)), predictor - predictor.mean()])
-    x, y, noise = design[seen], raw.to_numpy()[seen], errors.to_numpy()[seen] ** 2
+    x = design[seen]
+    y = raw.to_numpy()[seen]
+    noise = errors.to_numpy()[seen] ** 2
 
     def fit_line(variance: float) -> tuple[np.ndarray, np.ndarray]:
         weighted = x.T / (variance + noise)

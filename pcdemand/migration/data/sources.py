@@ -9,7 +9,8 @@ PUBLISHERS = {
     "equality of opportunity": "http://www.equality-of-opportunity.org/data",
     "census": "https://www2.census.gov/geo",
 }
-FIRST_YEAR, FIRST_CSV_YEAR = 1995, 2011
+FIRST_YEAR = 1995
+FIRST_CSV_YEAR = 2011
 
 
 class Source(NamedTuple):

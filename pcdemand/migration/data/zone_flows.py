@@ -48,8 +48,11 @@ def describe_join(counties: CountyFlows, crosswalk: Crosswalk, flows: pd.DataFra
     """Figures that show how the files fit together. They are for the whole country unless they name the sample."""
     moves = flows[flows["origin"] != flows["destination"]]
     sampled = moves[PAIR].isin(list(sample)).all(axis=1).sum()
-    zones, origins = pd.Index(flows["origin"].unique()), counties.pools.index
-    returns, movers, pooled = flows["returns"].sum(), moves["returns"].sum(), counties.pools["pooled"].sum()
+    zones = pd.Index(flows["origin"].unique())
+    origins = counties.pools.index
+    returns = flows["returns"].sum()
+    movers = moves["returns"].sum()
+    pooled = counties.pools["pooled"].sum()
     destinations = moves.groupby("origin").size().reindex(zones, fill_value=0)
     figures = {
         "zones": len(zones),

@@ -91,12 +91,14 @@ def _place(means: np.ndarray, tastes: np.ndarray, floor: int, depths: np.ndarray
 @jit
 def _present(utilities: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The destinations with a finite utility, their utilities by group, and their tastes by node."""
-    places, count = np.empty(len(utilities), np.int64), 0
+    places = np.empty(len(utilities), np.int64)
+    count = 0
     for d in range(len(utilities)):
         if utilities[d] > -np.inf:
             places[count] = d
             count += 1
-    means, tastes = np.empty((len(groups.bins), count)), np.empty((len(groups.masses), count))
+    means = np.empty((len(groups.bins), count))
+    tastes = np.empty((len(groups.masses), count))
     for i in range(count):
         for g in range(len(means)):
             means[g, i] = utilities[places[i]] + groups.offsets[g, places[i]]
@@ -109,9 +111,13 @@ def _present(utilities: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.ndar
 def integrate(utilities: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Shares by group and destination; their slopes, were each destination small; and the slope of each group's sum."""
     places, means, tastes = _present(utilities, groups)
-    shares, slopes = np.zeros((len(means), len(utilities))), np.zeros((len(means), len(utilities)))
-    growth, depths, ones = np.zeros(len(means)), np.empty(len(places)), np.empty(len(places))
-    table, hazards = np.empty(CELLS + 1), np.empty(CELLS + 1)
+    shares = np.zeros((len(means), len(utilities)))
+    slopes = np.zeros((len(means), len(utilities)))
+    growth = np.zeros(len(means))
+    depths = np.empty(len(places))
+    ones = np.empty(len(places))
+    table = np.empty(CELLS + 1)
+    hazards = np.empty(CELLS + 1)
     for i in range(len(places)):
         ones[i] = 1.0
     for g in range(len(means)):
@@ -123,7 +129,8 @@ def integrate(utilities: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.nda
                 table[k] = 0.0
             left = groups.masses[node]
             for k in range(n_cells):
-                cell, mass = lowest + n_cells - 1 - k, left * (1.0 - np.exp(-hazards[k]))
+                cell = lowest + n_cells - 1 - k
+                mass = left * (1.0 - np.exp(-hazards[k]))
                 left -= mass
                 growth[g] += mass * (_chance(groups.leave, b, cell + 1) - _chance(groups.leave, b, cell - 1)) / 2
                 rate = _chance(groups.leave, b, cell) * (mass / hazards[k] if hazards[k] > 1e-9 else left)
@@ -132,7 +139,8 @@ def integrate(utilities: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.nda
             for i in range(len(places)):
                 if depths[i] < n_cells:
                     near, far, part = _split(depths[i])
-                    d, slope = np.uint64(places[i]), table[near] - table[far]
+                    d = np.uint64(places[i])
+                    slope = table[near] - table[far]
                     shares[g, d] += table[near] - slope * part
                     slopes[g, d] += slope
     return shares, slopes, growth
@@ -198,9 +206,14 @@ def enter(
     is otherwise like ``d``. Also returns the slope of the present value in a common shift of utility.
     """
     places, means, tastes = _present(utilities, groups)
-    added, growth = np.zeros((trials.shape[0], trials.shape[1])), 0.0
-    depths, ones, values = np.empty(len(places)), np.empty(len(places)), np.empty(len(places))
-    points, hazards, valued = np.empty(CELLS + 1), np.empty(CELLS + 1), np.empty(CELLS + 1)
+    added = np.zeros((trials.shape[0], trials.shape[1]))
+    growth = 0.0
+    depths = np.empty(len(places))
+    ones = np.empty(len(places))
+    values = np.empty(len(places))
+    points = np.empty(CELLS + 1)
+    hazards = np.empty(CELLS + 1)
+    valued = np.empty(CELLS + 1)
     highest = np.empty(len(trials))
     for d in range(len(trials)):
         highest[d] = -np.inf
@@ -214,14 +227,19 @@ def enter(
             n_cells, lowest = _place(means[g], tastes[node], groups.floors[b], depths)
             _spread(depths, ones, n_cells, points, hazards)
             _spread(depths, values, n_cells, points, valued)
-            shift, reach = STEPS - groups.floors[b] - lowest, 0.0
+            shift = STEPS - groups.floors[b] - lowest
+            reach = 0.0
             for d in range(len(trials)):
                 reach = max(reach, highest[d] + groups.offsets[g, d] + groups.tastes[node, d] + shift)
             size = max(int(reach) + 2, n_cells)
             # By the height of a newcomer's best utility: the movers it wins, and the value that they had.
-            won, lost, left, above = np.zeros(size + 1), np.zeros(size + 1), groups.masses[node], 0.0
+            won = np.zeros(size + 1)
+            lost = np.zeros(size + 1)
+            left = groups.masses[node]
+            above = 0.0
             for k in range(n_cells):
-                cell, mass = lowest + n_cells - 1 - k, left * (1.0 - np.exp(-hazards[k]))
+                cell = lowest + n_cells - 1 - k
+                mass = left * (1.0 - np.exp(-hazards[k]))
                 worth = mass * valued[k] / hazards[k] if hazards[k] > 0 else 0.0
                 growth += worth * (_chance(groups.leave, b, cell + 1) - _chance(groups.leave, b, cell - 1)) / 2
                 valued[k], points[k] = worth * _chance(groups.leave, b, cell), left - mass / 2
@@ -251,7 +269,8 @@ def _read(
 ) -> None:
     """Add one type's part of ``enter``, from its tables."""
     for d in range(len(trials)):
-        base, value = offsets[d] + tastes[d] + shift, values[d]
+        base = offsets[d] + tastes[d] + shift
+        value = values[d]
         for level in range(trials.shape[1]):
             near, far, part = _split(max(trials[d, level] + base, 0.0))
             low = value * won[near] - lost[near]

@@ -25,13 +25,16 @@ Result = TypeVar("Result")
 
 def reference_flows(country: Country) -> np.ndarray:
     """By pair, a hidden share: the origin's pool, spread by population over distance within the zeros' limits."""
-    zones, pairs = country.zones, country.pairs
+    zones = country.zones
+    pairs = country.pairs
     pull = (pairs["destination"].map(zones["population"]) / pairs["distance"]).to_numpy()
-    limits, shares = pairs["share_limit"].fillna(0).to_numpy(), np.zeros(len(pairs))
+    limits = pairs["share_limit"].fillna(0).to_numpy()
+    shares = np.zeros(len(pairs))
     pools = zones["unlisted"] / zones["market_size"]
     for rows, pool in zip(map(pairs.groupby("origin").indices.__getitem__, zones.index), pools, strict=True):
         rows = np.asarray(rows)[np.argsort(limits[rows] / pull[rows])]  # in the order in which they fill up
-        taken, rest = np.cumsum(limits[rows]) - limits[rows], np.cumsum(pull[rows][::-1])[::-1]
+        taken = np.cumsum(limits[rows]) - limits[rows]
+        rest = np.cumsum(pull[rows][::-1])[::-1]
         shares[rows] = np.minimum(limits[rows], np.max((pool - taken) / rest) * pull[rows])
     return shares
 
@@ -40,12 +43,17 @@ class Nation:
     """Every origin's market under one set of preferences."""
 
     def __init__(self, country: Country, preferences: Preferences) -> None:
-        zones, pairs = country.zones, country.pairs
-        self._zones, self.books = zones.index, Bookkeeper(country, preferences.alpha)
+        zones = country.zones
+        pairs = country.pairs
+        self._zones = zones.index
+        self.books = Bookkeeper(country, preferences.alpha)
         origins = list(split_origins(zones, pairs, country.incomes, preferences))
-        costs, leaving = np.asarray(preferences.costs), tabulate_leaving(np.array(preferences.spreads, dtype=float))
-        listed, limits = pairs["share"].to_numpy(), pairs["share_limit"].fillna(0).to_numpy()
-        pools, reference = (zones["unlisted"] / zones["market_size"]).to_numpy(), reference_flows(country)
+        costs = np.asarray(preferences.costs)
+        leaving = tabulate_leaving(np.array(preferences.spreads, dtype=float))
+        listed = pairs["share"].to_numpy()
+        limits = pairs["share_limit"].fillna(0).to_numpy()
+        pools = (zones["unlisted"] / zones["market_size"]).to_numpy()
+        reference = reference_flows(country)
 
         def build(number: int) -> Market:
             rows = origins[number].rows
@@ -93,12 +101,14 @@ class Nation:
         The new guesses are added to ``found``.
         """
         ratios = np.array([_best_ratio(found, sign) for sign in signs])
-        centre, unsettled = _ratio(np.sum([outcomes[1] for outcomes in found], axis=0)), np.isfinite(ratios)
+        centre = _ratio(np.sum([outcomes[1] for outcomes in found], axis=0))
+        unsettled = np.isfinite(ratios)
         while unsettled.any():
             aims = np.array([_aim(ratio, sign) for ratio, sign in zip(ratios, signs, strict=True)])
             for number, more in enumerate(self._search(policy, aims[unsettled])):
                 found[number] = np.vstack([found[number], more])
-            previous, ratios = ratios, np.array([_best_ratio(found, sign) for sign in signs])
+            previous = ratios
+            ratios = np.array([_best_ratio(found, sign) for sign in signs])
             unsettled = np.abs(ratios - previous) > SETTLED * np.abs(ratios - centre)
         return ratios
 

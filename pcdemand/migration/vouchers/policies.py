@@ -88,21 +88,25 @@ class Bookkeeper:
     """Turns a policy into each origin's ``Account``, whose outcomes are in the order of ``OUTCOMES``."""
 
     def __init__(self, country: Country, alpha: float) -> None:
-        zones, pairs = country.zones, country.pairs
+        zones = country.zones
+        pairs = country.pairs
         self.effects = pairs["destination"].map(zones["effect"]).to_numpy()
         self.gains = YEARS * (self.effects - pairs["origin"].map(zones["effect"]).to_numpy())
         self.rents = 12 * pairs["destination"].map(zones["rent"]).to_numpy()
-        self._sizes, self._alpha = pairs["market_size"].to_numpy(), alpha
+        self._sizes = pairs["market_size"].to_numpy()
+        self._alpha = alpha
 
     def account(self, market: Market, groups: Groups, policy: Policy) -> Account:
         """Each eligible bin is a group for each outcome of the lottery, and counts negatively with no voucher."""
         origin = market.origin
-        rows, offered = origin.rows, np.asarray(policy.offered)[origin.rows]
+        rows = origin.rows
+        offered = np.asarray(policy.offered)[origin.rows]
         chances = np.unique(offered[offered > 0])
         bins = np.flatnonzero((origin.incomes < policy.income_limit) & (len(chances) > 0))
         fractions = np.append(np.diff(chances, prepend=0), -offered.max())
         valid = (offered >= np.append(chances, np.inf)[:, None])[:, None]  # by outcome of the lottery, bin, destination
-        incomes, rents = origin.incomes[bins, None], self.rents[rows]
+        incomes = origin.incomes[bins, None]
+        rents = self.rents[rows]
         subsidies = valid * np.maximum(rents - policy.rent_share * incomes, 0)
         offsets = groups.offsets[bins] - STEPS * self._alpha / incomes * np.log1p(-subsidies / rents)
         households = self._sizes[rows[0]] * np.outer(fractions, origin.weights[bins])[:, :, None]
@@ -141,8 +145,11 @@ def _marginal_returns(market: Market, books: Bookkeeper, merits: np.ndarray) -> 
     """
     account = books.account(market, market.groups(), Policy(np.broadcast_to(1.0, len(books.gains))))
     ends = np.unique(np.ceil(GROWTH ** np.arange(2 + np.log(len(merits)) / np.log(GROWTH))).clip(max=len(merits)))
-    n_bins, places, totals = len(account.groups.bins) // 2, np.argsort(-merits).argsort(), []
-    offsets, values = account.groups.offsets, account.values[:, :n_bins]
+    n_bins = len(account.groups.bins) // 2
+    places = np.argsort(-merits).argsort()
+    totals = []
+    offsets = account.groups.offsets
+    values = account.values[:, :n_bins]
     for end in 0, *ends:
         valid = places < end
         groups = account.groups._replace(
@@ -167,7 +174,8 @@ def _spend(budget: float, ranks: np.ndarray, markets: Sequence[Market], books: B
 
     @cache
     def spending(last: int) -> float:
-        trial, total = policy(last, 1.0), 0.0
+        trial = policy(last, 1.0)
+        total = 0.0
         for number, market in enumerate(markets):
             key = number, int(np.count_nonzero(ranks[market.origin.rows] <= last))
             if key not in known:

@@ -45,7 +45,8 @@ def study_vouchers(
     chosen = {name: check_policy(name, policy, country) for name, policy in (policies or {}).items()}
     nation = Nation(country, preferences)
     chosen = chosen or design_policies(nation.markets, nation.books)
-    table, cost = _tabulate(nation, chosen), cost_in_dollars(country, preferences)
+    table = _tabulate(nation, chosen)
+    cost = cost_in_dollars(country, preferences)
     by_origin = pd.concat({name: nation.by_origin(policy) for name, policy in chosen.items()}, names=["policy"])
     if isinstance(fit, Fit):
         table = table.join(_widen(country, fit, chosen, table))
@@ -58,7 +59,8 @@ def study_vouchers(
 
 def cost_in_dollars(country: Country, preferences: Preferences) -> float:
     """The households' mean cost, over the utility of a dollar of a year's rent at their mean income and rent."""
-    incomes, zones = country.incomes, country.zones
+    incomes = country.incomes
+    zones = country.zones
     households = incomes["share"] * incomes["zone"].map(zones["market_size"])
     cost = np.average(np.asarray(preferences.costs)[incomes["bin"] - 1], weights=households)
     rent = 12 * np.average(zones["rent"], weights=zones["market_size"])
@@ -91,7 +93,9 @@ def _tabulate(nation: Nation, policies: Mapping[str, Policy]) -> pd.DataFrame:
 def _widen(country: Country, fit: Fit, policies: Mapping[str, Policy], table: pd.DataFrame) -> pd.DataFrame:
     """Search the suppressed flows at the parameters that put each reference value at the ends of its interval, and at
     those under which the policy moves the most households, where the bounds are widest."""
-    region, points, seen = fit.confidence_set(), list[Preferences](), list[pd.Series]()
+    region = fit.confidence_set()
+    points = list[Preferences]()
+    seen = list[pd.Series]()
     joint = region.bounds
 
     def references(params: pd.Series) -> pd.Series:
@@ -102,7 +106,8 @@ def _widen(country: Country, fit: Fit, policies: Mapping[str, Policy], table: pd
         return seen[-1]
 
     intervals = region.interval(references)[list(SIDES.values())].to_numpy()
-    values, ends = np.array(seen), table[list(SIDES.values())].to_numpy(copy=True)
+    values = np.array(seen)
+    ends = table[list(SIDES.values())].to_numpy(copy=True)
     for number, policy in enumerate(policies.values()):
         rows = number * len(MEASURES) + np.arange(len(MEASURES))
         widest = Nation(country, points[values[:, rows[0]].argmax()]).bound(policy).to_numpy()

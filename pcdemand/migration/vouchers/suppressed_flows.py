@@ -55,7 +55,10 @@ class Market:
         pool: float,
         reference: np.ndarray,
     ) -> None:
-        self.origin, self._leaving, self._listed, self._pool = origin, leaving, listed, pool
+        self.origin = origin
+        self._leaving = leaving
+        self._listed = listed
+        self._pool = pool
         self._offsets = STEPS * (origin.rent_utilities - costs[:, None])
         groups = self.groups()
         start = self._thresholds(np.full(len(listed), -np.inf), groups) + STEPS
@@ -90,8 +93,11 @@ class Market:
 
     def _climb(self, account: Account, aim: np.ndarray, groups: Groups, tried: list[tuple[Guess, np.ndarray]]) -> None:
         """Improve on the best guess in ``tried``, and add the new ones to it."""
-        values, scores = np.einsum("k,kgd->gd", aim, account.values), [outcomes @ aim for _, outcomes in tried]
-        best, score, failures = tried[np.argmax(scores)][0], max(scores), 0
+        values = np.einsum("k,kgd->gd", aim, account.values)
+        scores = [outcomes @ aim for _, outcomes in tried]
+        best = tried[np.argmax(scores)][0]
+        score = max(scores)
+        failures = 0
         negligible = NEGLIGIBLE * max(map(abs, scores))
         if not values.any():
             return
@@ -105,12 +111,14 @@ class Market:
             if abs(rise - promised) <= negligible:  # the scores were right, so new ones would say the same
                 return
             if rise > 0:
-                best, score = guess, score + rise
+                best = guess
+                score = score + rise
                 negligible = max(negligible, NEGLIGIBLE * abs(score))
                 hidden, start, promised = self._propose(best, account.groups, values, groups)
             else:
                 failures += 1
-                hidden, start = (hidden + best.shares - self._listed) / 2, np.maximum(best.utilities, guess.utilities)
+                hidden = (hidden + best.shares - self._listed) / 2
+                start = np.maximum(best.utilities, guess.utilities)
                 promised /= 2
 
     def _propose(
@@ -122,7 +130,8 @@ class Market:
         """
         if not self._ladders:
             self._ladders = [self._ladder(known, groups) for known in (self.empty, self.reference)]
-        hidden, full = guess.shares - self._listed, (self.reference.shares - self._listed).sum()
+        hidden = guess.shares - self._listed
+        full = (self.reference.shares - self._listed).sum()
         low, high = self._ladders
         trials = np.column_stack([low + hidden.sum() / full * (high - low), guess.utilities])
         flows = np.column_stack([self.levels, hidden])
@@ -157,10 +166,12 @@ def _pick(scores: np.ndarray, flows: np.ndarray, price: float, levels: np.ndarra
     """Each zero's best level (-1 for none) when flow has a price. Returns the total flow."""
     total = 0.0
     for d in range(len(scores)):
-        best, levels[d] = 0.0, -1
+        best = 0.0
+        levels[d] = -1
         for level in range(scores.shape[1]):
             if scores[d, level] - price * flows[d, level] > best:
-                best, levels[d] = scores[d, level] - price * flows[d, level], level
+                best = scores[d, level] - price * flows[d, level]
+                levels[d] = level
         total += flows[d, levels[d]] if levels[d] >= 0 else 0.0
     return total
 
@@ -171,8 +182,11 @@ def _fill(scores: np.ndarray, flows: np.ndarray, pool: float) -> tuple[np.ndarra
 
     Returns each zero's flow, its level (the higher, if between two), and the total score.
     """
-    count, dear = len(scores), 0.0
-    few, many, hidden = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count)
+    count = len(scores)
+    dear = 0.0
+    few = np.empty(count, np.int64)
+    many = np.empty(count, np.int64)
+    hidden = np.empty(count)
     for d in range(count):
         for level in range(scores.shape[1]):
             if flows[d, level] > 0:
@@ -184,7 +198,8 @@ def _fill(scores: np.ndarray, flows: np.ndarray, pool: float) -> tuple[np.ndarra
         price = np.sqrt(cheap) * np.sqrt(dear)
         cheap, dear = (price, dear) if _pick(scores, flows, price, many) > pool else (cheap, price)
     _pick(scores, flows, cheap, many)
-    room, total = pool - _pick(scores, flows, dear, few), 0.0
+    room = pool - _pick(scores, flows, dear, few)
+    total = 0.0
     for d in range(count):
         hidden[d], score = (flows[d, few[d]], scores[d, few[d]]) if few[d] >= 0 else (0.0, 0.0)
         if many[d] != few[d] and room > 1e-6 * pool:

@@ -11,16 +11,20 @@ from pcdemand.migration.vouchers.policies import YEARS, Policy
 
 def true_outcomes(simulated: SimulatedCountry, policy: Policy) -> pd.Series:
     """By measure."""
-    (country, preferences, truth), totals = simulated, np.zeros(4)
-    zones, pairs = country.zones, country.pairs
+    country, preferences, truth = simulated
+    totals = np.zeros(4)
+    zones = country.zones
+    pairs = country.pairs
     rents = 12 * pairs["destination"].map(zones["rent"]).to_numpy()
     gains = YEARS * (pairs["destination"].map(zones["effect"]) - pairs["origin"].map(zones["effect"])).to_numpy()
     offered = np.broadcast_to(np.array(policy.offered, dtype=float), len(pairs))
     for origin, size in zip(
         split_origins(zones, pairs, country.incomes, preferences), zones["market_size"], strict=True
     ):
-        rows, incomes = origin.rows, origin.incomes[:, None]
-        utilities, chances = truth["utility"].to_numpy()[rows], np.unique(offered[rows][offered[rows] > 0])
+        rows = origin.rows
+        incomes = origin.incomes[:, None]
+        utilities = truth["utility"].to_numpy()[rows]
+        chances = np.unique(offered[rows][offered[rows] > 0])
         before = choose(origin, preferences, utilities)
         for chance, fraction in zip(chances, np.diff(chances, prepend=0), strict=True):
             valid = (offered[rows] >= chance) & (incomes < policy.income_limit)

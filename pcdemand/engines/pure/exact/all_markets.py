@@ -104,19 +104,33 @@ def invert_markets(
     out: Inversions,
 ) -> None:
     """Invert each (parameter vector, market) pair in ``jobs``."""
-    most_consumers, most_options, n_terms = padded(draws.points.shape[1]), panel.n_positive.max(), panel.terms.shape[1]
+    most_consumers = padded(draws.points.shape[1])
+    most_options = panel.n_positive.max()
+    n_terms = panel.terms.shape[1]
     net = allocate(most_consumers, most_options)
-    for_tiles, for_tastes = aligned(most_consumers * max(most_options, BATCH)), aligned(most_consumers * n_terms)
-    for_weights, for_values, for_scratch = aligned(most_consumers), aligned(most_consumers), aligned(most_consumers)
+    for_tiles = aligned(most_consumers * max(most_options, BATCH))
+    for_tastes = aligned(most_consumers * n_terms)
+    for_weights = aligned(most_consumers)
+    for_values = aligned(most_consumers)
+    for_scratch = aligned(most_consumers)
     untilted = np.empty((0, 0))
     for job in range(len(jobs)):
-        p, m = jobs[job, 0], jobs[job, 1]
-        n, seed = padded((draws.offsets[m + 1] - draws.offsets[m]) * draws.copies[m]), seeds[p, m]
-        start, end, n_positive = panel.offsets[m], panel.offsets[m + 1], panel.n_positive[m]
-        options, shares = panel.options[start + m : end + m + 1], panel.shares[start + m : end + m + 1]
-        terms, delta = panel.terms[start:end], out.delta[p, start:end]
-        weights, values, scratch = for_weights[:n], for_values[:n], for_scratch[:n]
-        tastes, tiles = for_tastes[: n_terms * n].reshape(n_terms, n), view(for_tiles, n, n_positive)
+        p = jobs[job, 0]
+        m = jobs[job, 1]
+        n = padded((draws.offsets[m + 1] - draws.offsets[m]) * draws.copies[m])
+        seed = seeds[p, m]
+        start = panel.offsets[m]
+        end = panel.offsets[m + 1]
+        n_positive = panel.n_positive[m]
+        options = panel.options[start + m : end + m + 1]
+        shares = panel.shares[start + m : end + m + 1]
+        terms = panel.terms[start:end]
+        delta = out.delta[p, start:end]
+        weights = for_weights[:n]
+        values = for_values[:n]
+        scratch = for_scratch[:n]
+        tastes = for_tastes[: n_terms * n].reshape(n_terms, n)
+        tiles = view(for_tiles, n, n_positive)
 
         fill_weights(draws, m, weights)
         fill_tastes(draws, agents, theta, p, m, seed, untilted, weights, tastes, scratch)
@@ -124,7 +138,8 @@ def invert_markets(
         if not out.solved[p, m]:
             continue
         fill_utilities(draws, m, seed, tastes, terms, options, tiles, scratch)
-        net.delta[0], warm = 0.0, True
+        net.delta[0] = 0.0
+        warm = True
         for j in range(1, n_positive):
             net.delta[j] = delta[options[j] - 1]
             warm &= abs(net.delta[j]) < np.inf

@@ -20,7 +20,8 @@ from pcdemand.runtime.jit import jit_inline, jit_no_alloc
 @jit_inline
 def _relax(net: Network, j: int, width: int) -> tuple[float, int]:
     """Close ``j`` (its distance becomes NaN), try its edges, and return the nearest open option."""
-    level, label = splat(net.level[j]), splat(j)
+    level = splat(net.level[j])
+    label = splat(j)
     least = splat(np.inf)
     option = nearest = ramp()
     for k in range(0, width, WIDTH):
@@ -39,12 +40,14 @@ def _relax(net: Network, j: int, width: int) -> tuple[float, int]:
 @jit_inline
 def _reconsider(net: Network, k: int, n_visited: int, width: int) -> None:
     """Find the best way into ``k`` again, after an edge into it became dearer."""
-    distance, parent = np.inf, 0
+    distance = np.inf
+    parent = 0
     for position in range(n_visited):
         j = net.visited[position]
         through = net.cost[j * width + k] - net.delta[k] + net.level[j]
         if through < distance:
-            distance, parent = through, j
+            distance = through
+            parent = j
     net.distance[k], net.parent[k] = distance, parent
 
 
@@ -58,7 +61,9 @@ def _search(net: Network, tiles: Floats, weights: Floats, source: int, deficit: 
         for k in range(0, width, WIDTH):
             store(net.distance, k, where(ramp() < splat(n_options - k), splat(np.inf), splat(np.nan)))
             size = minimum(minimum(load(net.delta, k), splat(0.0) - load(net.delta, k)), size)
-        j, n_visited, toll = source, 1, -4e-15 * smallest(size)
+        j = source
+        n_visited = 1
+        toll = -4e-15 * smallest(size)
         net.visited[0], net.level[j], net.tolls[j] = j, net.delta[j] + toll, toll
         while True:
             distance, k = _relax(net, j, width)
@@ -90,13 +95,15 @@ def _search(net: Network, tiles: Floats, weights: Floats, source: int, deficit: 
 def _augment(net: Network, source: int, sink: int, width: int, whole: bool) -> None:
     """Shift consumers along the path just found: as much mass as fits, or each of them whole."""
     mass = min(net.excess[source], -net.excess[sink])
-    k, length = sink, 0
+    k = sink
+    length = 0
     while k != source:
         j = int(net.parent[k])
         piece = int(net.mover[j * width + k])
         net.visited[length] = piece
         mass = min(mass, net.mass[piece])
-        k, length = j, length + 1
+        k = j
+        length = length + 1
     k = sink
     for position in range(length):
         piece = net.visited[position]
@@ -123,7 +130,8 @@ def augment_until_cleared(
     """
     n_options = tiles.shape[1]
     deficit = tolerance if whole else 0.0
-    n_paths, busy = 0, True
+    n_paths = 0
+    busy = True
     net.tally[:n_options] = 0.0
     while busy:
         busy = False
@@ -134,7 +142,8 @@ def augment_until_cleared(
                 if sink < 0 or n_paths == limit:
                     return n_paths
                 _augment(net, source, sink, padded(n_options), whole)
-                n_paths, busy = n_paths + 1, True
+                n_paths = n_paths + 1
+                busy = True
                 if whole:
                     break
     return n_paths

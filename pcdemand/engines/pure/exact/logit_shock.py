@@ -15,7 +15,8 @@ TOLERANCE = 1e-12  # on log shares
 MAX_ITERATIONS = 2000
 
 _LOG2_E = 1.4426950408889634
-_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_LN2_HIGH = 0.6931471803691238
+_LN2_LOW = 1.9082149292705877e-10
 _ROUNDER = 1.5 * 2.0**52  # adding and subtracting this rounds to a whole number
 _TAYLOR = tuple(1.0 / float(np.prod(np.arange(1.0, k + 1))) for k in range(12, -1, -1))
 
@@ -38,7 +39,8 @@ def predict(tiles: Floats, weights: Floats, delta: Floats, chances: Floats, dema
     n_tiles, n_options, _ = tiles.shape
     for t in range(n_tiles):
         at = t * n_options * WIDTH
-        top, mass = best_in_tile(tiles, delta, t), splat(0.0)
+        top = best_in_tile(tiles, delta, t)
+        mass = splat(0.0)
         for j in range(n_options):
             odds = exp(load(tiles, at + j * WIDTH) + splat(delta[j]) - top)
             store(chances, at + j * WIDTH, odds)
@@ -59,7 +61,8 @@ def inclusive_values(tiles: Floats, delta: Floats, values: Floats) -> None:
     n_tiles, n_options, _ = tiles.shape
     for t in range(n_tiles):
         at = t * n_options * WIDTH
-        top, mass = best_in_tile(tiles, delta, t), splat(0.0)
+        top = best_in_tile(tiles, delta, t)
+        mass = splat(0.0)
         for j in range(n_options):
             mass = mass + exp(load(tiles, at + j * WIDTH) + splat(delta[j]) - top)
         store(values, t * WIDTH, mass)
@@ -85,7 +88,8 @@ def _newton_direction(chances: Floats, weights: Floats, shares: Floats, demand: 
                     mass = load(weights, t * WIDTH) * load(chances, (t * n_options + j) * WIDTH)
                     link = multiply_add(mass, load(chances, (t * n_options + k) * WIDTH), link)
                 links[j, k] += total(link)
-    step, pivots = np.empty(n_options), np.zeros(n_options)
+    step = np.empty(n_options)
+    pivots = np.zeros(n_options)
     anchor = 0
     for j in range(n_options):
         step[j] = shares[j] - demand[j]
@@ -118,7 +122,8 @@ def _take_newton_step(
 ) -> None:
     """Shorten the step until it does not overshoot, or spans at most 1, where descent is certain."""
     step = _newton_direction(chances, weights, shares, demand)
-    span, length = step.max() - step.min(), 1.0
+    span = step.max() - step.min()
+    length = 1.0
     start = delta[: len(shares)].copy()
     while True:
         for j in range(len(shares)):
@@ -138,11 +143,15 @@ def solve_logit(tiles: Floats, weights: Floats, shares: Floats, delta: Floats, c
     n_options = len(shares)
     demand = aligned(n_options)
     predict(tiles, weights, delta, chances, demand)
-    previous, newton, matched, iterations = np.inf, False, False, 0
+    previous = np.inf
+    newton = False
+    matched = False
+    iterations = 0
     while iterations < MAX_ITERATIONS:
         error = size = 0.0
         for j in range(n_options):
-            error, size = max(error, abs(np.log(shares[j] / demand[j]))), max(size, abs(delta[j]))
+            error = max(error, abs(np.log(shares[j] / demand[j])))
+            size = max(size, abs(delta[j]))
         matched = error <= TOLERANCE + 1e-15 * size
         if matched or not error < np.inf:
             break
@@ -154,7 +163,8 @@ def solve_logit(tiles: Floats, weights: Floats, shares: Floats, delta: Floats, c
             for j in range(n_options):
                 delta[j] += np.log(shares[j] / demand[j])
             predict(tiles, weights, delta, chances, demand)
-        previous, iterations = error, iterations + 1
+        previous = error
+        iterations = iterations + 1
     for j in range(n_options - 1, -1, -1):
         delta[j] -= delta[0]
     return matched, iterations

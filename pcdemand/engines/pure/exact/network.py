@@ -60,7 +60,8 @@ class Network(NamedTuple):
 @jit
 def allocate(n_consumers: int, n_options: int) -> Network:
     """Reserve the worst case; the pages that are never touched cost nothing."""
-    n, width = padded(n_consumers), padded(n_options)
+    n = padded(n_consumers)
+    width = padded(n_options)
     pieces = n * n_options
     return Network(
         aligned(n),
@@ -92,9 +93,11 @@ def allocate(n_consumers: int, n_options: int) -> Network:
 @jit_inline
 def update_edges(net: Network, piece: int, row: int, j: int, width: int) -> None:
     """Lower the edges out of ``j`` for a piece that is there."""
-    own, label = splat(net.rows[row * width + j]), splat(piece)
+    own = splat(net.rows[row * width + j])
+    label = splat(piece)
     for k in range(0, width, WIDTH):
-        loss, cost = own - load(net.rows, row * width + k), load(net.cost, j * width + k)
+        loss = own - load(net.rows, row * width + k)
+        cost = load(net.cost, j * width + k)
         cheaper = loss <= cost
         store(net.cost, j * width + k, where(cheaper, loss, cost))
         store(net.mover, j * width + k, where(cheaper, label, load(net.mover, j * width + k)))
@@ -114,7 +117,9 @@ def add_piece(net: Network, row: int, j: int, mass: float) -> int:
 @jit_inline
 def _wake(net: Network, tiles: Floats, weights: Floats, i: int) -> None:
     n_options = tiles.shape[1]
-    width, j, row = padded(n_options), int(net.choice[i]), int(net.used[ROWS])
+    width = padded(n_options)
+    j = int(net.choice[i])
+    row = int(net.used[ROWS])
     net.choice[i] = -1.0
     if weights[i] > 0.0:
         net.used[ROWS] += 1
@@ -200,7 +205,9 @@ def widen_band(net: Network, tiles: Floats, weights: Floats, j: int, band: float
 @jit_inline
 def refresh(net: Network, j: int, k: int, width: int) -> bool:
     """Recompute the edge from ``j`` to ``k``. False, with nothing changed, if a sleeper might be cheaper."""
-    cost, mover, floor = np.inf, -1, net.cost[j * width + k]
+    cost = np.inf
+    mover = -1
+    floor = net.cost[j * width + k]
     # Going round from the last mover, and stopping at a tie with it, keeps a crowd of tied consumers linear in time.
     piece = last = int(net.mover[j * width + k]) if net.mover[j * width + k] >= 0.0 else int(net.first[j])
     while piece >= 0 and cost > floor:
@@ -209,7 +216,8 @@ def refresh(net: Network, j: int, k: int, width: int) -> bool:
         loss = net.rows[np.uint64(row + j)] - net.rows[np.uint64(row + k)]
         loss = loss if net.mass[at] > 0.0 else np.inf
         if loss < cost:
-            cost, mover = loss, piece
+            cost = loss
+            mover = piece
         piece = net.following[at] if net.following[at] >= 0 else net.first[j]
         if piece == last:
             break

@@ -7,7 +7,8 @@ from pcdemand.engines.pure.tiles import aligned, choose, count_demand
 from pcdemand.runtime.arrays import Floats, Integers
 from pcdemand.runtime.jit import jit, jit_no_alloc
 
-BELOW, ABOVE = 1, 2
+BELOW = 1
+ABOVE = 2
 
 
 @jit_no_alloc
@@ -39,8 +40,11 @@ def iterate(
 ) -> int:
     """Run the iteration as published, in place. ``schedule`` is the first step, rho and the tolerance."""
     step, rho, tolerance = schedule
-    excess, sides = np.empty(len(shares)), np.zeros(len(shares), np.int64)
-    choice, margin, chances = aligned(len(weights)), aligned(len(weights)), np.empty_like(tiles)
+    excess = np.empty(len(shares))
+    sides = np.zeros(len(shares), np.int64)
+    choice = aligned(len(weights))
+    margin = aligned(len(weights))
+    chances = np.empty_like(tiles)
     for iteration in range(max_iterations):
         if step < tolerance:
             return iteration

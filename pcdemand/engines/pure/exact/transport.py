@@ -86,7 +86,8 @@ def _root(groups: Floats, j: int) -> int:
 @jit_no_alloc
 def _is_unique(net: Network, n_options: int, dust: float) -> bool:
     """Whether split consumers tie all the options together, which leaves ``delta`` no freedom."""
-    groups, n_groups = net.level, n_options
+    groups = net.level
+    n_groups = n_options
     for j in range(n_options):
         groups[j] = j
     for piece in range(net.used[PIECES]):
@@ -94,7 +95,8 @@ def _is_unique(net: Network, n_options: int, dust: float) -> bool:
         if other != piece and net.mass[piece] > dust:
             while net.mass[other] <= dust:
                 other = net.sibling[other]
-            a, b = _root(groups, net.place[piece]), _root(groups, net.place[other])
+            a = _root(groups, net.place[piece])
+            b = _root(groups, net.place[other])
             n_groups -= a != b
             groups[a] = b
     return n_groups == 1
@@ -104,11 +106,13 @@ def _is_unique(net: Network, n_options: int, dust: float) -> bool:
 def _slack(net: Network, n_options: int, outwards: bool) -> Floats:
     """Shortest distances from the outside option, or to it: how far each ``delta`` could rise, or fall."""
     width = padded(n_options)
-    distance, closed = np.full(n_options, np.inf), np.zeros(n_options, np.bool_)
+    distance = np.full(n_options, np.inf)
+    closed = np.zeros(n_options, np.bool_)
     j = 0
     distance[j] = 0.0
     while j >= 0:
-        closed[j], nearest = True, -1
+        closed[j] = True
+        nearest = -1
         for k in range(n_options):
             if not closed[k]:
                 tail, head = (j, k) if outwards else (k, j)
@@ -133,7 +137,8 @@ def _move_to_middle(net: Network, tiles: Floats, weights: Floats, dust: float) -
             net.mass[piece] = 0.0
     for j in range(n_options):
         widen_band(net, tiles, weights, j, np.inf)
-    rise, fall = _slack(net, n_options, True), _slack(net, n_options, False)
+    rise = _slack(net, n_options, True)
+    fall = _slack(net, n_options, False)
     for k in range(n_options):
         if fall[k] < np.inf:
             net.delta[k] += (rise[k] - fall[k]) / 2 if rise[k] < np.inf else -fall[k]
@@ -152,7 +157,8 @@ def solve(net: Network, tiles: Floats, weights: Floats, shares: Floats, warm: bo
     ``tiles`` comes from ``aligned``, and option 0 is the outside option. Weights (padded to whole tiles) and shares
     each sum to one. Returns whether the shares were matched, and the number of steps and paths.
     """
-    n, n_options = len(weights), len(shares)
+    n = len(weights)
+    n_options = len(shares)
     iterations = 0
     misplaced = assign(net, tiles, weights, shares) if warm else np.inf
     if misplaced * n > 2.0 * np.sqrt(n * n_options):  # worse than a subsample would do
@@ -190,7 +196,8 @@ def duality_gap(net: Network, tiles: Floats, weights: Floats, shares: Floats, de
             regret += weights[i] * (best[i] - (tiles[i // WIDTH, j, i % WIDTH] + delta[j]))
             net.tally[j] += weights[i]
     for piece in range(net.used[PIECES]):
-        i, j = net.consumer[net.row[piece]], net.place[piece]
+        i = net.consumer[net.row[piece]]
+        j = net.place[piece]
         regret += net.mass[piece] * (best[i] - (tiles[i // WIDTH, j, i % WIDTH] + delta[j]))
         net.tally[j] += net.mass[piece]
     for j in range(n_options):

@@ -41,9 +41,13 @@ def _least_gap(tiles: Floats, j: int, best: Floats, sign: float) -> float:
 @jit
 def _gap_quantile(tiles: Floats, j: int, best: Floats, weights: Floats, limit: float) -> float:
     """The least gap at which the consumers up to and including it weigh more than ``limit``."""
-    gaps, masses, lane_gaps = np.empty(len(weights) + 1), np.empty(len(weights) + 1), np.empty(WIDTH)
+    gaps = np.empty(len(weights) + 1)
+    masses = np.empty(len(weights) + 1)
+    lane_gaps = np.empty(WIDTH)
     limit *= 1.0 + 1e-12  # a limit of exactly k consumers admits all k
-    count, mass, cut = 0, 0.0, np.inf
+    count = 0
+    mass = 0.0
+    cut = np.inf
     for t in range(len(tiles)):
         store(lane_gaps, 0, _gaps(tiles, best, t, j))
         found = bits(load(lane_gaps, 0) < splat(cut))
@@ -55,7 +59,8 @@ def _gap_quantile(tiles: Floats, j: int, best: Floats, weights: Floats, limit: f
                 gaps[position], masses[position] = gaps[position - 1], masses[position - 1]
                 position -= 1
             gaps[position], masses[position] = lane_gaps[lane], weights[t * WIDTH + lane]
-            count, mass = count + 1, mass + masses[position]
+            count = count + 1
+            mass = mass + masses[position]
             while mass - masses[count - 1] > limit:
                 count, mass = count - 1, mass - masses[count - 1]
             cut = gaps[count - 1] if mass > limit else np.inf
@@ -66,8 +71,11 @@ def _gap_quantile(tiles: Floats, j: int, best: Floats, weights: Floats, limit: f
 def _logit_limit(tiles: Floats, j: int, values: Floats, weights: Floats, limit: float) -> float:
     """Solve ``sum_i w_i logistic(delta - gap_i) = limit`` by Newton's method in logs, inside a shrinking bracket."""
     odds = np.log(limit / (1.0 - limit))
-    low, high = odds + _least_gap(tiles, j, values, 1.0), odds - _least_gap(tiles, j, values, -1.0)
-    delta, zero, one = low, splat(0.0), splat(1.0)
+    low = odds + _least_gap(tiles, j, values, 1.0)
+    high = odds - _least_gap(tiles, j, values, -1.0)
+    delta = low
+    zero = splat(0.0)
+    one = splat(1.0)
     for _ in range(200):
         share = slope = zero
         for t in range(len(tiles)):

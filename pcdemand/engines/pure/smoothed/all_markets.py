@@ -55,23 +55,40 @@ def invert_thin_markets(
     out: Inversions,
 ) -> None:
     """Invert each (parameter vector, market) pair in ``jobs``."""
-    most, widest, n_terms = padded(draws.points.shape[1]), padded(panel.n_positive.max()), panel.terms.shape[1]
-    for_tiles, for_means, for_tastes = aligned(most * widest), aligned(most * widest), aligned(most * n_terms)
-    for_weights, for_best, for_scratch, for_odds = (
-        aligned(most),
-        aligned(most),
-        aligned(most),
-        aligned(most * (n_terms + 1)),
-    )
-    for_purchases, for_columns, solution = aligned(most * widest), aligned(n_terms * widest), aligned(widest)
+    most = padded(draws.points.shape[1])
+    widest = padded(panel.n_positive.max())
+    n_terms = panel.terms.shape[1]
+    for_tiles = aligned(most * widest)
+    for_means = aligned(most * widest)
+    for_tastes = aligned(most * n_terms)
+    for_weights = aligned(most)
+    for_best = aligned(most)
+    for_scratch = aligned(most)
+    for_odds = aligned(most * (n_terms + 1))
+    for_purchases = aligned(most * widest)
+    for_columns = aligned(n_terms * widest)
+    solution = aligned(widest)
     for job in range(len(jobs)):
-        p, m = jobs[job, 0], jobs[job, 1]
-        rows, n_positive = draws.rows[draws.offsets[m] : draws.offsets[m + 1]], panel.n_positive[m]
-        count, seed, start, end = len(rows) * draws.copies[m], seeds[p, m], panel.offsets[m], panel.offsets[m + 1]
-        options, shares = panel.options[start + m : end + m + 1], panel.shares[start + m : end + m + 1]
-        terms, delta, n, width = panel.terms[start:end], out.delta[p, start:end], padded(count), padded(n_positive)
-        weights, best, scratch, tiles = for_weights[:n], for_best[:n], for_scratch[:n], view(for_tiles, n, n_positive)
-        tastes, means = for_tastes[: n_terms * n].reshape(n_terms, n), for_means[: count * width].reshape(count, width)
+        p = jobs[job, 0]
+        m = jobs[job, 1]
+        rows = draws.rows[draws.offsets[m] : draws.offsets[m + 1]]
+        n_positive = panel.n_positive[m]
+        count = len(rows) * draws.copies[m]
+        seed = seeds[p, m]
+        start = panel.offsets[m]
+        end = panel.offsets[m + 1]
+        options = panel.options[start + m : end + m + 1]
+        shares = panel.shares[start + m : end + m + 1]
+        terms = panel.terms[start:end]
+        delta = out.delta[p, start:end]
+        n = padded(count)
+        width = padded(n_positive)
+        weights = for_weights[:n]
+        best = for_best[:n]
+        scratch = for_scratch[:n]
+        tiles = view(for_tiles, n, n_positive)
+        tastes = for_tastes[: n_terms * n].reshape(n_terms, n)
+        means = for_means[: count * width].reshape(count, width)
         odds = for_odds[: (n_terms + 1) * len(rows)].reshape(n_terms + 1, len(rows))
         purchases = for_purchases[: len(rows) * width].reshape(len(rows), width)
 

@@ -21,7 +21,8 @@ LOG_ODDS = 1.7  # of a rank, for each standard deviation of a normal variable
 
 def typical_product(problem: Problem) -> tuple[Floats, Floats]:
     """By market, the random terms of a typical product, and how many standard deviations out its buyers are."""
-    products, sold = problem.products, ~problem.censored
+    products = problem.products
+    sold = ~problem.censored
     counted = sold | (products.totals(sold.astype(float)) == 0)[products.market]
     weights = counted / products.totals(counted.astype(float))[products.market]
     terms = np.add.reduceat(weights[:, None] * problem.utility.random.matrix, products.offsets[:-1])
@@ -35,9 +36,11 @@ def fill_tilts(
     draws: Draws, agents: Agents, theta: Coefficients, p: int, m: int, typical: Floats, depth: float, odds: Floats
 ) -> None:
     """Write the tilts, (random terms and then the outside option's shock, agents)."""
-    n_terms, shock = len(typical), draws.deviations[draws.shock]
+    n_terms = len(typical)
+    shock = draws.deviations[draws.shock]
     for agent in range(odds.shape[1]):
-        row, variance = draws.rows[draws.offsets[m] + agent], 2 * shock**2
+        row = draws.rows[draws.offsets[m] + agent]
+        variance = 2 * shock**2
         for other in range(n_terms):
             pull = 0.0
             for k in range(other, n_terms if other >= agents.nodes.shape[1] else 0):

@@ -30,7 +30,8 @@ TOP, SECOND, WINNER, RUNNER_UP = range(4)  # rows of `ranks`
 @jit_no_alloc
 def fill_means(tastes: Floats, terms: Floats, options: Integers, columns: Floats, means: Floats) -> None:
     """Write utilities without ``delta`` or the shock, (consumers, padded options). ``columns`` is scratch."""
-    n_terms, width = len(tastes), means.shape[1]
+    n_terms = len(tastes)
+    width = means.shape[1]
     for k in range(n_terms):
         for j in range(width):
             columns[k * width + j] = terms[options[j] - 1, k] if 0 < j < len(options) else 0.0
@@ -54,7 +55,8 @@ def _rank(tiles: Floats, delta: Floats, ranks: Floats) -> None:
             utility = load(tiles, (t * n_options + j) * WIDTH) + splat(delta[j])
             runner_up = where(second < utility, where(top < utility, winner, option), runner_up)
             winner = where(top < utility, option, winner)
-            second, top = maximum(minimum(utility, top), second), maximum(utility, top)
+            second = maximum(minimum(utility, top), second)
+            top = maximum(utility, top)
             option = option + splat(1.0)
         for row, value in enumerate((top, second, winner, runner_up)):
             store(ranks, row * n + t * WIDTH, value)
@@ -72,8 +74,11 @@ def _demand(
         store(flux, at, splat(0.0))
     for agent in range(len(bought)):
         for i in range(agent * copies, (agent + 1) * copies):
-            winner, weight = np.int64(ranks[WINNER, i]), splat(weights[i])
-            top, second, own = splat(ranks[TOP, i]), splat(ranks[SECOND, i]), splat(winner) - ramp()
+            winner = np.int64(ranks[WINNER, i])
+            weight = splat(weights[i])
+            top = splat(ranks[TOP, i])
+            second = splat(ranks[SECOND, i])
+            own = splat(winner) - ramp()
             for j in range(0, width, WIDTH):
                 lead = load(means, i * width + j) + load(delta, j) - where(own == splat(j), second, top)
                 chance, density = cdf_and_pdf(kind, lead)
@@ -96,7 +101,8 @@ def _add_rows(matrix: Floats, out: Floats) -> None:
 
 @jit_inline
 def _add_row(matrix: Floats, row: int, length: int) -> float:
-    sums, width = splat(0.0), matrix.shape[1]
+    sums = splat(0.0)
+    width = matrix.shape[1]
     for j in range(0, width, WIDTH):
         sums = sums + where(ramp() < splat(length - j), load(matrix, row * width + j), splat(0.0))
     return total(sums)
@@ -109,7 +115,9 @@ def _propagate(flux: Floats, scales: Floats, rivals: Integers, system: Floats, s
     Only ``rivals``, the options that somebody prefers, have a row of flux, so the dense system is small. It is
     diagonally dominant, and needs no pivoting.
     """
-    n, width, stride = len(rivals), flux.shape[1], padded(len(rivals) + 2)
+    n = len(rivals)
+    width = flux.shape[1]
+    stride = padded(len(rivals) + 2)
     for a in range(n):
         for b in range(n):
             system[a * stride + b] = -scales[rivals[a]] * flux[rivals[b], rivals[a]]
@@ -163,27 +171,43 @@ def solve_smooth(
     ``tiles`` has utilities with shocks, and ``means`` without. ``bought`` has a row for each agent, and is left holding
     demand. The largest option's ``delta`` is held while the others move.
     """
-    n, n_options, width = len(weights), len(shares), means.shape[1]
-    copies, anchored, reference = len(means) // len(bought), shares[0] >= 0.5, np.argmax(shares)
-    ranks, gaps, rivals = aligned(4 * n).reshape(4, n), aligned(n), np.empty(n_options, np.int64)
-    flux, system = aligned(n_options * width).reshape(n_options, width), aligned(n_options * padded(n_options + 2))
+    n = len(weights)
+    n_options = len(shares)
+    width = means.shape[1]
+    copies = len(means) // len(bought)
+    anchored = shares[0] >= 0.5
+    reference = np.argmax(shares)
+    ranks = aligned(4 * n).reshape(4, n)
+    gaps = aligned(n)
+    rivals = np.empty(n_options, np.int64)
+    flux = aligned(n_options * width).reshape(n_options, width)
+    system = aligned(n_options * padded(n_options + 2))
     vectors, steps = np.zeros((5, width)), np.zeros((2, width))  # steps for the shares' errors, and for their factor
-    found, slopes, losses, scales, alone = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
+    found = vectors[0]
+    slopes = vectors[1]
+    losses = vectors[2]
+    scales = vectors[3]
+    alone = vectors[4]
     warm = True
     for j in range(n_options):
         warm &= abs(delta[j]) < np.inf
     for j in range(n_options if warm else 0, width):
         delta[j] = 0.0 if j == reference else -1e6
-    factor, radius, last = 1.0, RADIUS, np.inf
+    factor = 1.0
+    radius = RADIUS
+    last = np.inf
     for iteration in range(MAX_ITERATIONS):
         _rank(tiles, delta, ranks)
         _demand(kind, means, weights, copies, delta, ranks, bought, flux)
         _add_rows(bought, found)
         _add_rows(flux, slopes)
         factor = 1.0 if anchored else _add_row(vectors, 0, n_options)
-        n_rivals, error, trusted = 0, 0.0, 0.5 if iteration < PATIENCE else TOLERANCE / 4
+        n_rivals = 0
+        error = 0.0
+        trusted = 0.5 if iteration < PATIENCE else TOLERANCE / 4
         for j in range(n_options):
-            target, losses[j] = factor * shares[j], _add_row(flux, j, n_options)
+            target = factor * shares[j]
+            losses[j] = _add_row(flux, j, n_options)
             if j == reference:
                 continue
             alone[j] = newton_step(found[j], slopes[j], target)
@@ -199,9 +223,11 @@ def solve_smooth(
         size = echo = 0.0
         for j in range(n_options):
             steps[0, j] += growth * steps[1, j]
-            size, echo = max(size, abs(steps[0, j])), max(echo, abs(steps[0, j] - alone[j]))
+            size = max(size, abs(steps[0, j]))
+            echo = max(echo, abs(steps[0, j] - alone[j]))
         radius = min(2.0 * radius, RADIUS) if error < last else radius / 4.0
-        part, last = radius / echo if echo > radius else 1.0, error
+        part = radius / echo if echo > radius else 1.0
+        last = error
         for j in range(n_options):
             delta[j] += (alone[j] + part * (steps[0, j] - alone[j])) * (1.0 if iteration < 2 * PATIENCE else 0.5)
         if size < TOLERANCE:

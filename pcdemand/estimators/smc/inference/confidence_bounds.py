@@ -63,7 +63,8 @@ class ConfidenceBounds:
     def covariance(self) -> Floats:
         """Of the middle of each parameter's two edges. An unbounded parameter has an infinite variance."""
         middles = (self.errors[1] - self.errors[0]) / 2
-        lengths, (below, above) = np.linalg.norm(middles, axis=1), np.linalg.norm(self.errors, axis=2)
+        lengths = np.linalg.norm(middles, axis=1)
+        below, above = np.linalg.norm(self.errors, axis=2)
         # An edge that stops at zero cannot be very far off, however flat the moments are there.
         wanted = (
             np.where(self.stops_at_zero, np.minimum(below, np.maximum(above, self.linear.theta)), below) + above
@@ -77,7 +78,8 @@ class ConfidenceBounds:
         parts = np.abs(direction) * self.linear.spread
         k = int(parts.argmax())
         if parts.sum() - parts[k] <= 1e-9 * parts[k]:
-            at, size = (int(direction[k] > 0), k), abs(direction[k])
+            at = (int(direction[k] > 0), k)
+            size = abs(direction[k])
             most = self.linear.theta[k] if self.stops_at_zero[k] and direction[k] < 0 else np.inf
             return Endpoint(size * self.distances[at], size * self.errors[at], self.rays[at] / size, size * most)
         found = support_bound(self.linear, direction)

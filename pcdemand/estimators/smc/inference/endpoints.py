@@ -32,27 +32,34 @@ def find_confidence_bounds(
     target: QuasiPosterior, cloud: Particles, median: bool, rng: np.random.Generator
 ) -> ConfidenceBounds | None:
     """None if the moments cannot be evaluated at the estimate."""
-    particles, problem = cloud.position.theta, target.engine.problem
+    particles = cloud.position.theta
+    problem = target.engine.problem
     gauge = MomentEvaluator(target, median, particles, rng)
     fine = gauge.read_finely(rng)
     if np.isnan(gauge.centre.xi).any() or np.isnan(fine.xi).any():
         return None
-    model, size = gauge.linearise(fine), particles.shape[1]
-    critical, piled = critical_value(LEVEL, problem.n_markets - 1), target.box.is_piled(particles)
+    model = gauge.linearise(fine)
+    size = particles.shape[1]
+    critical = critical_value(LEVEL, problem.n_markets - 1)
+    piled = target.box.is_piled(particles)
     stops_at_zero = np.array([entry.is_deviation for entry in problem.parameters.free]) & (model.lower == 0)
     percentiles = SIGNS * (np.quantile(particles, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0) - model.theta)
     if target.focus is not None:
         percentiles = np.maximum(percentiles, (SIGNS[..., None] * (target.focus.minima - model.theta)).max(axis=1))
 
-    ends, stretches, weights = [], np.ones((2, size)), np.zeros((2, size, len(model.values)))
+    ends = []
+    stretches = np.ones((2, size))
+    weights = np.zeros((2, size, len(model.values)))
     edges = 0
     for side, k in np.ndindex(2, size):
-        room, natural = float(model.room[side, k]), stops_at_zero[k] and not side
+        room = float(model.room[side, k])
+        natural = stops_at_zero[k] and not side
         end, linear, overshoots, weights[side, k] = _trace(gauge, model, gauge.centre, side, k)
         if piled[side, k] and not natural:
             end = end._replace(distance=max(end.distance, room))
         elif not natural and (overshoots or end.reach(critical) >= room) and edges < MOST_EDGES:
-            end, edges = _from_edge(gauge, particles, side, k) or end, edges + 1
+            end = _from_edge(gauge, particles, side, k) or end
+            edges = edges + 1
         # No interval leaves out more of the particles than its level allows, or a minimum that fits as well.
         ends.append(end.stretched(max(float(percentiles[side, k]) / max(end.reach(critical), 1e-300), 1)))
         stretches[side, k] = max(min(ends[-1].reach(critical), room) / max(linear, 1e-3 * float(model.spread[k])), 1)
@@ -62,19 +69,24 @@ def find_confidence_bounds(
     rays = np.reshape([end.ray for end in ends], (2, size, size))
     by_set = np.array([gauge.moments(gauge.centre, slice(n, n + 1)) for n in range(len(gauge.centre.xi))])
     own_error = _monte_carlo_error(particles, cloud.seeds, by_set @ (weights[0] - weights[1]).T / 2)
-    scatter, test = (particles - model.theta) / model.spread, specification_test.test(model, rng)
+    scatter = (particles - model.theta) / model.spread
+    test = specification_test.test(model, rng)
     correlation = scatter.T @ scatter / len(scatter)
     return ConfidenceBounds(model, distances, errors, rays, stretches, stops_at_zero, correlation, own_error, *test)
 
 
 def _trace(gauge: MomentEvaluator, model: Linearisation, start: MomentDraws, side: int, k: int) -> EndpointSearch:
     """Bound one parameter on one side, and move the end out if few markets or the moments' curvature call for it."""
-    axis, room, n_markets = np.arange(len(model.theta)) == k, float(model.room[side, k]), gauge.problem.n_markets
+    axis = np.arange(len(model.theta)) == k
+    room = float(model.room[side, k])
+    n_markets = gauge.problem.n_markets
     # The parameter's own bounds are set aside, so that its error is measured even where they would be tighter.
     margin = (model.upper - model.lower) * axis
     found = support_bound(replace(model, lower=model.lower - margin, upper=model.upper + margin), SIGNS[side] * axis)
-    end, critical = Endpoint(max(found.distance, 0), found.errors, found.ray), critical_value(LEVEL, n_markets - 1)
-    linear, freedom = end.reach(critical), gauge.freedom(found.weights)
+    end = Endpoint(max(found.distance, 0), found.errors, found.ray)
+    critical = critical_value(LEVEL, n_markets - 1)
+    linear = end.reach(critical)
+    freedom = gauge.freedom(found.weights)
     if n_markets < 2 or freedom < 1 or not end.errors.any():
         return EndpointSearch(end._replace(distance=max(end.distance, room)), linear, False, found.weights)
     end = end._replace(errors=end.errors * max(critical_value(LEVEL, freedom) / critical, 1))
@@ -97,9 +109,13 @@ def _probe(
 
     To first order they rise one for one in the direction and ignore all others, so a rough ray does no harm.
     """
-    n, room = int(np.clip(INVERSIONS // (2 * len(direction)), 2, SETS)), model.room[int(direction.sum() > 0)]
-    base, rest = gauge.moments(start, slice(n)), direction - found.weights @ model.slopes
-    moves, rises, wall = [0.0], [0.0], float(room @ np.abs(direction))
+    n = int(np.clip(INVERSIONS // (2 * len(direction)), 2, SETS))
+    room = model.room[int(direction.sum() > 0)]
+    base = gauge.moments(start, slice(n))
+    rest = direction - found.weights @ model.slopes
+    moves = [0.0]
+    rises = [0.0]
+    wall = float(room @ np.abs(direction))
     while rises[-1] < reach and moves[-1] < wall:
         moves.append(min(PROBES[len(moves) - 1] * reach, wall))
         reading = gauge.read(np.clip(model.theta + moves[-1] * found.ray, model.lower, model.upper), n)
@@ -113,7 +129,8 @@ def _probe(
 def _from_edge(gauge: MomentEvaluator, particles: Floats, side: int, k: int) -> Endpoint | None:
     """Deep inside a wide set the moments are flat, and say little of where it ends. So look again from the last
     particle on that side."""
-    moves, box = particles - gauge.centre.theta, gauge.target.box
+    moves = particles - gauge.centre.theta
+    box = gauge.target.box
     offset = np.max(SIGNS[side] * moves[:, k])
     if not offset > 0:
         return None

@@ -70,18 +70,23 @@ class SupportBound(NamedTuple):
 
 def support_bound(model: Linearisation, direction: Floats) -> SupportBound:
     """The weights that minimise the expected slack plus ``PLANNED`` standard errors, and the bound that they give."""
-    size, n_factors = len(direction), model.factors.shape[1]
+    size = len(direction)
+    n_factors = model.factors.shape[1]
     walls, limits = model.walls
     # The dual problem has only the displacement and the factors for unknowns.
     moments = np.hstack([model.slopes * model.spread, model.factors / np.sqrt(RIDGE)])
-    matrix, slack = np.vstack([moments, np.pad(walls, [(0, 0), (0, n_factors)])]), np.append(model.slack, limits)
+    matrix = np.vstack([moments, np.pad(walls, [(0, 0), (0, n_factors)])])
+    slack = np.append(model.slack, limits)
     length = np.linalg.norm(direction * model.spread)
-    pull, ridge = np.pad(direction * model.spread / length, (0, n_factors)), np.arange(size + n_factors) >= size
-    point, force = np.zeros(size + n_factors), 1.0
+    pull = np.pad(direction * model.spread / length, (0, n_factors))
+    ridge = np.arange(size + n_factors) >= size
+    point = np.zeros(size + n_factors)
+    force = 1.0
     for _ in range(ROUNDS):
         point = least_violation(matrix, -slack, force * pull, ridge.astype(float), point)
         weights = np.maximum(moments @ point - model.slack, 0) * length / force
-        errors, working = model.errors(weights), weights @ weights + np.sum((weights @ moments[:, size:]) ** 2)
+        errors = model.errors(weights)
+        working = weights @ weights + np.sum((weights @ moments[:, size:]) ** 2)
         if not working > 0:
             break
         # The force at which a little more slack and a little less error are worth the same.
@@ -97,8 +102,10 @@ def least_violation(matrix: Floats, offsets: Floats, pull: Floats, ridge: Floats
     point = start
     for _ in range(NEWTON_STEPS):
         values = offsets + matrix @ point
-        active, outside = matrix[values > 0], ridge * point - pull
-        gradient, hessian = values[values > 0] @ active + outside, active.T @ active + np.diag(ridge)
+        active = matrix[values > 0]
+        outside = ridge * point - pull
+        gradient = values[values > 0] @ active + outside
+        hessian = active.T @ active + np.diag(ridge)
         if np.linalg.norm(gradient) <= 1e-7 * (np.linalg.norm(pull) or 1.0):
             break
         step = -np.linalg.solve(hessian + np.diag(1e-10 * np.diag(hessian) + 1e-8), gradient)

@@ -17,7 +17,9 @@ from pcdemand.runtime.arrays import Floats
 DIFFERENCES = 64  # inversions for the slopes in all the tastes, though each has from two to four pairs
 MOST_FACTORS = 64
 SETS = 8  # of draws like the sampler's
-FINER, FINE_SETS, MOST_DRAWS = 8, 4, 16_384
+FINER = 8
+FINE_SETS = 4
+MOST_DRAWS = 16_384
 
 
 class MomentDraws(NamedTuple):
@@ -32,9 +34,14 @@ class MomentEvaluator:
     """Every reading uses the first of the same sets of draws, so that differences carry little of their noise."""
 
     def __init__(self, target: QuasiPosterior, median: bool, particles: Floats, rng: np.random.Generator) -> None:
-        self.target, self.problem, self.functions = target, target.engine.problem, target.criterion.functions.matrix
-        theta, n = particles.mean(axis=0), SETS if is_random(self.problem.utility) else 1
-        self._median, self._seeds, self._solution = median, target.fresh_seeds(n, rng), target.engine.empty_solution(n)
+        self.target = target
+        self.problem = target.engine.problem
+        self.functions = target.criterion.functions.matrix
+        theta = particles.mean(axis=0)
+        n = SETS if is_random(self.problem.utility) else 1
+        self._median = median
+        self._seeds = target.fresh_seeds(n, rng)
+        self._solution = target.engine.empty_solution(n)
         target.engine.invert(np.tile(theta, (n, 1)), self._seeds, self._solution)
         self.centre = self._reading(theta, self._solution)
         self._spread = np.maximum(particles.std(axis=0), 1e-9 * (target.box.upper - target.box.lower))
@@ -61,19 +68,24 @@ class MomentEvaluator:
 
     def moments(self, reading: MomentDraws, sets: slice = slice(None)) -> Floats:
         """Averaged over some of the sets of draws."""
-        macro, gaps = self._terms(reading.xi[sets]) @ self.functions / self._deviations, reading.gaps[sets].mean(axis=0)
+        macro = self._terms(reading.xi[sets]) @ self.functions / self._deviations
+        gaps = reading.gaps[sets].mean(axis=0)
         return np.concatenate([macro.ravel(), gaps, -gaps])
 
     def linearise(self, reading: MomentDraws) -> Linearisation:
-        problem, box, n_markets = self.problem, self.target.box, self.problem.n_markets
-        values, rows = self.moments(reading), np.arange(len(problem.shares))
+        problem = self.problem
+        box = self.target.box
+        n_markets = self.problem.n_markets
+        values = self.moments(reading)
+        rows = np.arange(len(problem.shares))
         by_market = (sparse.csr_array((terms, rows, problem.products.offsets)) for terms in self._terms(reading.xi))
         scores = np.hstack([(terms @ self.functions).toarray() / self._deviations for terms in by_market])
         scores = (scores - scores.mean(axis=0)) * np.sqrt(n_markets / max(n_markets - 1, 1))
 
         # The two sides' slacks add up to what censoring hides, which is known well. Its division between them is as
         # noisy as the moments, so it is taken to be even unless one side is clearly slack.
-        sides, gaps = values[: scores.shape[1]].reshape(2, -1), reading.gaps.mean(axis=0)
+        sides = values[: scores.shape[1]].reshape(2, -1)
+        gaps = reading.gaps.mean(axis=0)
         claims = np.maximum(-sides, moment_selection_threshold(scores).reshape(2, -1).max(axis=0))
         slack = np.maximum(-sides.sum(axis=0), 0) * claims / claims.sum(axis=0)
 
@@ -135,9 +147,12 @@ class MomentEvaluator:
     @cached_property
     def _derivatives(self) -> tuple[Floats, Floats]:
         """Of ``xi`` and the micro moments' gaps at the centre, by central differences. Zero where those fail."""
-        problem, box, theta = self.problem, self.target.box, self.centre.theta
+        problem = self.problem
+        box = self.target.box
+        theta = self.centre.theta
         linear = problem.parameters.is_linear
-        of_xi, of_gaps = np.zeros((len(problem.shares), len(theta))), np.zeros((len(problem.micro.moments), len(theta)))
+        of_xi = np.zeros((len(problem.shares), len(theta)))
+        of_gaps = np.zeros((len(problem.micro.moments), len(theta)))
         of_xi[:, linear] = -problem.regressors.matrix
         steps = np.diag(np.maximum(2 * self._spread, taste_steps(problem)))
         for k in np.flatnonzero(~linear):
