@@ -29,7 +29,8 @@ class MarketTable:
     def select(self, rows: Flags) -> "MarketTable":
         """Some of the arranged rows."""
         part = copy(self)
-        part.order, part.market = self.order[rows], self.market[rows]
+        part.order = self.order[rows]
+        part.market = self.market[rows]
         part.offsets = np.searchsorted(part.market, np.arange(len(self.offsets)))
         return part
 
@@ -42,8 +43,12 @@ class MarketTable:
         return self.table.column(name).to_numpy(object)[self.order]
 
     def codes(self, name: str) -> Integers:
-        """A column of ids, numbered from 0 and arranged."""
-        return pd.factorize(self.table.column(name))[0][self.order]
+        """A column of ids, or crossed columns, numbered from 0 and arranged."""
+        codes = np.zeros(len(self.table), np.int64)
+        for part in self.table.crossed(name):
+            part_codes, labels = pd.factorize(self.table.column(part))
+            codes = pd.factorize(codes * len(labels) + part_codes)[0]
+        return codes[self.order]
 
     def renumber(self, codes: Integers) -> Integers:
         """Arranged codes, numbered from 0 within each market."""
@@ -189,7 +194,8 @@ def _rank_by_content(table: Table, codes: Integers) -> Integers:
 
 def _read_shares(products: MarketTable, market_ids: pd.Index) -> tuple[Floats, Floats]:
     """The arranged shares, and each market's size (1 where none is given)."""
-    table, sizes = products.table, np.ones(len(market_ids))
+    table = products.table
+    sizes = np.ones(len(market_ids))
     name = "quantities" if "shares" not in table and "quantities" in table else "shares"
     if name in table:
         table.refuse(

@@ -55,8 +55,19 @@ class Table:
         """A standard name, and the user's for the same column."""
         return {standard, self.given_names.get(standard, standard)}
 
+    def crossed(self, name: str) -> list[str]:
+        """The columns that a name such as ``"origin:year"`` crosses. A column's own name stands for itself."""
+        if name in self:
+            return [name]
+        return [part.strip() for part in name.split(":")]
+
     def column(self, name: str) -> pd.Series:
-        """A column of numbers or labels. Two spellings of one label would quietly split a market or a category."""
+        """A column of numbers or labels. Two spellings of one label would quietly split a market or a category.
+
+        Crossed columns give a tuple in each row.
+        """
+        if len(parts := self.crossed(name)) > 1:
+            return pd.Series(list(zip(*map(self.column, parts), strict=True)), self.frame.index, name=name)
         column = self._filled(name)
         if pd.api.types.is_float_dtype(column):
             self.refuse(np.isinf(column.to_numpy(float)), name, "It must be finite. Correct it, or remove the row.")
@@ -129,6 +140,8 @@ class Table:
         """Raise an error about the first bad row, if there is one. ``values`` stands in for a computed column."""
         rows = np.flatnonzero(bad)
         if rows.size:
+            if values is None and len(self.crossed(name)) > 1:
+                values = self.column(name)
             value = np.asarray(self.frame[self.header(name)] if values is None else values, dtype=object)[rows[0]]
             others = f" (one of {rows.size} such rows)" if rows.size > 1 else ""
             shown = "missing" if values is None and pd.isna(value) is True else repr(value)

@@ -46,6 +46,13 @@ class Chains(NamedTuple):
     effective_sizes: Floats
 
 
+class NormalErrors(NamedTuple):
+    """The distribution of ``xi`` before any share is seen: normal, and independent across rows."""
+
+    mean: Floats  #: by arranged row; the control function's part, and zero if nothing is endogenous
+    deviation: float
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     method: str
@@ -62,3 +69,4 @@ class Estimate:
     chains: Chains | None = None
     auxiliary: pd.DataFrame | None = None  #: a likelihood's other parameters
     dynamic: bool = False  #: whether consumers look ahead, so that no static answer holds
+    normal_errors: NormalErrors | None = None  #: if the estimator assumes them; a zero's ``xi`` is then below its bound

@@ -39,6 +39,7 @@ class Model:
         The terms, or the columns, that are correlated with ``xi``. By default, whatever involves ``prices``.
     absorb, absorb_costs
         Columns of ids whose fixed effects enter ``delta``, and costs. They take the place of the intercept.
+        ``"origin:year"`` crosses two columns, which gives an effect for each origin in each year.
     nests, rho_by_nest
         A column of nests, for a nested logit shock, with one ``rho`` or with one for each nest.
     costs, log_costs, cost_bounds

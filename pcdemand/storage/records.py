@@ -31,6 +31,7 @@ RECORDS = {
     "Linearisation": "pcdemand.estimators.smc.inference.linearised:Linearisation",
     "Setup": "pcdemand.estimators.estimate:GMMSetup",
     "Weighted": "pcdemand.estimators.estimate:GMMOutput",
+    "NormalErrors": "pcdemand.estimators.estimate:NormalErrors",
     "Chains": "pcdemand.estimators.estimate:Chains",
 }
 
