@@ -100,6 +100,8 @@ if __name__ == "__main__":
     folder = FOLDER / f"v{FORMAT.version}"
     folder.mkdir(parents=True, exist_ok=True)
     for name, case in cases().items():
+        if (folder / f"{name}.pcd").exists():  # a released file is never written again
+            continue
         fit = pcd.fit(*case)
-        fit.save(folder / f"{name}.pcd", overwrite=True)
+        fit.save(folder / f"{name}.pcd")
         (folder / f"{name}.json").write_text(json.dumps(answers(fit)) + "\n")

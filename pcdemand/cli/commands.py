@@ -19,7 +19,7 @@ from pcdemand.cli.check import check
 from pcdemand.cli.spec import read_spec
 from pcdemand.data.markets import Markets
 from pcdemand.errors import FitWarning, InputError
-from pcdemand.estimators.registry import Estimator
+from pcdemand.estimators.registry import Estimator, method_of
 from pcdemand.fitting import fit, set_up
 from pcdemand.model.model import Model
 from pcdemand.results import formatting
@@ -98,11 +98,11 @@ def _fit_all(specs: Sequence[Spec], scheduler: str | None) -> list[Fit]:
     if scheduler is None:
         return [fit(*spec) for spec in specs]
     estimators: list[Any] = [estimator or set_up(model, markets, None)[1] for model, markets, estimator in specs]
-    if not any(hasattr(estimator, "client") for estimator in estimators):
+    if not any(method_of(estimator).particles for estimator in estimators):
         raise InputError(f"{type(estimators[0]).__name__} runs on one machine. Leave out --scheduler.")
     with connect(scheduler) as client:
         return [
-            fit(model, markets, replace(estimator, client=client) if hasattr(estimator, "client") else estimator)
+            fit(model, markets, replace(estimator, client=client) if method_of(estimator).particles else estimator)
             for (model, markets, _), estimator in zip(specs, estimators, strict=True)
         ]
 

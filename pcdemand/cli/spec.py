@@ -40,7 +40,9 @@ def read_spec(path: Path, data: Path | None = None) -> tuple[Model, Markets, Est
     for table, name in (("data", "products"), ("data", "agents"), ("estimator", "checkpoint")):
         if isinstance(tables[table].get(name), str):
             tables[table][name] = path.parent / os.path.expanduser(tables[table][name])
-    estimator = _build(METHODS[method], tables["estimator"], f"[estimator] of {path}") if "estimator" in spec else None
+    estimator = None
+    if "estimator" in spec:
+        estimator = _build(METHODS[method].settings, tables["estimator"], f"[estimator] of {path}")
     if data is not None:
         tables["data"]["products"] = data
     zeros = tables["data"].pop("zeros", None)

@@ -1,10 +1,13 @@
 """How large a fit would be, found before any of it is allocated."""
 
+from typing import Any
+
 import numpy as np
 
 from pcdemand.engines.pure.draws import default_draws, is_random
 from pcdemand.errors import InputError
 from pcdemand.estimators.gmm.settings import GMM
+from pcdemand.estimators.registry import method_of
 from pcdemand.estimators.smc.settings import SMC
 from pcdemand.model import integration, quadrature
 from pcdemand.model.problem import Problem
@@ -15,14 +18,16 @@ Needs = dict[str, int]
 FLOAT = 8
 
 
-def check_size(problem: Problem, estimator: object) -> int:
+def check_size(problem: Problem, estimator: Any) -> int:
     """Refuse a job past the limits. Otherwise return its memory in bytes, counting its largest arrays on one thread."""
     sizes = np.diff(problem.products.offsets)
     n_rows = len(problem.products)
     draws = getattr(estimator, "draws", None)
-    if isinstance(estimator, SMC):
-        needs = _sampler_needs(problem, estimator)
-    else:  # the other estimators integrate as GMM does by default
+    method = method_of(estimator)
+    if method.engine == "pure":
+        needs = _particle_needs(problem, estimator) if method.particles else {}
+        needs |= _pure_engine_needs(problem, draws)
+    else:  # the logit estimators integrate as GMM does by default
         needs = _gmm_needs(problem, estimator if isinstance(estimator, GMM) else GMM(draws=draws))
     n_columns = len(problem.parameters.free) + len(problem.instruments)
     needs[f"{n_rows:,} rows of {n_columns:,} terms and instruments. Use fewer, or absorb fixed effects"] = (
@@ -46,20 +51,25 @@ def check_size(problem: Problem, estimator: object) -> int:
     return total
 
 
-def _sampler_needs(problem: Problem, settings: SMC) -> Needs:
-    products = problem.products
+def _particle_needs(problem: Problem, settings: SMC) -> Needs:
     n_rows = len(problem.products)
     particles = int(settings.particles or max(128, 16 * len(problem.parameters.free)))
-    consumers = int(np.diff(problem.utility.agents.offsets).max())
-    if is_random(problem.utility):
-        draws = settings.draws or default_draws(problem.shares, products.offsets, problem.model.shock)
-        consumers = max(consumers, int(draws))
-    chosen = 1 + int(np.bincount(products.market, ~problem.censored).max())
     n_rows = min(n_rows, 2 * int((~problem.censored).sum()))  # further zeros may be set aside
     per_particle = n_rows + problem.n_markets + len(problem.micro.slot_market)
     return {
         # The cloud, a proposal, its start and a resampled copy.
         f"{particles:,} particles, each with {n_rows:,} rows. Lower particles": 4 * FLOAT * particles * per_particle,
+    }
+
+
+def _pure_engine_needs(problem: Problem, draws: int | None) -> Needs:
+    products = problem.products
+    consumers = int(np.diff(problem.utility.agents.offsets).max())
+    if is_random(problem.utility):
+        draws = draws or default_draws(problem.shares, products.offsets, problem.model.shock)
+        consumers = max(consumers, int(draws))
+    chosen = 1 + int(np.bincount(products.market, ~problem.censored).max())
+    return {
         # Utilities in two layouts, and two tables of moves between options.
         f"{consumers:,} consumers choosing among {chosen:,} options. Lower draws, or split the largest market": (
             2 * FLOAT * chosen * (consumers + chosen)

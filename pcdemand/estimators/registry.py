@@ -1,22 +1,81 @@
-"""Every estimator's settings, by its name in a spec file."""
+"""Every estimator, registered once. ``fit``, spec files, saved fits and the size checks all read this table."""
 
-from collections.abc import Callable
+import importlib
+from dataclasses import Field, dataclass
+from typing import Any, ClassVar, Literal, Protocol
 
+from pcdemand.errors import InputError
+from pcdemand.estimators.estimate import Estimate
 from pcdemand.estimators.gmm.settings import CUE, GMM, MPEC, NUTS
 from pcdemand.estimators.likelihood.settings import MLE, DynamicMLE
 from pcdemand.estimators.sampling_zeros.settings import PPML, GandhiLuShi
 from pcdemand.estimators.smc.settings import SMC
+from pcdemand.model.problem import Problem
 
-Estimator = SMC | GMM | MLE | DynamicMLE | PPML | GandhiLuShi
 
-METHODS: dict[str, Callable[..., Estimator]] = {
-    "smc": SMC,
-    "gmm": GMM,
-    "cue": CUE,
-    "nuts": NUTS,
-    "mpec": MPEC,
-    "mle": MLE,
-    "dynamic_mle": DynamicMLE,
-    "ppml": PPML,
-    "gandhi_lu_shi": GandhiLuShi,
+class Estimator(Protocol):
+    """An estimator's settings, such as ``pcd.GMM()``: an instance of a dataclass that ``METHODS`` lists."""
+
+    __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
+
+
+@dataclass(frozen=True)
+class Method:
+    """What the rest of the package needs to know about an estimator."""
+
+    settings: type[Estimator]  #: saved fits store it under the class's name, which must therefore never change
+    module: str  #: inside ``pcdemand.estimators``; it has ``estimate(settings, problem)``
+    engine: Literal["pure", "logit"]  #: which one inverts its shares, and so what its memory goes to
+    particles: bool = False  #: whether it keeps many parameter values at once, which a cluster can share out
+    spreads: bool = False  #: whether it fits a model with ``spreads``
+    sampling_zeros: bool = False  #: whether it explains a zero under a logit shock by there being few consumers
+    checks_identification: bool = False  #: whether it replaces ``Problem``'s checks of terms and instruments
+
+    @property
+    def name(self) -> str:
+        return self.settings.__name__
+
+    def estimate(self, settings: Estimator, problem: Problem) -> Estimate:
+        """Run the estimator. Its module is imported only now, because most of them load JAX."""
+        module = importlib.import_module(f"pcdemand.estimators.{self.module}")
+        return module.estimate(settings, problem)
+
+
+#: By the ``method`` of a spec file.
+METHODS = {
+    "smc": Method(SMC, "smc.estimator", "pure", particles=True, spreads=True),
+    "gmm": Method(GMM, "gmm.estimator", "logit"),
+    "cue": Method(CUE, "gmm.estimator", "logit"),
+    "nuts": Method(NUTS, "gmm.estimator", "logit"),
+    "mpec": Method(MPEC, "gmm.estimator", "logit"),
+    "mle": Method(MLE, "likelihood.static", "logit"),
+    # Dynamic demand is identified by lagged prices, which no formula names.
+    "dynamic_mle": Method(DynamicMLE, "likelihood.dynamic", "logit", checks_identification=True),
+    "ppml": Method(PPML, "sampling_zeros.ppml", "logit", sampling_zeros=True),
+    "gandhi_lu_shi": Method(GandhiLuShi, "sampling_zeros.gandhi_lu_shi", "logit", sampling_zeros=True),
 }
+
+
+def default_estimator(problem: Problem) -> Estimator:
+    """GMM for a logit shock with no zero shares and no spreads, and otherwise the sampler."""
+    model = problem.model
+    if model.shock == "logit" and not problem.censored.any() and not model.spreads:
+        return GMM()
+    return SMC()
+
+
+def method_of(estimator: object) -> Method:
+    """The entry for these settings' own class, or else for its nearest registered base class."""
+    by_class = {method.settings: method for method in METHODS.values()}
+    for kind in type(estimator).__mro__:
+        if kind in by_class:
+            return by_class[kind]
+    *others, last = (method.name for method in METHODS.values())
+    raise InputError(
+        f"estimator is of type {type(estimator).__name__}. It must be a pcd.{', '.join(others)} or {last}."
+    )
+
+
+def settings_classes() -> dict[str, type[Estimator]]:
+    """Each estimator's settings, by the name that a saved file gives them."""
+    return {method.name: method.settings for method in METHODS.values()}

@@ -5,6 +5,7 @@ line, and renaming or removing a field needs a new version of the format, with a
 """
 
 import dataclasses
+import functools
 import pkgutil
 from typing import Any
 
@@ -16,15 +17,6 @@ RECORDS = {
     "MicroMoment": "pcdemand.model.micro_moments:MicroMoment",
     "MicroFunction": "pcdemand.model.micro_moments:MicroFunction",
     "Design": "pcdemand.model.formulas:DesignMatrix",
-    "SMC": "pcdemand.estimators.smc.settings:SMC",
-    "GMM": "pcdemand.estimators.gmm.settings:GMM",
-    "CUE": "pcdemand.estimators.gmm.settings:CUE",
-    "NUTS": "pcdemand.estimators.gmm.settings:NUTS",
-    "MPEC": "pcdemand.estimators.gmm.settings:MPEC",
-    "MLE": "pcdemand.estimators.likelihood.settings:MLE",
-    "DynamicMLE": "pcdemand.estimators.likelihood.settings:DynamicMLE",
-    "PPML": "pcdemand.estimators.sampling_zeros.settings:PPML",
-    "GandhiLuShi": "pcdemand.estimators.sampling_zeros.settings:GandhiLuShi",
     "Estimate": "pcdemand.estimators.estimate:Estimate",
     "Sample": "pcdemand.estimators.estimate:SMCOutput",
     "Limits": "pcdemand.estimators.smc.inference.confidence_bounds:ConfidenceBounds",
@@ -36,13 +28,18 @@ RECORDS = {
 }
 
 
+@functools.cache
+def record_classes() -> dict[str, Any]:
+    """Every class that a file may hold, by its name there: those above, and each registered estimator's settings.
+
+    They belong to higher layers, so they are looked up by name, and only once a file is read or written.
+    """
+    settings_classes = pkgutil.resolve_name("pcdemand.estimators.registry:settings_classes")
+    return {name: pkgutil.resolve_name(place) for name, place in RECORDS.items()} | settings_classes()
+
+
 def record_name(kind: type) -> str | None:
-    place = f"{kind.__module__}:{kind.__qualname__}"
-    return next((name for name, known in RECORDS.items() if known == place), None)
-
-
-def record_class(name: str) -> Any:
-    return pkgutil.resolve_name(RECORDS[name])
+    return next((name for name, known in record_classes().items() if known is kind), None)
 
 
 def is_record(value: object) -> bool:

@@ -16,7 +16,7 @@ import pyarrow as pa
 from pcdemand.errors import InputError
 from pcdemand.model.problem import Problem
 from pcdemand.storage.archive import Archive
-from pcdemand.storage.records import RECORDS, field_names, fields_of, is_record, record_class, record_name
+from pcdemand.storage.records import field_names, fields_of, is_record, record_classes, record_name
 
 COLLECTIONS = {"tuple": tuple, "frozenset": frozenset}
 MISSING = {"NA": pd.NA, "NaT": pd.NaT}
@@ -155,7 +155,7 @@ class Decoder:
                 return MISSING[name]
             case name if name in WRITTEN:
                 return WRITTEN[name][1](node["text"])
-            case name if name in RECORDS:
+            case name if name in record_classes():
                 return self._record(name, node["fields"])
         return self._labelled(node)
 
@@ -190,7 +190,7 @@ class Decoder:
 
     def _record(self, name: str, fields: dict[str, Any]) -> Any:
         """A field that the file lacks takes its default."""
-        kind = record_class(name)
+        kind = record_classes()[name]
         for unknown in sorted(fields.keys() - set(field_names(kind))):
             raise self._newer(f"the field {unknown!r} of {name}")
         self.records.append(kind(**{key: self(item) for key, item in fields.items()}))

@@ -20,7 +20,7 @@ from saved_fits import FOLDER, answers, assert_same, sampler_case
 
 import pcdemand as pcd
 from pcdemand.estimators.estimate import Estimate
-from pcdemand.estimators.registry import Estimator
+from pcdemand.estimators.registry import settings_classes
 from pcdemand.model.problem import Problem
 from pcdemand.results import saving
 from pcdemand.storage import records
@@ -28,7 +28,7 @@ from pcdemand.storage.atomic import writing
 
 pytestmark = pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")
 LATEST = FOLDER / f"v{saving.FORMAT.version}"
-ESTIMATORS = [kind for kind in vars(pcd).values() if isinstance(kind, type) and issubclass(kind, Estimator)]
+ESTIMATORS = list(settings_classes().values())
 
 
 @pytest.fixture(scope="module")
@@ -80,13 +80,14 @@ def test_every_attribute_of_a_fit_comes_back(fit, tmp_path):
 def test_every_class_and_field_that_a_fit_can_hold_is_saved():
     """If this fails, add the class to ``RECORDS``."""
     hints, seen = [Estimate, pcd.Model, *ESTIMATORS], set()
+    classes = {kind.__name__: kind for kind in records.record_classes().values()}
     while hints:
         hint = hints.pop()
         hints += [part for part in typing.get_args(hint) if not isinstance(part, list)]
         if hint not in (*seen, Problem) and (dataclasses.is_dataclass(hint) or hasattr(hint, "_fields")):
             seen.add(hint)
-            hints += (fields := typing.get_type_hints(hint)).values()
-            assert records.record_class(records.record_name(hint) or hint) is hint
+            hints += (fields := typing.get_type_hints(hint, localns=classes)).values()
+            assert records.record_classes()[records.record_name(hint) or hint] is hint
             assert fields.keys() - records.field_names(hint) <= {"checkpoint", "client", "progress"}, hint
     assert pcd.MicroFunction in seen
 
