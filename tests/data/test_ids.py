@@ -1,0 +1,37 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import pcdemand as pcd
+from pcdemand.data.ids import position, positions
+
+
+@pytest.mark.parametrize(
+    "labels, known, expected",
+    [
+        ([6037, 1001, 5], ["01001", "06037"], [1, 0, -1]),
+        (["06037", "01001", "06037"], [1001, 6037], [1, 0, 1]),
+        ([6037.0, np.nan], ["06037"], [0, -1]),
+        (["1", "01"], ["01", "1"], [1, 0]),
+        (["north "], ["South", "North"], [1]),
+        (["2020-02-01"], pd.to_datetime(["2020-01-01", "2020-02-01"]), [1]),
+        ([(6037, "2001"), (6037, 2002)], [("06037", 2000), ("06037", 2001)], [1, -1]),
+    ],
+)
+def test_ids_are_found_however_they_are_spelt(labels, known, expected):
+    assert positions(labels, pd.Index(known, tupleize_cols=False)).tolist() == expected
+
+
+def test_an_id_with_two_readings_is_refused():
+    with pytest.raises(pcd.InputError, match="1 could be '01' or '001'"):
+        positions([1], pd.Index(["01", "001"]))
+    with pytest.raises(pcd.InputError, match="'01' and '001' could both be 1"):
+        positions(["01", "001"], pd.Index([1, 2]))
+
+
+def test_an_unknown_id_gets_a_hint_of_the_right_type():
+    assert position("7", pd.Index(range(9)), "market") == 7
+    with pytest.raises(pcd.InputError, match=r"no market '70'\. Ids look like 0"):
+        position("70", pd.Index(range(9)), "market")
+    with pytest.raises(pcd.InputError, match="Did you mean 'north'"):
+        position("nroth", pd.Index(["north", "east"]), "market")
