@@ -26,20 +26,6 @@ FETCHED = 16  # results at a time
 ATTEMPTS = 3  # to hand out the data, which fails if a worker dies just then
 
 
-def map_jobs(
-    function: Callable[[Shared, Job], Result], shared: Shared, jobs: Iterable[Job], client: Client | None = None
-) -> list[Result]:
-    """``function(shared, job)`` for each job, in order. ``shared`` goes to each worker once, and must not be changed.
-
-    A job may run twice if a worker dies, so it should carry its own seed.
-    """
-    if client is None:
-        with serial_blas:
-            return [function(shared, job) for job in jobs]
-    with Workers(client, shared) as workers:
-        return list(workers.map(function, jobs))
-
-
 def check_client(client: object) -> None:
     if client is not None and not isinstance(client, getattr(sys.modules.get("distributed"), "Client", ())):
         raise InputError(

@@ -34,18 +34,21 @@ def test_a_cluster_gives_the_result_of_one_process(tmp_path, monkeypatch, capsys
         check_the_command_line(client.scheduler.address, tmp_path, capsys)
         assert not any(client.run(lambda dask_worker: [n for n in dask_worker.plugins if "pcdemand" in n]).values())
     with pytest.raises(pcd.InputError, match="connection to the scheduler is closed"):
-        cluster.map_jobs(pow, 2, [1], client)
+        run_jobs(pow, 2, [1], client)
+
+
+def run_jobs(function, shared, jobs, client):
+    with cluster.Workers(client, shared) as workers:
+        return list(workers.map(function, jobs))
 
 
 def check_jobs(client, monkeypatch):
-    assert (
-        cluster.map_jobs(pow, 2, range(40), client) == cluster.map_jobs(pow, 2, range(40)) == [2**k for k in range(40)]
-    )
+    assert run_jobs(pow, 2, range(40), client) == [2**k for k in range(40)]
     with pytest.raises(ZeroDivisionError):
-        cluster.map_jobs(divmod, 1, [1, 0], client)
+        run_jobs(divmod, 1, [1, 0], client)
     with monkeypatch.context() as patch, pytest.raises(pcd.InputError, match="has another pcdemand"):
         patch.setattr(cluster, "_source_digest", lambda: "edited")
-        cluster.map_jobs(pow, 2, [1], client)
+        run_jobs(pow, 2, [1], client)
 
 
 def check_inversions(client):
