@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from pcdemand.data.markets import Markets, MarketTable
+from pcdemand.data.markets import MarketData, Markets, MarketTable
 from pcdemand.errors import FitWarning, InputError, check_count
 from pcdemand.estimators.smc.instrument_functions import make_instrument_functions
 from pcdemand.estimators.smc.settings import SMC
@@ -69,13 +69,14 @@ def refit(shared: tuple[Model, Markets, SMC], job: tuple[int, int]) -> dict[str,
     model, markets, estimator = shared
     rng = np.random.default_rng(job)
     chosen = np.sort(rng.integers(len(markets.ids), size=len(markets.ids)))
-    rows, products = _take(markets._products, chosen)
-    agents = None if markets._agents is None else _take(markets._agents, chosen)[1]
+    data = MarketData.of(markets)
+    rows, products = _take(data.products, chosen)
+    agents = None if data.agents is None else _take(data.agents, chosen)[1]
     functions = estimator.instrument_functions
     if not isinstance(functions, str):
         functions = pd.DataFrame(functions).iloc[rows].reset_index(drop=True)
     estimator = replace(estimator, seed=int(rng.integers(2**63)), instrument_functions=functions)
-    columns = {**markets._products.table.given_names, **(markets._agents.table.given_names if markets._agents else {})}
+    columns = data.columns
     # The frames hold each column under both its names, and names that were swapped are already put right.
     columns = {name: given for name, given in columns.items() if name != "market_ids" and given not in columns}
     try:

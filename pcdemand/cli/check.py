@@ -8,7 +8,7 @@ import pandas as pd
 
 from pcdemand.cli.spec import read_spec
 from pcdemand.data import column_names
-from pcdemand.data.markets import Markets
+from pcdemand.data.markets import MarketData, Markets
 from pcdemand.data.readers.numbers import holds_numerals
 from pcdemand.data.readers.tables import read_file
 from pcdemand.data.table import Table
@@ -31,7 +31,7 @@ def check(path: Path) -> str:
 def _file_facts(path: Path) -> Facts:
     frame, notes = read_file(path, "products")
     markets = Markets(frame)
-    table = markets._products.table
+    table = MarketData.of(markets).products.table
     # With no model to say which columns are used, every one that has a standard role must be sound.
     for name in filter(table.__contains__, column_names.ID_COLUMNS):
         table.column(name)
@@ -60,16 +60,17 @@ def _spec_facts(path: Path) -> Facts:
 
 
 def _market_facts(markets: Markets) -> Facts:
-    products = markets._products
-    zeros = markets._shares == 0
-    outside = 1 - products.totals(markets._shares)
+    products = MarketData.of(markets).products
+    zeros = MarketData.of(markets).shares == 0
+    outside = 1 - products.totals(MarketData.of(markets).shares)
     yield "Markets", f"{len(markets.ids):,}: {_listed(markets.ids)}"
     yield "Products", f"{len(products):,} rows, {_range(np.diff(products.offsets), ',')} in a market"
     advice = "" if zeros.any() else ". If the file omits them, pcd.complete_flows adds them"
     yield "Zero shares", f"{zeros.sum():,} ({zeros.mean():.1%}){advice}"
     yield "Outside", f"share of {_range(outside, '.4g')}"
-    if markets._agents is not None:
-        yield "Agents", f"{_range(np.diff(markets._agents.offsets), ',')} in a market"
+    agents = MarketData.of(markets).agents
+    if agents is not None:
+        yield "Agents", f"{_range(np.diff(agents.offsets), ',')} in a market"
 
 
 def _column_facts(table: Table) -> Facts:

@@ -17,7 +17,7 @@ import pandas as pd
 from pcdemand.cli import demo
 from pcdemand.cli.check import check
 from pcdemand.cli.spec import read_spec
-from pcdemand.data.markets import Markets
+from pcdemand.data.markets import MarketData, Markets
 from pcdemand.errors import FitWarning, InputError
 from pcdemand.estimators.registry import Estimator, method_of
 from pcdemand.fitting import fit, set_up
@@ -136,7 +136,7 @@ def _compare(arguments: argparse.Namespace) -> bool:
     if arguments.held_out:
         products = arguments.held_out[0]
         agents = [*arguments.held_out, None][1]
-        held_out = Markets(products, agents, specs[labels[0]][1]._products.table.given_names)
+        held_out = Markets(products, agents, MarketData.of(specs[labels[0]][1]).products.table.given_names)
     if arguments.out:
         _prepare(arguments.out, COMPARISONS)
     fits = dict(zip(specs, _fit_all(list(specs.values()), arguments.scheduler), strict=True))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -63,6 +64,31 @@ class MarketTable:
         return values[np.argsort(self.order)]
 
 
+@dataclass(frozen=True, eq=False)
+class MarketData:
+    """What a ``Markets`` holds, for the rest of the package. Arrays by row are arranged by market."""
+
+    ids: pd.Index  #: of the markets, sorted
+    products: MarketTable
+    agents: MarketTable | None
+    shares: Floats
+    sizes: Floats  #: by market; 1 where none is given
+    share_limits: Floats  #: the most that each zero share could be
+    treatment: str = ""  #: what ``treat_zeros`` did to make these markets, in words
+
+    @staticmethod
+    def of(markets: "Markets") -> "MarketData":
+        return markets._data
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """The user's names for standard columns, in either table."""
+        names = dict(self.products.table.given_names)
+        if self.agents is not None:
+            names |= self.agents.table.given_names
+        return names
+
+
 class Markets:
     """Products in markets, and optionally a sample of each market's consumers.
 
@@ -82,30 +108,45 @@ class Markets:
     def __init__(
         self, products: Source, agents: Source | None = None, columns: Mapping[str, str] | None = None
     ) -> None:
-        self._ids, self._products, self._agents = arrange(products, agents, columns)
-        self._shares, self._sizes = _read_shares(self._products, self._ids)
-        self._limits = _read_limits(self._products, self._shares)
-        self._treatment = ""  # what treat_zeros did to make these markets
+        ids, product_rows, agent_rows = arrange(products, agents, columns)
+        shares, sizes = _read_shares(product_rows, ids)
+        self._data = MarketData(
+            ids=ids,
+            products=product_rows,
+            agents=agent_rows,
+            shares=shares,
+            sizes=sizes,
+            share_limits=_read_limits(product_rows, shares),
+        )
 
     @property
     def ids(self) -> pd.Index:
         """The markets' ids, sorted."""
-        return self._ids
+        return self._data.ids
 
     @property
     def products(self) -> pd.DataFrame:
         """A copy of the product table, in its original row order."""
-        return self._products.table.frame.copy()
+        return self._data.products.table.frame.copy()
 
     @property
     def agents(self) -> pd.DataFrame | None:
         """A copy of the agent table, if there is one."""
-        return None if self._agents is None else self._agents.table.frame.copy()
+        agents = self._data.agents
+        return None if agents is None else agents.table.frame.copy()
 
     def __repr__(self) -> str:
-        agents = "" if self._agents is None else f", {len(self._agents):,} agents"
-        zeros = (self._shares == 0).mean()
-        return f"<Markets: {len(self._ids):,} markets, {len(self._products):,} rows, {zeros:.1%} zero shares{agents}>"
+        data = self._data
+        agents = "" if data.agents is None else f", {len(data.agents):,} agents"
+        zeros = (data.shares == 0).mean()
+        return f"<Markets: {len(data.ids):,} markets, {len(data.products):,} rows, {zeros:.1%} zero shares{agents}>"
+
+
+def with_treatment(markets: Markets, treatment: str) -> Markets:
+    """The same markets, with a note of what was done to their zero shares."""
+    treated = copy(markets)
+    treated._data = replace(markets._data, treatment=treatment)
+    return treated
 
 
 def arrange(

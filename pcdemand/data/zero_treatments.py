@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pcdemand.data.dirichlet import Counts, check_consumers
-from pcdemand.data.markets import Markets
+from pcdemand.data.markets import MarketData, Markets, with_treatment
 from pcdemand.errors import InputError, check_choice, is_number
 from pcdemand.runtime.arrays import Floats
 
@@ -34,9 +34,11 @@ def treat_zeros(
         if value is not None and name != METHODS[method]:
             raise InputError(f"{name} is {value!r}, but the method {method!r} does not use it. Leave it out.")
     check_consumers(n_consumers)
-    if markets._treatment:
-        raise InputError(f"These markets are already treated: {markets._treatment}. Start from the original ones.")
-    if not markets._shares.any():
+    if MarketData.of(markets).treatment:
+        raise InputError(
+            f"These markets are already treated: {MarketData.of(markets).treatment}. Start from the original ones."
+        )
+    if not MarketData.of(markets).shares.any():
         raise InputError("Every share is zero, so there is nothing to treat them by. Check the shares column.")
 
     if method == "drop":
@@ -46,34 +48,32 @@ def treat_zeros(
         shares, words = _shifted(markets, constant) if method == "constant" else _smoothed(markets, method, n_consumers)
         products = _with_shares(markets, shares)
         agents = markets.agents
-    columns = markets._products.table.given_names | (markets._agents.table.given_names if markets._agents else {})
-    treated = Markets(products, agents, columns)
-    zeros = markets._shares == 0
-    treated._treatment = f"{zeros.sum():,} zero shares ({zeros.mean():.1%}) {words}"
-    return treated
+    treated = Markets(products, agents, MarketData.of(markets).columns)
+    zeros = MarketData.of(markets).shares == 0
+    return with_treatment(treated, f"{zeros.sum():,} zero shares ({zeros.mean():.1%}) {words}")
 
 
 def _without_zeros(markets: Markets) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """A market that loses all its products loses its agents too."""
-    products = markets._products
-    agents = markets._agents
-    positive = markets._shares > 0
+    products = MarketData.of(markets).products
+    agents = MarketData.of(markets).agents
+    positive = MarketData.of(markets).shares > 0
     for name in products.table.numbered("ownership")[:1] if not positive.all() else []:
         raise InputError(
             f"Columns such as {name!r} refer to each market's rows by position, which dropping rows would shift. Use "
             "firm_ids, or another method."
         )
     kept = markets.products[products.to_input_order(positive)]
-    alive = products.totals(markets._shares) > 0
+    alive = products.totals(MarketData.of(markets).shares) > 0
     return kept, None if agents is None else agents.table.frame[agents.to_input_order(alive[agents.market])]
 
 
 def _shifted(markets: Markets, constant: float | None) -> tuple[Floats, str]:
-    shares = markets._shares
+    shares = MarketData.of(markets).shares
     constant = shares[shares > 0].min() / 2 if constant is None else constant
     if not is_number(constant) or constant <= 0:
         raise InputError(f"constant is {constant!r}. It must be a small positive share, such as 1e-6.")
-    totals = markets._products.totals(shares + constant)
+    totals = MarketData.of(markets).products.totals(shares + constant)
     for m in np.flatnonzero(totals > 1 - 1e-12)[:1]:
         raise InputError(
             f"With a constant of {constant:g}, shares in market {markets.ids.tolist()[m]!r} sum to {totals[m]:.6g}. "
@@ -83,7 +83,9 @@ def _shifted(markets: Markets, constant: float | None) -> tuple[Floats, str]:
 
 
 def _smoothed(markets: Markets, method: str, n_consumers: float | None) -> tuple[Floats, str]:
-    counts = Counts(markets._products, markets._shares, n_consumers, f"the method {method!r}")
+    counts = Counts(
+        MarketData.of(markets).products, MarketData.of(markets).shares, n_consumers, f"the method {method!r}"
+    )
     if method == "laplace":
         return counts.posterior(1, 1), "filled by Laplace's rule"
     each, outside = counts.fit_prior()
@@ -92,14 +94,14 @@ def _smoothed(markets: Markets, method: str, n_consumers: float | None) -> tuple
 
 def _with_shares(markets: Markets, shares: Floats) -> pd.DataFrame:
     """The products with new shares under each of their names, and new quantities if those said the same thing."""
-    products = markets._products
+    products = MarketData.of(markets).products
     frame = markets.products
     table = products.table
     columns = {"shares": shares}
     if "quantities" in table and "market_size" in table:
         sizes = products.numbers("market_size")
         given = pd.to_numeric(frame["quantities"], errors="coerce").to_numpy(float, na_value=np.nan)[products.order]
-        if np.allclose(given, markets._shares * sizes, rtol=1e-6, atol=0):
+        if np.allclose(given, MarketData.of(markets).shares * sizes, rtol=1e-6, atol=0):
             columns["quantities"] = shares * sizes
     for standard, values in columns.items():
         for name in table.aliases(standard) if standard in table else ():

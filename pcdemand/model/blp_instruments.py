@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from pcdemand.data.markets import Markets
+from pcdemand.data.markets import MarketData, Markets
 from pcdemand.errors import InputError, check_choice
 from pcdemand.model.formulas import evaluate
 from pcdemand.runtime.arrays import Floats, Integers
@@ -29,7 +29,7 @@ def build_instruments(markets: Markets, formula: str, kind: str = "local") -> pd
     check_choice("kind", kind, ("local", "quadratic", "sums"))
     if not isinstance(markets, Markets):
         raise InputError(f"markets is of type {type(markets).__name__}. It must be a pcd.Markets.")
-    products = markets._products
+    products = MarketData.of(markets).products
     design = evaluate(formula, products, "formula")
     table = products.table
     firms = products.codes("firm_ids") if "firm_ids" in table else np.arange(len(products))

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pcdemand.data.markets import Markets, MarketTable, agent_weights
+from pcdemand.data.markets import MarketData, Markets, MarketTable, agent_weights
 from pcdemand.errors import InputError
 from pcdemand.model.expressions import parse_expression
 from pcdemand.model.formulas import evaluate
@@ -108,14 +108,16 @@ class _Builder:
     def __init__(self, markets: Markets, agents: MarketTable) -> None:
         self.markets = markets
         self.agents = agents
-        products = markets._products
+        products = MarketData.of(markets).products
         n_markets = len(markets.ids)
-        sold = np.flatnonzero(markets._shares > 0)
+        sold = np.flatnonzero(MarketData.of(markets).shares > 0)
         market = np.concatenate([np.arange(n_markets), products.market[sold]])
         order = np.argsort(market, kind="stable")
         self.market = market[order]
         self.row = np.concatenate([np.full(n_markets, -1), sold])[order]
-        self.share = np.concatenate([1 - products.totals(markets._shares), markets._shares[sold]])[order]
+        self.share = np.concatenate(
+            [1 - products.totals(MarketData.of(markets).shares), MarketData.of(markets).shares[sold]]
+        )[order]
         self.weights = agent_weights(agents) / agents.totals(agent_weights(agents))[agents.market]
         self.columns: dict[str | None, np.ndarray] = {None: self.row >= 0, OUTSIDE: self.row < 0, ANY: self.row >= -1}
         self.features: dict[str, Floats] = {}
@@ -135,12 +137,12 @@ class _Builder:
         top_mean, bottom_mean, top_square = (
             self.agents.totals(self.weights * column)[market] for column in (top, bottom, top**2)
         )
-        mass = self.markets._sizes[market] @ (share * bottom_mean)
+        mass = MarketData.of(self.markets).sizes[market] @ (share * bottom_mean)
         if not mass > 0:
             raise InputError(
                 f"Nobody makes the choice in the micro moment {average.name!r}. Check chosen, given and markets."
             )
-        factor = self.markets._sizes[market] / mass
+        factor = MarketData.of(self.markets).sizes[market] / mass
         x = 1.0 if average.characteristic is None else self._column(average.characteristic)[at]
         typical = float(factor * x @ (share * top_mean))
         # The variance over agents of x * top - typical * bottom, where bottom is 0 or 1.
@@ -161,7 +163,7 @@ class _Builder:
 
     def _column(self, expression: str | None) -> np.ndarray:
         if expression not in self.columns:
-            values = _compute(str(expression), self.markets._products)
+            values = _compute(str(expression), MarketData.of(self.markets).products)
             self.columns[expression] = np.where(self.row >= 0, values[self.row], 0)
         return self.columns[expression]
 
@@ -187,11 +189,14 @@ def design_micro_moments(moments: Sequence[Micro], markets: Markets) -> MicroDes
     nothing = np.empty(0)
     if not moments:
         terms = MicroTerms(np.empty((0, 0)), np.zeros(n_markets + 1, np.int64), none, none, none, nothing)
-        return MicroDesign((), terms, markets._sizes, none, none, nothing, none.reshape(2, 0), none, nothing)
-    if markets._agents is None:
+        return MicroDesign(
+            (), terms, MarketData.of(markets).sizes, none, none, nothing, none.reshape(2, 0), none, nothing
+        )
+    agents = MarketData.of(markets).agents
+    if agents is None:
         raise InputError("The model has micro moments, but there are no agents. Pass them to Markets.")
 
-    builder = _Builder(markets, markets._agents)
+    builder = _Builder(markets, agents)
     firsts = []
     ratios: list[tuple[int, int]] = []
     for moment in moments:
@@ -222,7 +227,7 @@ def design_micro_moments(moments: Sequence[Micro], markets: Markets) -> MicroDes
     return MicroDesign(
         tuple(moments),
         terms,
-        markets._sizes,
+        MarketData.of(markets).sizes,
         keys % n_markets,
         keys // n_markets,
         np.bincount(slot, variance).astype(float),

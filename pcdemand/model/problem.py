@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pcdemand.data.markets import Markets, MarketTable
+from pcdemand.data.markets import MarketData, Markets, MarketTable
 from pcdemand.errors import InputError, suggest
 from pcdemand.model.formulas import DesignMatrix, evaluate, find, from_columns
 from pcdemand.model.micro_arrays import MicroDesign, design_micro_moments
@@ -101,15 +101,15 @@ class Problem:
     @classmethod
     def of(cls, model: Model, markets: Markets, sampling_zeros: bool = False, estimating: bool = True) -> "Problem":
         """``sampling_zeros`` is for estimators that explain a zero under a logit shock by there being few consumers."""
-        products = markets._products
-        shares = markets._shares
-        utility = Utility.of(model, products, markets._agents)
+        products = MarketData.of(markets).products
+        shares = MarketData.of(markets).shares
+        utility = Utility.of(model, products, MarketData.of(markets).agents)
         prices = products.table.aliases("prices")
         parameters, normalisation = _normalise(utility, prices)
         exogenous, exogenous_random, instruments = _find_exogenous(model, products, utility, prices)
         if model.shock == "logit" and not sampling_zeros:
             products.table.refuse(
-                products.to_input_order((shares == 0) & (markets._limits == 0)),
+                products.to_input_order((shares == 0) & (MarketData.of(markets).share_limits == 0)),
                 "shares",
                 "A logit shock gives every product a positive share. Choose shock='none', 'triangular' or 'uniform', "
                 "which allow zeros, or add a share_limit column if a zero means 'below this share'. To keep logit and "
@@ -126,7 +126,7 @@ class Problem:
             markets.ids,
             products,
             shares,
-            markets._limits,
+            MarketData.of(markets).share_limits,
             utility,
             exogenous,
             exogenous_random,
@@ -134,7 +134,7 @@ class Problem:
             None if model.costs is None else Supply.of(model, products, utility),
             micro,
             normalisation,
-            markets._treatment,
+            MarketData.of(markets).treatment,
             markets,
         )
         if estimating:

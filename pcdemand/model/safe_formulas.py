@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from formulaic.utils.code import sanitize_variable_names
 
-from pcdemand.data.markets import Markets
+from pcdemand.data.markets import MarketData, Markets
 from pcdemand.data.table import Table
 from pcdemand.errors import InputError, is_number, suggest
 from pcdemand.model.formulas import parse
@@ -161,7 +161,8 @@ def _has_column(node: ast.AST) -> bool:
 
 def check_safe_formulas(model: Model, markets: Markets, *estimators: object) -> None:
     """Check all the text that a fit would evaluate, so that a file from someone else runs no code of theirs."""
-    products = markets._products.table
+    data = MarketData.of(markets)
+    products = data.products.table
     formulas = [(name, getattr(model, name)) for name in ("linear", "random", "instruments", "costs")]
     for functions in (getattr(estimator, "instrument_functions", None) for estimator in estimators):
         if isinstance(functions, str) and functions not in ("boxes", "kernels"):
@@ -169,11 +170,11 @@ def check_safe_formulas(model: Model, markets: Markets, *estimators: object) -> 
     for argument, formula in formulas:
         if formula is not None:
             vet_formula(formula, products, argument)
-    if markets._agents is None:
+    if data.agents is None:
         for argument in filter(lambda name: getattr(model, name), ("demographics", "spreads", "micro_moments")):
             raise InputError(f'The model has {argument}, but there are no agents. Add agents = "FILE" to [data].')
         return
-    agents = markets._agents.table
+    agents = data.agents.table
     for argument in ("demographics", "spreads"):
         for term, formula in getattr(model, argument).items():
             vet_formula(formula, agents, f"{argument}[{term!r}]")

@@ -9,7 +9,7 @@ import pandas as pd
 from pcdemand.analysis import comparison_measures as measures
 from pcdemand.analysis import welfare
 from pcdemand.analysis.parameter_uncertainty import draw_parameters, function_intervals
-from pcdemand.data.markets import Markets
+from pcdemand.data.markets import MarketData, Markets
 from pcdemand.errors import FitWarning, InputError
 from pcdemand.results.comparison import BOUNDS, DATA, ESTIMATES, PREDICTION, SUBSTITUTION, WELFARE, Comparison
 from pcdemand.results.fit import Fit
@@ -54,8 +54,9 @@ def compare(fits: Mapping[str, Fit], *, variable: str | None = None, held_out: M
     if held_out is not None:
         notes[PREDICTION] = "Shares are predicted with xi at zero. The rows about zeros are fractions."
         for label, fit in usable.items():
-            predicted = fit.predict(held_out).to_numpy()[held_out._products.order]
-            errors = measures.prediction_errors(predicted, held_out._shares, held_out._limits)
+            data = MarketData.of(held_out)
+            predicted = fit.predict(held_out).to_numpy()[data.products.order]
+            errors = measures.prediction_errors(predicted, data.shares, data.share_limits)
             rows[label] += [_point(PREDICTION, name, value) for name, value in errors.items()]
     table = pd.concat(pd.DataFrame(own, columns=COLUMNS).assign(fit=label) for label, own in rows.items())
     order = table["section"].map([DATA, ESTIMATES, SUBSTITUTION, WELFARE, PREDICTION].index).argsort(kind="stable")

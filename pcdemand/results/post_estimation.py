@@ -13,7 +13,7 @@ from pcdemand.analysis.counterfactuals import run as counterfactual
 from pcdemand.analysis.counterfactuals.edits import PerRow
 from pcdemand.analysis.counterfactuals.run import Counterfactual
 from pcdemand.analysis.fitted_markets import FittedMarket, FittedMarkets, Population
-from pcdemand.data.markets import Markets, arrange
+from pcdemand.data.markets import MarketData, Markets, arrange
 from pcdemand.data.readers.tables import Source
 from pcdemand.errors import FitWarning, InputError
 from pcdemand.estimators.estimate import Estimate
@@ -141,7 +141,8 @@ class PostEstimation:
     def predict(self, products: Source | Markets, agents: Source | None = None) -> pd.Series:
         """Shares in other markets, with ``xi`` at zero. Tables use the fit's column names, and need no shares."""
         if isinstance(products, Markets):
-            return prediction.predict(self._markets(), products._products, products._agents)
+            data = MarketData.of(products)
+            return prediction.predict(self._markets(), data.products, data.agents)
         columns: Mapping[str, str] = self._problem.products.table.given_names
         unneeded = ("shares", "quantities", "market_size", "share_limit", "firm_ids", "clustering_ids")
         _, rows, people = arrange(products, agents, {key: name for key, name in columns.items() if key not in unneeded})

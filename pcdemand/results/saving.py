@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pcdemand.data.column_names import fold
-from pcdemand.data.markets import Markets, MarketTable
+from pcdemand.data.markets import MarketData, Markets, MarketTable, with_treatment
 from pcdemand.errors import InputError
 from pcdemand.model.problem import Problem
 from pcdemand.model.safe_formulas import check_safe_formulas
@@ -47,14 +47,12 @@ def load(path: FilePath) -> Fit:
 
 def _describe(fit: Fit, archive: Archive) -> Manifest:
     problem = fit._problem
-    markets = fit._problem.markets
-    tables = [rows.table for rows in (markets._products, markets._agents) if rows is not None]
-    names = {standard: given for table in tables for standard, given in table.given_names.items()}
+    data = MarketData.of(problem.markets)
     parts = {
         "model": problem.model,
-        "products": _as_given(markets._products),
-        "agents": _as_given(markets._agents),
-        "columns": {standard: given for standard, given in names.items() if fold(given) != standard},
+        "products": _as_given(data.products),
+        "agents": _as_given(data.agents),
+        "columns": {standard: given for standard, given in data.columns.items() if fold(given) != standard},
         "treatment": problem.treatment,
         "parameters": fit.params,
         "order": problem.products.order,
@@ -88,8 +86,7 @@ def _read(source: Path | IO[bytes], label: object) -> Fit:
         model, products, agents = (decode(manifest[name]) for name in ("model", "products", "agents"))
         if not isinstance(products, pd.DataFrame) or not isinstance(agents, pd.DataFrame | None):
             raise ValueError("its data are not tables")  # Markets would take text for the path of another file
-        markets = Markets(products, agents, decode(manifest["columns"]))
-        markets._treatment = manifest["treatment"]
+        markets = with_treatment(Markets(products, agents, decode(manifest["columns"])), manifest["treatment"])
         _vet(label, model, markets)
         decode.problem = Problem.of(model, markets, sampling_zeros=True, estimating=False)
         fit = Fit(decode.problem, decode(manifest["estimate"]))
@@ -101,7 +98,9 @@ def _read(source: Path | IO[bytes], label: object) -> Fit:
         saved = decode(manifest["checks"])
         changed = [name for name in saved if not _agree(checks[name], saved[name])]
         changed += ["parameters"] * (not _same(fit.params, decode(manifest["parameters"])))
-        changed += ["order of the rows"] * (not np.array_equal(markets._products.order, decode(manifest["order"])))
+        changed += ["order of the rows"] * (
+            not np.array_equal(decode.problem.products.order, decode(manifest["order"]))
+        )
         if changed:
             raise InputError(
                 f"{label} does not give back the fit that was saved: the {changed[0]} came out differently. Load it "

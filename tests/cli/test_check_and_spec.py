@@ -10,6 +10,7 @@ from helpers import MIXED, make_agents
 import pcdemand as pcd
 from pcdemand.cli import commands
 from pcdemand.cli.spec import read_spec
+from pcdemand.data.markets import MarketData
 from pcdemand.estimators.memory import check_size
 from pcdemand.model.formulas import evaluate
 from pcdemand.model.problem import Problem
@@ -74,7 +75,9 @@ def test_every_instrument_column_is_used_once():
     table = PRODUCTS.assign(demand_instruments10=1, demand_instruments_2=2, demand_instruments_tax=3)
     markets = pcd.Markets(table, columns={"demand_instruments1": "w"})
     suffixes = ["0", "1", "_2", "10", "_tax"]
-    assert markets._products.table.numbered("demand_instruments") == [f"demand_instruments{end}" for end in suffixes]
+    assert MarketData.of(markets).products.table.numbered("demand_instruments") == [
+        f"demand_instruments{end}" for end in suffixes
+    ]
 
 
 @pytest.mark.parametrize("shape, particles", [((718, 717), 256), ((20_000, 25), None), ((1, 20_000), None)])
@@ -157,7 +160,7 @@ def test_check_describes_a_spec_and_finds_a_misspelt_parameter(write_spec, capsy
 )
 def test_a_spec_may_use_columns_and_mathematics(write_spec, term, n_columns):
     model, markets, _ = read_spec(write_spec(linear=f"0 + {term}"))
-    matrix = evaluate(model.linear, markets._products, "linear").matrix
+    matrix = evaluate(model.linear, MarketData.of(markets).products, "linear").matrix
     assert matrix.shape == (30, n_columns)
 
 

@@ -17,6 +17,7 @@ import pytest
 from helpers import make_agents
 
 import pcdemand as pcd
+from pcdemand.data.markets import MarketData
 from pcdemand.model.problem import Problem
 from pcdemand.runtime import size_limits
 
@@ -262,7 +263,7 @@ def test_the_other_numbers_settle_what_a_mark_means(save, text, values):
 
 def test_faults_in_columns_that_are_not_used_do_no_harm(save):
     markets = pcd.Markets(save("market_ids;shares;share_limit;x\na;0,5;NA;1.5\na;0,1;NA;2,5\na;0;0,01;?\n"))
-    assert markets._limits.max() == 0.01 and markets.products["x"].tolist() == ["1.5", "2,5", "?"]
+    assert MarketData.of(markets).share_limits.max() == 0.01 and markets.products["x"].tolist() == ["1.5", "2,5", "?"]
 
 
 def test_one_workbook_holds_products_and_agents(save):
@@ -305,8 +306,10 @@ def test_a_checked_table_can_be_checked_again(expected):
 def test_agents_find_their_markets_however_ids_are_stored_and_rows_ordered(kind):
     products, agents = pd.DataFrame({"market_ids": [10, 2, 1], "shares": 0.1}), make_agents([1, 2, 10], 4)
     agents = agents.drop(columns="weights")[["child", "market_ids", "income"]]
-    plain = pcd.Markets(products, agents)._agents
-    other = pcd.Markets(products.astype({"market_ids": str}), agents.astype({"market_ids": kind})[::-1])._agents
+    plain = MarketData.of(pcd.Markets(products, agents)).agents
+    other = MarketData.of(
+        pcd.Markets(products.astype({"market_ids": str}), agents.astype({"market_ids": kind})[::-1])
+    ).agents
     np.testing.assert_array_equal(other.numbers("income"), plain.numbers("income"))
     np.testing.assert_array_equal(other.numbers("market_ids"), np.repeat([1, 2, 10], 4))
 

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import pcdemand as pcd
 from pcdemand.cli.check import check
+from pcdemand.data.markets import MarketData
 from pcdemand.data.readers.tables import read_frame
 
 EFFORT = int(os.environ.get("PCDEMAND_FUZZ", "1"))
@@ -86,7 +87,7 @@ def test_neither_row_order_nor_the_type_of_ids_changes_the_arrangement(order, ki
     table = pd.DataFrame({"market_ids": [2, 10] * 4, "product_ids": np.repeat([1, 3, 20, 100], 2)})
     table = table.assign(shares=np.arange(8) / 50).drop(columns=[] if named else "product_ids")
     markets = pcd.Markets(table.iloc[order].astype(dict.fromkeys(table.filter(like="_ids"), kind)))
-    assert (50 * markets._shares).round().tolist() == [0, 2, 4, 6, 1, 3, 5, 7]
+    assert (50 * MarketData.of(markets).shares).round().tolist() == [0, 2, 4, 6, 1, 3, 5, 7]
     assert markets.products.index.tolist() == order
 
 

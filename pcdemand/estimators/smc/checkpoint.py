@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pcdemand.data.markets import MarketData
 from pcdemand.errors import InputError
 from pcdemand.estimators.estimate import Estimate
 from pcdemand.estimators.smc.quasi_posterior import Particles, QuasiPosterior
@@ -113,7 +114,8 @@ class Checkpoint:
 def _identify(settings: object, problem: Problem) -> dict[str, str]:
     """A digest of each thing that the result depends on, by the name that a user knows it by."""
     parts = {"the release": version("pcdemand")}
-    for name, rows in (("products", problem.markets._products), ("agents", problem.markets._agents)):
+    data = MarketData.of(problem.markets)
+    for name, rows in (("products", data.products), ("agents", data.agents)):
         parts[f"the {name}"] = digest(rows and (rows.table.frame, sorted(rows.table.given_names.items())))
     parts |= {f"the model's {name}": digest(value) for name, value in fields_of(problem.model).items()}
     return parts | {f"the sampler's {name}": digest(value) for name, value in fields_of(settings).items()}
