@@ -6,7 +6,6 @@ import numpy as np
 
 from pcdemand.estimators.gmm.covariance import Covariance
 from pcdemand.estimators.gmm.objective import OptimisationResult
-from pcdemand.estimators.gmm.standard_errors import sandwich
 from pcdemand.model.problem import first_collinear_column
 from pcdemand.runtime.arrays import Flags, Floats
 from pcdemand.solvers.trust_region import active_bounds, least_squares
@@ -15,9 +14,11 @@ SETTLED = 1e-3  # standard errors; an estimate that the next step would move fur
 
 
 class ConvergenceReport(NamedTuple):
-    failed: list[str]
-    doubts: list[str]
-    facts: dict[str, str]
+    """What the checks of a fit found, in the words that its summary prints."""
+
+    failures: list[str]  #: any of these means that the fit has not converged
+    warnings: list[str]  #: these cast doubt on the fit, but leave it usable
+    summary_rows: dict[str, str]
 
 
 def check_search(covariance: Covariance, steps: list[OptimisationResult]) -> ConvergenceReport:
@@ -79,5 +80,7 @@ def _remaining(covariance: Covariance, step: OptimisationResult) -> float:
     if not np.isfinite(residuals).all():
         return np.inf
     moving = ~active_bounds(point.theta, residuals @ jacobian, step.bounds)
-    errors = np.sqrt(np.abs(np.diag(sandwich(covariance, step.best)))) + 1e-6 * np.abs(point.theta) + 1e-12
+    errors = (
+        np.sqrt(np.abs(np.diag(covariance.sandwich(point, step.best.weighting)))) + 1e-6 * np.abs(point.theta) + 1e-12
+    )
     return float((np.abs(least_squares(jacobian[:, moving], residuals)) / errors[moving]).max(initial=0))

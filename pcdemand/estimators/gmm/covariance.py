@@ -13,6 +13,7 @@ from pcdemand.estimators.gmm.micro_covariance import survey_covariance
 from pcdemand.estimators.gmm.moments import Moments, StructuralErrors, evaluate
 from pcdemand.model.integration import Consumers
 from pcdemand.runtime.arrays import Floats, Integers
+from pcdemand.solvers.trust_region import least_squares
 
 REPLICATES = 64  # sets of draws that measure simulation error
 SIGNS = 1, 1, -1  # two-way clusters add the two and subtract their intersection
@@ -35,6 +36,15 @@ class Covariance:
     def at(self, point: StructuralErrors) -> Floats:
         residuals = self.moments.residuals(point.errors)
         return self.sampling(residuals, residuals) + self.beyond_sampling(point)
+
+    def influence(self, point: StructuralErrors, weighting: Floats) -> Floats:
+        """``inverse(G' W G) G' W``. The estimate's error is minus this matrix times the moments at the truth."""
+        return least_squares(weighting @ self.moments.slopes(point), weighting)
+
+    def sandwich(self, point: StructuralErrors, weighting: Floats) -> Floats:
+        """The covariance of the estimate. It holds under any weighting, and needs no inverse of ``S``."""
+        influence = self.influence(point, weighting)
+        return influence @ self.at(point) @ influence.T / self.moments.n
 
     def two_stage_weighting(self) -> Floats:
         """The whitener of two-stage least squares, side by side. It ignores micro moments."""

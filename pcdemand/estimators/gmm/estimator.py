@@ -63,7 +63,7 @@ def estimate(settings: GMM, problem: Problem) -> Estimate:
     steps, reached = _take_steps(covariance, make_start(covariance.moments, bounds), bounds)
     if settings.integration == "importance" or settings.optimal_instruments:
         point = steps[-1].best.point
-        if check_search(covariance, steps).failed:
+        if check_search(covariance, steps).failures:
             doubts.append("The first fit, which guides the draws or instruments, did not converge. Try another start.")
         if settings.optimal_instruments:
             point = steps[-1].objective.evaluate(np.clip(away_from_zero(problem, point.theta), *bounds)).point
@@ -80,9 +80,9 @@ def estimate(settings: GMM, problem: Problem) -> Estimate:
     facts = {"Starts": f"{reached} of {settings.starts} reached this minimum"} if settings.starts > 1 else {}
     result = replace(
         result,
-        converged=result.converged and not verdict.failed,
-        warnings=(*verdict.failed, *result.warnings, *verdict.doubts, *doubts),
-        facts=result.facts | verdict.facts | facts,
+        converged=result.converged and not verdict.failures,
+        warnings=(*verdict.failures, *result.warnings, *verdict.warnings, *doubts),
+        facts=result.facts | verdict.summary_rows | facts,
     )
     if isinstance(settings, NUTS) and np.isfinite(result.covariance).all():
         from pcdemand.estimators.gmm import nuts  # loads blackjax

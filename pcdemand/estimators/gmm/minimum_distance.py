@@ -11,7 +11,6 @@ from pcdemand.estimators.estimate import Estimate, GMMOutput
 from pcdemand.estimators.gmm.covariance import Covariance
 from pcdemand.estimators.gmm.estimator import prepare
 from pcdemand.estimators.gmm.moments import StructuralErrors, net_of_effects
-from pcdemand.estimators.gmm.standard_errors import influence
 from pcdemand.model.fixed_effects import make_absorber
 from pcdemand.model.formulas import DesignMatrix, evaluate
 from pcdemand.model.problem import Problem, first_collinear_column
@@ -96,7 +95,7 @@ def _variance(covariance: Covariance, point: StructuralErrors, weighting: Floats
     """An effect's error is its own rows' mean ``xi``, plus what the error in ``theta`` does to it."""
     moments = covariance.moments
     residuals = moments.residuals(point.errors)
-    through = -operator @ point.jacobian[0] @ influence(moments, point, weighting)
+    through = -operator @ point.jacobian[0] @ covariance.influence(point, weighting)
     if moments.settings.covariance == "unadjusted":
         between = np.atleast_2d(np.cov(residuals, bias=True))[0]
         own = between[0] * operator @ operator.T

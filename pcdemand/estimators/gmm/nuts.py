@@ -19,7 +19,7 @@ from pcdemand.estimators.gmm.covariance import Covariance, weighting_root
 from pcdemand.estimators.gmm.cue_jax import ArrayArguments, StaticArguments, describe_objective, objective
 from pcdemand.estimators.gmm.objective import WeightedMoments, concentrated, whiten
 from pcdemand.estimators.gmm.settings import NUTS
-from pcdemand.estimators.gmm.standard_errors import build_estimate, sandwich
+from pcdemand.estimators.gmm.standard_errors import build_estimate
 from pcdemand.runtime.arrays import Floats
 
 CHAINS = 4
@@ -84,7 +84,7 @@ def estimate(
     """Sample around ``best``, and evaluate the linear parameters and their analytic errors at the draws' mean."""
     moments = covariance.moments
     sampled = covariance.moments.engine.searched
-    variance = sandwich(covariance, best)[np.ix_(sampled, sampled)]
+    variance = covariance.sandwich(best.point, best.weighting)[np.ix_(sampled, sampled)]
     origin = best.point.theta[sampled]
     errors = np.sqrt(np.abs(np.diag(variance)))
     unit = np.minimum(errors, np.minimum(np.diff(bounds[:, sampled], axis=0)[0] / 4, np.abs(origin) + 1))

@@ -7,6 +7,7 @@ from scipy import stats
 
 from pcdemand.engines.logit.engine import LogitEngine
 from pcdemand.estimators.estimate import Estimate, GMMOutput, GMMSetup
+from pcdemand.estimators.gmm.convergence import ConvergenceReport
 from pcdemand.estimators.gmm.covariance import Covariance
 from pcdemand.estimators.gmm.moments import Moments, StructuralErrors
 from pcdemand.estimators.gmm.objective import WeightedMoments
@@ -26,29 +27,10 @@ def build_estimate(setup: GMMSetup, covariance: Covariance, best: WeightedMoment
     point = best.point
     settings = setup.settings
     problem = moments.problem
-    names = [entry.name for entry in moments.problem.parameters.free]
-    failed = []
-    doubts = list(_doubts(moments, point))
-    variance = sandwich(covariance, best)
-    if found := first_collinear_column(best.weighting @ moments.slopes(point)):
-        others = f" apart from {', '.join(names[k] for k in found[1])}" if found[1] else ""
-        failed.append(
-            f"{names[found[0]]} is not identified{others} at the estimate, so there are no standard errors. Add "
-            "instruments, fix it, or try another start."
-        )
+    variance = covariance.sandwich(point, best.weighting)
+    report = check_inference(covariance, best.weighting @ moments.slopes(point), variance)
+    if report.failures:
         variance = np.full_like(variance, np.nan)
-    for k in np.flatnonzero(np.diag(variance) < 0):
-        doubts.append(f"The variance of {names[k]} came out negative, as it can with two-way clusters. Use one way.")
-
-    facts = _facts(moments, best)
-    strength = dict(first_stage(moments))
-    if strength:
-        facts["First stage"] = ", ".join(f"F = {value:.1f} for {name}" for name, value in strength.items())
-    doubts += [
-        f"The instruments are weak for {name} (F = {value:.1f}), so the standard errors may mislead."
-        for name, value in strength.items()
-        if value < WEAK
-    ]
     residuals = moments.residuals(point.errors)
     columns = {"delta": point.outcome.values[0], "xi": residuals[0], "censored": problem.censored}
     if problem.supply is not None:
@@ -61,22 +43,45 @@ def build_estimate(setup: GMMSetup, covariance: Covariance, best: WeightedMoment
         variance,
         columns,
         best.objective,
-        not failed,
-        (*failed, *doubts),
-        facts,
+        not report.failures,
+        (*report.failures, *_doubts(moments, point), *report.warnings),
+        _facts(moments, best) | report.summary_rows,
         problem.micro.table(point.predicted, errors),
         weighted=GMMOutput(setup, best.weighting),
     )
 
 
-def influence(moments: Moments, point: StructuralErrors, weighting: Floats) -> Floats:
-    """The estimate's error is minus this times the moments at the truth."""
-    return least_squares(weighting @ moments.slopes(point), weighting)
+def check_inference(covariance: Covariance, jacobian: Floats, variance: Floats) -> ConvergenceReport:
+    """Whether the standard errors of an instrumented estimator can be trusted.
 
+    ``jacobian`` is that of the equations that determine the parameters, and ``variance`` is the estimate's. The report
+    has a failure if a parameter is not identified, in which case the caller must give no standard errors. It warns of
+    negative variances and of weak instruments.
+    """
+    names = [entry.name for entry in covariance.moments.problem.parameters.free]
+    report = ConvergenceReport([], [], {})
+    if collinear := first_collinear_column(jacobian):
+        column, earlier = collinear
+        others = f" apart from {', '.join(names[k] for k in earlier)}" if earlier else ""
+        report.failures.append(
+            f"{names[column]} is not identified{others} at the estimate, so there are no standard errors. Add "
+            "instruments, fix it, or try another start."
+        )
+    else:
+        for k in np.flatnonzero(np.diag(variance) < 0):
+            report.warnings.append(
+                f"The variance of {names[k]} came out negative, as it can with two-way clusters. Use one way."
+            )
 
-def sandwich(covariance: Covariance, at: WeightedMoments) -> Floats:
-    matrix = influence(covariance.moments, at.point, at.weighting)
-    return matrix @ covariance.at(at.point) @ matrix.T / covariance.moments.n
+    strengths = dict(first_stage(covariance.moments))
+    if strengths:
+        report.summary_rows["First stage"] = ", ".join(f"F = {f:.1f} for {name}" for name, f in strengths.items())
+    for name, f in strengths.items():
+        if f < WEAK:
+            report.warnings.append(
+                f"The instruments are weak for {name} (F = {f:.1f}), so the standard errors may mislead."
+            )
+    return report
 
 
 def _facts(moments: Moments, best: WeightedMoments) -> dict[str, str]:

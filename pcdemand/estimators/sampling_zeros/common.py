@@ -11,8 +11,8 @@ from pcdemand.estimators.gmm.convergence import SETTLED, ConvergenceReport
 from pcdemand.estimators.gmm.covariance import Covariance
 from pcdemand.estimators.gmm.estimator import check_suitable, prepare
 from pcdemand.estimators.gmm.settings import GMM
-from pcdemand.estimators.gmm.standard_errors import WEAK, first_stage
-from pcdemand.model.problem import Problem, first_collinear_column
+from pcdemand.estimators.gmm.standard_errors import check_inference
+from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Floats
 
 TREAT = "Remove it, or use pcd.GMM() after pcd.treat_zeros."
@@ -51,18 +51,14 @@ def conclude(
     method: str, problem: Problem, covariance: Covariance, solution: EstimatingEquations, verdict: ConvergenceReport
 ) -> Estimate:
     """Add the checks that both estimators need to one's own ``verdict``. Nothing is claimed of a zero's utility."""
-    names = [entry.name for entry in problem.parameters.free]
     cluster = covariance.moments.settings.cluster
-    failed = list(verdict.failed)
-    doubts = list(verdict.doubts)
-    facts = dict(verdict.facts)
+    failed = list(verdict.failures)
+    doubts = list(verdict.warnings)
+    facts = dict(verdict.summary_rows)
     variance = covariance.between(solution.influence, solution.influence)
     errors = np.sqrt(np.abs(np.diag(variance))) + 1e-4 * np.abs(solution.theta) + 1e-6
-    if not failed and (found := first_collinear_column(solution.jacobian)):
-        failed.append(
-            f"{names[found[0]]} is not identified at the estimate, so there are no standard errors. Add instruments, "
-            "or fix it."
-        )
+    inference = check_inference(covariance, solution.jacobian, variance)
+    failed = failed or inference.failures
     if not failed and not (distance := (np.abs(solution.step) / errors).max()) <= SETTLED:
         failed.append(
             f"The search stopped {distance:.2g} standard errors from where its gradient points. Check the "
@@ -70,15 +66,9 @@ def conclude(
         )
     if failed:
         variance = np.full_like(variance, np.nan)
-    doubts += [
-        f"Two-way clusters gave {names[k]} a negative variance. Use one way."
-        for k in np.flatnonzero(np.diag(variance) < 0)
-    ]
+    doubts += inference.warnings
     facts["Errors"] = f"clustered by {' and '.join(cluster)}" if cluster else "robust"
-    if strength := dict(first_stage(covariance.moments)):
-        facts["First stage"] = ", ".join(f"F = {value:.1f} for {name}" for name, value in strength.items())
-    if weak := [name for name, value in strength.items() if value < WEAK]:
-        doubts.append(f"The instruments are weak for {', '.join(weak)}, so the standard errors may mislead.")
+    facts |= inference.summary_rows
     if hidden := np.count_nonzero(problem.share_limits):
         doubts.append(
             f"{hidden:,} zeros have a share_limit, but were taken to mean that nobody chose the product. pcd.SMC() "

@@ -113,17 +113,17 @@ def _judge(problem: Problem, inequalities: Inequalities, point: StructuralErrors
         "variables must pick them out. Add such a variable, fix the parameter, or pool markets."
     )
     if found := first_collinear_column(jacobian * binding[:, None]):
-        verdict.failed.append(
+        verdict.failures.append(
             f"{names[found[0]]} is not identified by the {binding.sum():,} inequalities that bind, so the estimate is "
             f"one point of a set that fits as well. {remedy}"
         )
     elif found := first_collinear_column(safe[:, None] * (inequalities.cubes @ point.jacobian[0])):
-        verdict.doubts.append(
+        verdict.warnings.append(
             f"The safe hypercubes do not determine {names[found[0]]}, so the estimates and their standard errors rest "
             f"on loose bounds and may mislead. {remedy}"
         )
     for k in np.flatnonzero(pressed):
-        verdict.doubts.append(f"{names[k]} is at its bound, where its standard error is not valid.")
+        verdict.warnings.append(f"{names[k]} is at its bound, where its standard error is not valid.")
     return verdict
 
 

@@ -96,19 +96,19 @@ def _judge(equations: Equations, residuals: Floats, n_separated: int) -> Converg
     n = len(equations.target)
     count = equations.effects.count
     if not np.linalg.norm(residuals) < 1e-6:
-        verdict.failed.append(
+        verdict.failures.append(
             "No solution of the equations was found. There may be none if the instruments are weak, or if few shares "
             "are positive for some term or fixed effect. Use fewer of them, or pcd.GandhiLuShi()."
         )
     if n_separated:
-        verdict.facts["Separated"] = f"{n_separated:,} zero rows, which their fixed effects fit exactly"
-        verdict.doubts.append(
+        verdict.summary_rows["Separated"] = f"{n_separated:,} zero rows, which their fixed effects fit exactly"
+        verdict.warnings.append(
             f"The fixed effects separate {n_separated:,} zero shares from the rest, as when a group is never chosen. "
             "Those effects are minus infinity, and the rows say nothing about the coefficients."
         )
     # The bias is of order count / n, and the standard errors of order 1 / sqrt(n).
     if equations.sign < 0 and count**2 > n:
-        verdict.doubts.append(
+        verdict.warnings.append(
             f"There are {n / count:.1f} rows for each fixed effect. With instruments, the noise in so many effects "
             "can bias the coefficients. Absorb fewer."
         )
