@@ -8,7 +8,6 @@ from itertools import repeat
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from pcdemand.data.markets import MarketData, Markets, MarketTable
 from pcdemand.errors import FitWarning, InputError, check_count
@@ -19,6 +18,7 @@ from pcdemand.model.model import Model
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Integers
 from pcdemand.runtime.cluster import Workers
+from pcdemand.runtime.progress import Progress
 
 
 def bootstrap_markets(
@@ -53,7 +53,11 @@ def bootstrap_markets(
             results: Iterator[dict[str, float] | str] = map(refit, repeat(shared), jobs)
         else:
             results = stack.enter_context(Workers(estimator.client, shared)).map(refit, jobs)
-        outcomes = list(tqdm(results, "Resampling", replications, leave=False, disable=not estimator.progress))
+        progress = stack.enter_context(Progress("Resampling", replications, show=estimator.progress))
+        outcomes = []
+        for outcome in results:
+            outcomes.append(outcome)
+            progress.advance()
 
     names = pd.Index([entry.name for entry in problem.parameters.free], name="parameter")
     rows = [{} if isinstance(outcome, str) else outcome for outcome in outcomes]

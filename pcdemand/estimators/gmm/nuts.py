@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from blackjax.adaptation.step_size import dual_averaging_adaptation
 from jax import Array
-from tqdm import tqdm
 
 from pcdemand.engines.logit.jax_setup import run_each
 from pcdemand.errors import InputError
@@ -21,6 +20,7 @@ from pcdemand.estimators.gmm.objective import WeightedMoments, concentrated, whi
 from pcdemand.estimators.gmm.settings import NUTS
 from pcdemand.estimators.gmm.standard_errors import build_estimate
 from pcdemand.runtime.arrays import Floats
+from pcdemand.runtime.progress import Progress
 
 CHAINS = 4
 MIXED = 1.05  # the largest R-hat of chains that agree
@@ -152,14 +152,14 @@ def _sample(
 
     half = settings.warmup // 2
     edges = sorted({1, *range(0, total, ROUND), half, total})
-    with tqdm(total=total, desc="Sampling", disable=not settings.progress, leave=False) as bar:
+    with Progress("Sampling", total, show=settings.progress) as progress:
         for span in map(range, edges[:-1], edges[1:]):
             if span.start == half:
                 recent = positions[:, half // 2 : half].reshape(-1, len(metric))
                 metric = 0.8 * np.atleast_2d(np.cov(recent.T)) + 0.2 * metric
                 tunings[:] = [fresh] * CHAINS
             run_each(partial(advance, span=span), CHAINS)
-            bar.update(len(span))
+            progress.advance(len(span))
     return positions[:, settings.warmup :], int(divergent[:, settings.warmup :].sum())
 
 

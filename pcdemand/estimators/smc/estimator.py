@@ -6,7 +6,6 @@ from itertools import islice
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from pcdemand.engines.pure.draws import default_draws, is_random
 from pcdemand.engines.pure.engine import PureEngine
@@ -30,6 +29,7 @@ from pcdemand.estimators.smc.settings import SMC
 from pcdemand.estimators.smc.tempering import SMCState, Stage, run_stages
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Flags
+from pcdemand.runtime.progress import Progress
 
 MAX_STAGES = 500
 GROWTH = 1.7  # of the exponent in a typical stage, for the estimate of the time left
@@ -129,17 +129,12 @@ def _proceed_externally(
 def _with_progress(steps: Iterator[Particles], path: list[Stage], progress: bool) -> Particles:
     """The last of the particles, with a progress bar."""
     cloud = next(steps)
-    layout = "Sampling: {percentage:3.0f}%|{bar}| {elapsed} spent, about {remaining} left{postfix}"
-    done = len(path)
-    with tqdm(
-        total=done + 15, initial=done, bar_format=layout, disable=not progress, leave=False, smoothing=0.2
-    ) as bar:
+    with Progress("Sampling", len(path) + 15, show=progress, done=len(path)) as report:
         for cloud in steps:  # noqa: B007
             exponent = path[-1].exponent
             # The last stage takes twice as long.
-            bar.total = len(path) + (exponent < 1) + math.ceil(-math.log(exponent, GROWTH))
-            bar.set_postfix_str(f"stage {len(path)}, exponent {exponent:.2g}", refresh=False)
-            bar.update()
+            total = len(path) + (exponent < 1) + math.ceil(-math.log(exponent, GROWTH))
+            report.advance(total=total, note=f"stage {len(path)}, exponent {exponent:.2g}")
     return cloud
 
 

@@ -1,0 +1,95 @@
+"""Reporting how far a long job has got: a bar for someone who is watching, and a few plain lines for a log."""
+
+import os
+import sys
+import threading
+from contextlib import suppress
+from time import monotonic
+
+from tqdm import tqdm
+
+LAYOUT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} spent, about {remaining} left{postfix}"
+NOTEBOOKS = ("ipykernel", "marimo")  # packages whose streams are no terminal, but do redraw a line
+LEAST_PAUSE = 30.0  # seconds between two lines of a log
+PAUSE_FRACTION = 0.25  # of the time spent so far, so that even a job of a day writes under 40 lines
+
+
+class _Bar(tqdm):
+    """tqdm's bar, without a monitoring thread."""
+
+    monitor_interval = 0
+
+
+# tqdm's own lock is one of multiprocessing's, and making it would fix the start method of the user's process.
+_Bar.set_lock(threading.RLock())
+
+
+class Progress:
+    """A job of ``total`` steps, ``done`` of them already made. Within the block it reports on standard error.
+
+    A bar redraws itself with control characters, which would litter a file. So anywhere but on a terminal or in a
+    notebook there is a line after the first step, then lines at growing intervals, and a line at the end.
+    """
+
+    def __init__(self, label: str, total: int, *, show: bool, done: int = 0) -> None:
+        self._label = label
+        self._total = total
+        self._done = done
+        self._done_at_start = done
+        self._start = monotonic()
+        self._next_line = 0.0  # in seconds from the start
+        self._writes_lines = show and sys.stderr is not None
+        self._bar = None
+        if show and _can_redraw():
+            self._writes_lines = False
+            self._bar = _Bar(desc=label, total=total, initial=done, bar_format=LAYOUT, leave=False, smoothing=0.2)
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        elif self._writes_lines and error is None:
+            self._write(f"finished in {tqdm.format_interval(monotonic() - self._start)}")
+
+    def advance(self, steps: int = 1, *, total: int | None = None, note: str = "") -> None:
+        """Count some more steps. ``total`` revises the number of steps in all, and ``note`` is shown at the end."""
+        self._done += steps
+        if total is not None:
+            self._total = total
+        if self._bar is not None:
+            self._bar.total = self._total
+            self._bar.set_postfix_str(note, refresh=False)
+            self._bar.update(steps)
+        elif self._writes_lines:
+            self._write_if_due(note)
+
+    def _write_if_due(self, note: str) -> None:
+        spent = monotonic() - self._start
+        if spent < self._next_line or not self._done_at_start < self._done < self._total:
+            return
+        self._next_line = spent + max(LEAST_PAUSE, PAUSE_FRACTION * spent)
+        left = spent / (self._done - self._done_at_start) * (self._total - self._done)
+        parts = [
+            f"{self._done / self._total:.0%}",
+            f"{tqdm.format_interval(spent)} spent",
+            f"about {tqdm.format_interval(left)} left",
+        ]
+        if note:
+            parts.append(note)
+        self._write(", ".join(parts))
+
+    def _write(self, text: str) -> None:
+        with suppress(OSError, ValueError):  # a log that is full or closed must not end the job
+            print(f"{self._label}: {text}", file=sys.stderr, flush=True)
+
+
+def _can_redraw() -> bool:
+    """Whether standard error is a terminal or a notebook's cell."""
+    if type(sys.stderr).__module__.startswith(NOTEBOOKS):
+        return True
+    try:
+        return sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+    except (AttributeError, ValueError):  # there is no stream, or it is closed
+        return False
