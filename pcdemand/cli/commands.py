@@ -6,7 +6,6 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -78,7 +77,6 @@ COMPARISONS: dict[str, Writer] = {
     "comparison.tex": _text(Comparison.to_latex),
     "comparison.html": Comparison.report,
 }
-MIGRATION_OUTPUTS = "fit.pcd", "estimates.csv", "costs.csv", "policies.csv", "report.html"
 Spec = tuple[Model, Markets, Estimator | None]
 
 
@@ -152,37 +150,15 @@ def _compare(arguments: argparse.Namespace) -> bool:
 
 
 def _migration(arguments: argparse.Namespace) -> bool:
-    """Only the checkpoint is written before the end, so the same command resumes."""
-    from pcdemand import migration
-    from pcdemand.migration.report import describe_fit, describe_policies
+    from pcdemand.migration import run
 
     if arguments.raw is None and (arguments.download or arguments.year is not None):
         raise InputError("--year and --download are for real data. Name their folder with --raw.")
-    out = arguments.out
-    largest = arguments.largest
-    year = 2010 if arguments.year is None else arguments.year
-    _prepare(out, MIGRATION_OUTPUTS)
-    if arguments.raw is None:
-        print("There is no --raw, so the country is simulated.")
-        country = migration.simulate_country(150 if largest is None else largest, arguments.seed).country
-    else:
-        country = migration.read_country(arguments.raw, year, largest=largest, download=arguments.download)
-    print(country, flush=True)
-    with nullcontext() if arguments.scheduler is None else connect(arguments.scheduler) as client:
-        result = migration.fit_country(country, seed=arguments.seed, checkpoint=out / "checkpoint", client=client)
-    print(result.summary(), describe_fit(country, result).to_string(), sep="\n\n", flush=True)
-    if result.converged:
-        study = migration.study_vouchers(country, result)
-        policies = formatting.two_lines(describe_policies(study.table))
-        print(f"\nVouchers: bounds, over 95% intervals\n{policies.to_string()}")
-        migration.write_report(country, result, study, out / "report.html")
-        tables = pd.concat({"estimated": study.table, "300,000 dollars": study.costly}, names=["costs"])
-        formatting.write(out / "policies.csv", _csv(tables), False)
-        formatting.write(out / "costs.csv", _csv(migration.moving_costs(country, result)), False)
-        print(f"\nThe report is {out / 'report.html'}.")
-    for name in ("estimates.csv", "fit.pcd"):
-        OUTPUTS[name](result, out / name)
-    return result.converged
+    _prepare(arguments.out, run.new_outputs(arguments.out))
+    country = run.get_country(
+        arguments.raw, arguments.year, largest=arguments.largest, download=arguments.download, seed=arguments.seed
+    )
+    return run.run_study(country, arguments.out, seed=arguments.seed, scheduler=arguments.scheduler)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -16,6 +16,11 @@ VIOLATED = 3.0  # standard deviations
 
 def write_report(country: Country, fit: Fit, study: VoucherStudy, path: FilePath, overwrite: bool = False) -> None:
     """The data, the estimates, the model's fit and the policies, with their pictures, in a self-contained file."""
+    write(path, report_page(country, fit, study, moving_costs(country, fit)), overwrite)
+
+
+def report_page(country: Country, fit: Fit, study: VoucherStudy, costs: pd.DataFrame) -> str:
+    """The report's HTML. ``costs`` is from ``moving_costs``."""
     zones = country.zones
     pairs = country.pairs
     scale = HIGH_COST / study.cost if study.cost > 0 else np.nan
@@ -28,7 +33,7 @@ def write_report(country: Country, fit: Fit, study: VoucherStudy, path: FilePath
         html_image(figures.mover_rates(country)),
         element("h2", "Estimates"),
         element("pre", fit.summary()),
-        html_image(figures.costs(moving_costs(country, fit))),
+        html_image(figures.costs(costs)),
         element("h2", "Model fit"),
         html_table(describe_fit(country, fit).to_frame("")),
         element("h2", "Vouchers"),
@@ -53,7 +58,7 @@ def write_report(country: Country, fit: Fit, study: VoucherStudy, path: FilePath
         element("h2", "The account of rows"),
         element("pre", country.ledger),
     ]
-    write(path, html_page("Migration and housing vouchers", "\n".join(parts)), overwrite)
+    return html_page("Migration and housing vouchers", "\n".join(parts))
 
 
 def describe_fit(country: Country, fit: Fit) -> pd.Series:

@@ -9,7 +9,7 @@ from pcdemand import migration
 from pcdemand.cli import commands
 from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.estimators.smc import estimator, mode_search
-from pcdemand.migration import model
+from pcdemand.migration import model, run
 from pcdemand.migration.model import ALPHA
 from pcdemand.migration.vouchers.true_outcomes import true_outcomes
 from pcdemand.model.problem import Problem
@@ -46,7 +46,7 @@ def test_the_command_resumes_and_its_answers_hold_the_truth(tmp_path, monkeypatc
         assert commands.main(command) == commands.INTERRUPTED
     assert [path.name for path in tmp_path.iterdir()] == ["checkpoint"]
     monkeypatch.setattr(estimator, "find_focus", interrupt)
-    monkeypatch.setattr(migration, "study_vouchers", lambda *given: studies.append(study(*given)) or studies[0])
+    monkeypatch.setattr(run, "study_vouchers", lambda *given: studies.append(study(*given)) or studies[0])
     assert commands.main(command) == 0
 
     simulated, fit = migration.simulate_country(24), pcd.load(tmp_path / "fit.pcd")
