@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 from pcdemand.analysis.fitted_markets import FittedMarkets
 from pcdemand.analysis.parameter_uncertainty import draw_parameters
+from pcdemand.data.markets import Markets
 from pcdemand.errors import FitWarning, InputError, check_count, is_number
 from pcdemand.estimators.estimate import Estimate, GMMOutput, SMCOutput
 from pcdemand.estimators.smc.inference.confidence_bounds import ConfidenceBounds
@@ -44,6 +45,11 @@ class Fit(PostEstimation):
     @property
     def model(self) -> Model:
         return self._problem.model
+
+    @property
+    def markets(self) -> Markets:
+        """The data that were fitted."""
+        return self._problem.markets
 
     @property
     def params(self) -> pd.Series:

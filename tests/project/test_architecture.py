@@ -40,7 +40,17 @@ LAYERS = {
 PARTS = [(folder, part) for folder, layers in LAYERS.items() for layer in layers for part in sorted(layer)]
 
 #: Beyond the public names, the application uses only what has nothing to do with demand.
-HELPERS = ("runtime.", "storage.atomic", "results.formatting", "results.plots")
+HELPERS = (
+    "errors",
+    "runtime.",
+    "data.readers.",
+    "data.column_names",
+    "data.ids",
+    "model.quadrature",
+    "storage.atomic",
+    "results.formatting",
+    "results.plots",
+)
 
 
 def is_module(name):

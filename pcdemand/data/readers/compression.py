@@ -51,6 +51,23 @@ def unpack(path: Path, notes: list[str]) -> bytes:
     return data
 
 
+def read_decompressed(path: Path) -> bytes:
+    """A file's bytes, with gzip or the like undone. An archive of several files stays whole, for ``zip_members``."""
+    _check_size(path.stat().st_size, path)
+    data = path.read_bytes()
+    for mark, opener in STREAMS.values():
+        if re.match(mark, data):
+            return _drain(opener(io.BytesIO(data)), path)
+    return data
+
+
+def zip_members(data: bytes, path: Path) -> dict[str, bytes]:
+    """Every file in the zip archive that was read from ``path``, by its own path in there."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        _check_size(sum(member.file_size for member in archive.infolist()), path)
+        return {name: archive.read(name) for name in sorted(archive.namelist()) if not name.endswith("/")}
+
+
 def _peel(data: bytes, path: Path) -> tuple[str, bytes] | None:
     for name, (mark, opener) in STREAMS.items():
         if re.match(mark, data):

@@ -22,7 +22,7 @@ def read_workbook(data: bytes, path: Path, label: str, ids: Collection[str], not
     sheets = _sheets(data, path)
     if not sheets:
         raise InputError(f"{path} has no rows in any sheet. Check the program that wrote it.")
-    openings = {name: [list(map(_text, row)) for row in rows[: headers.SEARCHED]] for name, rows in sheets.items()}
+    openings = {name: [list(map(cell_text, row)) for row in rows[: headers.SEARCHED]] for name, rows in sheets.items()}
     found = {name: headers.find_header(rows, ids) for name, rows in openings.items()}
     tables = [name for name in sheets if found[name][0].ids > 0] or list(sheets)
     tables = [name for name in sheets if fold(name) == label] or tables
@@ -44,7 +44,7 @@ def read_workbook(data: bytes, path: Path, label: str, ids: Collection[str], not
     typed |= numbers.respell(columns, path, None, notes)
     return pd.DataFrame(
         {
-            name: read_ids(cells[name].map(_text)) if name in labels else _column(cells[name], typed[name])
+            name: read_ids(cells[name].map(cell_text)) if name in labels else _column(cells[name], typed[name])
             for name in names
         }
     )
@@ -52,29 +52,34 @@ def read_workbook(data: bytes, path: Path, label: str, ids: Collection[str], not
 
 def _sheets(data: bytes, path: Path) -> dict[str, Cells]:
     """The sheets that hold anything, without their blank rows."""
+    sheets = read_cells(data, path, skip_margins=True)
+    filled = {name: [row for row in rows if any(map(cell_text, row))] for name, rows in sheets.items()}
+    return {name: rows for name, rows in filled.items() if rows}
+
+
+def read_cells(data: bytes, path: Path | str, *, skip_margins: bool) -> dict[str, Cells]:
+    """Every sheet's rows, by its name. Unless blank margins are skipped, they are numbered as in a spreadsheet."""
     import python_calamine as calamine
 
     try:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
-        sheets = {name: book.get_sheet_by_name(name).to_python() for name in book.sheet_names}
+        return {name: book.get_sheet_by_name(name).to_python(skip_empty_area=skip_margins) for name in book.sheet_names}
     except BaseException as error:  # the parser's panics do not descend from Exception
         if isinstance(error, KeyboardInterrupt | SystemExit):
             raise
         raise InputError(
             f"{path} cannot be read as a workbook ({error}). Remove any password, and save it again as .xlsx or CSV."
         ) from None
-    filled = {name: [row for row in rows if any(map(_text, row))] for name, rows in sheets.items()}
-    return {name: rows for name, rows in filled.items() if rows}
 
 
-def _text(cell: object) -> str:
+def cell_text(cell: object) -> str:
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
     return unicodedata.normalize("NFC", str(cell)).strip()
 
 
 def _only_text(cells: pd.Series) -> pd.Series:
-    return pd.Series([(_text(cell) or None) if isinstance(cell, str) else None for cell in cells], dtype=object)
+    return pd.Series([(cell_text(cell) or None) if isinstance(cell, str) else None for cell in cells], dtype=object)
 
 
 def _column(cells: pd.Series, typed: pd.Series) -> pd.Series:
@@ -89,5 +94,5 @@ def _column(cells: pd.Series, typed: pd.Series) -> pd.Series:
     try:
         numbers = pd.Series([float("?" if "_" in str(value) else value) for value in values], dtype=float)
     except (ValueError, TypeError):
-        return column.map(_text, na_action="ignore")
+        return column.map(cell_text, na_action="ignore")
     return numbers.astype("int64") if ((numbers == numbers.round()) & (numbers.abs() < 2**53)).all() else numbers
