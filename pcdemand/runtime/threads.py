@@ -52,9 +52,22 @@ class _SerialBlas:
 serial_blas = _SerialBlas()
 
 
+def thread_count() -> int:
+    """How many threads numba may use: ``NUMBA_NUM_THREADS``, or what ``numba.set_num_threads`` last set.
+
+    Asking numba would start its own threads, which we never use, and fix the start method of multiprocessing. If they
+    have not started, nobody has called ``set_num_threads``.
+    """
+    try:
+        numba.threading_layer()
+    except ValueError:
+        return numba.config.NUMBA_NUM_THREADS
+    return numba.get_num_threads()
+
+
 def run_batches(task: Callable[[slice], object], n_jobs: int, work: float) -> None:
     """Call ``task`` on slices that cover ``n_jobs`` jobs, each of about ``work`` elementary operations."""
-    n_threads = numba.get_num_threads()
+    n_threads = thread_count()
     size = max(1, min(int(BATCH_WORK / max(work, 1.0)), -(-n_jobs // n_threads)))
     batches = [slice(start, start + size) for start in range(0, n_jobs, size)]
     if n_threads == 1 or n_jobs * work < BATCH_WORK / 10:

@@ -10,7 +10,7 @@ from jax import Array
 from pcdemand.engines.logit.batches import round_up
 from pcdemand.engines.logit.choice_probabilities import PaddedMarket, choice_probabilities, share_derivatives
 from pcdemand.engines.logit.inversion import invert
-from pcdemand.engines.logit.jax_setup import keep_compilations
+from pcdemand.engines.logit.jax_setup import using_jax
 from pcdemand.engines.protocol import ChoiceSet, MarginalUtilities
 from pcdemand.runtime.arrays import Floats
 
@@ -42,7 +42,6 @@ class LogitDemand:
     smooth = True
 
     def __init__(self, rho: Floats, tastes: Floats, weights: Floats) -> None:
-        keep_compilations()
         self.tastes = tastes
         self.weights = weights
         self._rho = rho
@@ -83,7 +82,7 @@ class LogitDemand:
         market = PaddedMarket._make(
             (np.arange(size) < n, odds, terms, self._weights, None, None, nests, numbers, None, None)
         )
-        with jax.enable_x64():
+        with using_jax():
             results = function(market, self._tastes, self._rho, *(_pad(column, size) for column in columns))
             return jax.tree.map(np.asarray, results)
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from pcdemand.engines.logit.batches import Batch, make_batches, pad
 from pcdemand.engines.logit.choice_probabilities import PaddedMarket, choice_probabilities, draw_tastes
 from pcdemand.engines.logit.inversion import invert
-from pcdemand.engines.logit.jax_setup import run_each
+from pcdemand.engines.logit.jax_setup import run_each, using_jax
 from pcdemand.engines.logit.markups import implied_margins, price_slopes
 from pcdemand.model.integration import Consumers
 from pcdemand.model.parameters import Coefficients, Parameters
@@ -114,7 +114,7 @@ class LogitEngine:
         with np.errstate(invalid="ignore", divide="ignore"):
             log_odds = np.log(problem.shares / outside[products.market])
         features = terms.features if problem.micro.moments else None
-        with jax.enable_x64():
+        with using_jax():
             self.batches = [
                 batch._replace(markets=jax.device_put(batch.markets))
                 for batch in make_batches(products, utility, problem.supply, consumers, log_odds, features)
@@ -167,7 +167,7 @@ class LogitEngine:
         coefficients = self.problem.parameters.at(theta)
         lognormal = self.problem.utility.lognormal
         for batch in self.batches:
-            with jax.enable_x64():
+            with using_jax():
                 chances = np.asarray(_choose_batch(batch.markets, coefficients, pad(delta, batch.rows), lognormal))
             for m, own in dict(zip(batch.ids.tolist(), chances, strict=True)).items():
                 yield m, own[: sizes[m] + 1, : counts[m]]

@@ -11,7 +11,7 @@ import numpy as np
 from blackjax.adaptation.step_size import dual_averaging_adaptation
 from jax import Array
 
-from pcdemand.engines.logit.jax_setup import run_each
+from pcdemand.engines.logit.jax_setup import run_each, using_jax
 from pcdemand.errors import InputError
 from pcdemand.estimators.estimate import Chains, Estimate, GMMSetup
 from pcdemand.estimators.gmm.covariance import Covariance, weighting_root
@@ -89,7 +89,7 @@ def estimate(
     errors = np.sqrt(np.abs(np.diag(variance)))
     unit = np.minimum(errors, np.minimum(np.diff(bounds[:, sampled], axis=0)[0] / 4, np.abs(origin) + 1))
     chart = BoundsTransform(origin, unit, *((bounds[:, sampled] - origin) / unit))
-    with jax.enable_x64():
+    with using_jax():
         data, form = describe_objective(covariance, best)
         positions, divergent = _sample(settings, variance / np.outer(errors, errors), chart, jax.device_put(data), form)
         draws = np.asarray(chart.place(jnp.asarray(positions))[0])

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -159,7 +158,7 @@ def test_one_seed_gives_one_result_whatever_the_threads_or_the_row_order(monkeyp
     products = small_simulation().products
     fits = []
     for n_threads, table in ((1, products), (3, products), (2, products.sample(frac=1, random_state=0))):
-        monkeypatch.setattr(numba, "get_num_threads", lambda n=n_threads: n)
+        monkeypatch.setattr("pcdemand.runtime.threads.thread_count", lambda n=n_threads: n)
         fits.append(quick_fit(SMALL_MODEL, pcd.Markets(table), seed=5))
     for other in fits[1:]:
         pd.testing.assert_frame_equal(other.particles, fits[0].particles, check_exact=True)
