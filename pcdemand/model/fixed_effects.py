@@ -149,7 +149,7 @@ class WeightedEffects:
             return [total * inverse for total, inverse in zip(sums, self.inverse_totals, strict=True)]
         layout = effects.layout
         inverse = self.inverse_totals[layout.largest]
-        right = np.concatenate([sums[k] for k in layout.others])
+        right = np.concatenate([sums[k] for k in layout.others], dtype=float)
         right -= self._with_largest.T @ (inverse * sums[layout.largest])
         size = np.abs(scores).sum() / max(self.weights.sum(), 1e-300)
         others = self._conjugate_gradients(right, tolerance * size)

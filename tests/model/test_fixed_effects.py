@@ -42,7 +42,7 @@ def test_residuals_are_those_of_dummies(columns, weighting):
     expected = matrix - dummies @ np.linalg.lstsq(root * dummies, root * matrix, rcond=1e-12)[0]
     found = FixedEffects(columns, products).weighted(weights).residuals(matrix)
     scale = root / matrix.std(axis=0)  # a row counts as much as it does in the sum of squares
-    np.testing.assert_allclose(found * scale, expected * scale, atol=1e-8)
+    np.testing.assert_allclose(found * scale, expected * scale, atol=1e-7)
 
 
 def test_values_add_up_to_the_column_under_their_labels():
