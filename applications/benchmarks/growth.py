@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 import pcdemand as pcd
-from pcdemand.estimators.smc.estimator import make_target
+from pcdemand.estimators.smc.estimator import make_posterior
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.threads import serial_blas
 
@@ -33,19 +33,19 @@ def measure(model: pcd.Model, markets: pcd.Markets, truth: pd.Series, draws: int
     rng = np.random.default_rng(0)
 
     def evaluate(repeats: int) -> np.ndarray:
-        target = make_target(pcd.SMC(draws=draws), Problem.of(model, markets), rng)
-        engine = target.engine
-        parameters = target.engine.problem.parameters
+        posterior = make_posterior(pcd.SMC(draws=draws), Problem.of(model, markets), rng)
+        engine = posterior.engine
+        parameters = posterior.problem.parameters
         seconds = []
         for _ in range(repeats):
-            seeds = target.fresh_seeds(PARTICLES, rng)
+            seeds = posterior.fresh_seeds(PARTICLES, rng)
             solution = engine.empty_solution(PARTICLES)
             for _ in ("cold", "warm"):
                 theta = truth.to_numpy()[parameters.is_free] * rng.normal(1, 0.035, (PARTICLES, len(parameters.free)))
                 start = time.process_time()
                 engine.invert(theta, seeds, solution)
-                moments = target.criterion.given(solution.delta)(parameters.unpack(theta).beta)
-                target.criterion.value(moments, solution.slots)
+                moments = posterior.criterion.moments_given_delta(solution.delta)(parameters.unpack(theta).beta)
+                posterior.criterion.value(moments, solution.slots)
                 seconds.append(time.process_time() - start)
                 if not solution.solved.all():
                     raise RuntimeError("An inversion failed.")

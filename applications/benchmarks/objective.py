@@ -17,19 +17,20 @@ from plain import plain_iteration
 from threadpoolctl import threadpool_limits
 
 import pcdemand as pcd
+from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.engines.pure.exact.all_markets import Inversions
 from pcdemand.engines.pure.utilities import fill_tastes, fill_utilities
-from pcdemand.estimators.smc.estimator import make_target
+from pcdemand.estimators.smc.estimator import make_posterior
 from pcdemand.estimators.smc.quasi_posterior import Particles, QuasiPosterior
-from pcdemand.estimators.smc.tempering import temper
+from pcdemand.estimators.smc.tempering import SMCState, step
 from pcdemand.model.problem import Problem
 
 
-def utilities(target: QuasiPosterior, theta: np.ndarray, m: int, seed: int) -> np.ndarray:
+def utilities(engine: PureEngine, theta: np.ndarray, m: int, seed: int) -> np.ndarray:
     """Market ``m``'s utilities, as an ordinary (consumers, options) matrix."""
-    problem = target.engine.problem
-    draws = target.engine.draws
-    panel = target.engine.panel
+    problem = engine.problem
+    draws = engine.draws
+    panel = engine.panel
     n = draws.counts[m]
     terms = panel.terms[panel.offsets[m] : panel.offsets[m + 1]]
     tastes = np.empty((terms.shape[1], n))
@@ -42,33 +43,35 @@ def utilities(target: QuasiPosterior, theta: np.ndarray, m: int, seed: int) -> n
     return tiles.transpose(0, 2, 1).reshape(n, -1).copy()
 
 
-@dataclass(eq=False)
-class TimedTarget(QuasiPosterior):
+@dataclass(frozen=True, eq=False)
+class TimedPosterior(QuasiPosterior):
+    """Times each evaluation of the whole objective, by each method."""
+
     seconds: Counter[str] = field(default_factory=Counter)
-    counts: Counter[str] = field(default_factory=Counter)
+    evaluations: Counter[str] = field(default_factory=Counter)
 
     def evaluate(
         self, coordinates: np.ndarray, seeds: np.ndarray, start: Inversions, markets: object = True
     ) -> Particles:
         if markets is not True:  # a redraw, which evaluates only part of the objective
             return super().evaluate(coordinates, seeds, start, markets)
-        theta = self.chart.tastes(coordinates)
-        inside = np.flatnonzero(self.box.contains(theta))
+        theta = self.reparameterisation.theta_for_inversion(coordinates)
+        inside = np.flatnonzero(self.bounds.contains(theta))
         self.time_plain(theta[inside[0]], seeds[inside[0]], start.delta[inside[0]])
         for threads in (1, 2):
             numba.set_num_threads(threads)
             fresh = Inversions(*(array.copy() for array in start))
             began = time.perf_counter()
-            cloud = super().evaluate(coordinates, seeds, fresh)
+            particles = super().evaluate(coordinates, seeds, fresh)
             self.seconds[f"pcdemand, {threads} thread(s)"] += time.perf_counter() - began
-            self.counts[f"pcdemand, {threads} thread(s)"] += len(inside)
-        return cloud
+            self.evaluations[f"pcdemand, {threads} thread(s)"] += len(inside)
+        return particles
 
     def time_plain(self, theta: np.ndarray, seeds: np.ndarray, start: np.ndarray) -> None:
-        problem = self.engine.problem
+        problem = self.problem
         offsets = self.engine.panel.offsets
         for m in range(problem.n_markets):
-            matrix = utilities(self, theta, m, seeds[m])
+            matrix = utilities(self.engine, theta, m, seeds[m])
             rows = slice(offsets[m], offsets[m + 1])
             weights = np.full(len(matrix), 1 / len(matrix))
             shares = np.append(1 - problem.shares[rows].sum(), problem.shares[rows])
@@ -87,18 +90,25 @@ class TimedTarget(QuasiPosterior):
                 began = time.perf_counter()
                 plain_iteration(*arguments)
                 self.seconds[name] += time.perf_counter() - began
-        self.counts.update(runs.keys())
+        self.evaluations.update(runs.keys())
 
 
 def main(n_markets: int = 200) -> None:
     simulation = pcd.simulate(n_markets=n_markets)
     rng = np.random.default_rng(0)
-    target = make_target(pcd.SMC(), Problem.of(simulation.model, simulation.markets), rng)
+    posterior = make_posterior(pcd.SMC(), Problem.of(simulation.model, simulation.markets), rng)
     plain_iteration(np.eye(2), np.full(2, 0.5), np.full(2, 0.5), np.zeros(2), 1.0)  # compile
-    timed = TimedTarget(target.engine, target.criterion, target.chart)
-    stages = list(temper(timed, target.draw(128, rng), True, rng))
-    print(f"{n_markets} markets, {target.engine.draws.counts[0]} consumers, {len(stages)} stages")
-    each = {name: timed.seconds[name] / count for name, count in timed.counts.items()}
+    timed = TimedPosterior(
+        problem=posterior.problem,
+        engine=posterior.engine,
+        criterion=posterior.criterion,
+        reparameterisation=posterior.reparameterisation,
+    )
+    state = SMCState(posterior.draw(128, rng))
+    while state.exponent < 1:
+        state = step(timed, state, metropolis_redraw=True, rng=rng)
+    print(f"{n_markets} markets, {posterior.engine.draws.counts[0]} consumers, {len(state.path)} stages")
+    each = {name: timed.seconds[name] / count for name, count in timed.evaluations.items()}
     for name, seconds in each.items():
         print(f"  {name:24}{1000 * seconds:8.2f} ms {seconds / each['pcdemand, 1 thread(s)']:7.2f} times one thread")
     print(f"  two threads are {each['pcdemand, 1 thread(s)'] / each['pcdemand, 2 thread(s)']:.2f} times as fast as one")

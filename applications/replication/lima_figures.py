@@ -38,7 +38,7 @@ def profile(n_markets: int, draws: int, seed: int) -> np.ndarray:
     engine.invert(GRID[:, None], seeds, solution)
     if not solution.solved.all():
         raise RuntimeError("An inversion failed.")
-    moments = criterion.given(solution.delta)(problem.parameters.unpack(GRID[:, None]).beta)
+    moments = criterion.moments_given_delta(solution.delta)(problem.parameters.unpack(GRID[:, None]).beta)
     return criterion.violations(moments) / n_markets
 
 

@@ -68,7 +68,7 @@ def function_intervals(
         for side, sign in enumerate(SIGNS[:, 0] if varies[j] and slopes.any() else ()):
             direction = sign * slopes / spread
             end = limits.end(direction)
-            reach = end.reach(critical)
+            reach = end.margin(critical)
             point = limits.point(end, critical)
             if varies.sum() <= 2 * len(theta):
                 change = function(point[None])[0, j] - centre[j]

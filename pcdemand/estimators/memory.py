@@ -8,95 +8,108 @@ from pcdemand.engines.pure.draws import default_draws, is_random
 from pcdemand.errors import InputError
 from pcdemand.estimators.gmm.settings import GMM
 from pcdemand.estimators.registry import method_of
-from pcdemand.estimators.smc.settings import SMC
+from pcdemand.estimators.smc.settings import SMC, count_particles
 from pcdemand.model import integration, quadrature
 from pcdemand.model.problem import Problem
 from pcdemand.runtime import size_limits
+from pcdemand.runtime.arrays import Floats
+from pcdemand.runtime.size_limits import FLOAT_BYTES
 
-#: Bytes, by what they hold and how to need fewer.
+#: Bytes, by a phrase that says what they hold and how to need fewer.
 Needs = dict[str, int]
-FLOAT = 8
 
 
 def check_size(problem: Problem, estimator: Any) -> int:
     """Refuse a job past the limits. Otherwise return its memory in bytes, counting its largest arrays on one thread."""
-    sizes = np.diff(problem.products.offsets)
-    n_rows = len(problem.products)
     draws = getattr(estimator, "draws", None)
     method = method_of(estimator)
+    needs = _table_needs(problem)
+    if method.particles:
+        needs |= _particle_needs(problem, estimator)
     if method.engine == "pure":
-        needs = _particle_needs(problem, estimator) if method.particles else {}
         needs |= _pure_engine_needs(problem, draws)
     else:  # the logit estimators integrate as GMM does by default
-        needs = _gmm_needs(problem, estimator if isinstance(estimator, GMM) else GMM(draws=draws))
-    n_columns = len(problem.parameters.free) + len(problem.instruments)
-    needs[f"{n_rows:,} rows of {n_columns:,} terms and instruments. Use fewer, or absorb fixed effects"] = (
-        4 * FLOAT * n_rows * n_columns
-    )
+        needs |= _logit_engine_needs(problem, estimator if isinstance(estimator, GMM) else GMM(draws=draws))
     total = sum(needs.values())
-    largest = problem.market_ids.tolist()[sizes.argmax()]
-    size = f"The fit would need at least {size_limits.in_words(total)} of memory"
-    for count, most, fact, remedy in (
-        (n_rows, size_limits.MOST_ROWS, "The products have {:,} rows", "Fit a sample of the markets"),
-        (int(sizes.max()), size_limits.MOST_PRODUCTS, "One market has {:,} products", f"Check the id {largest!r}"),
-        (int(draws or 0), size_limits.MOST_DRAWS, "draws is {:,}", "Lower it"),
-    ):
-        if count > most:
-            raise InputError(f"{fact.format(count)}, and the limit is {most:,}. {size}. {remedy}.")
+    memory = f"The fit would need at least {size_limits.in_words(total)} of memory"
+
+    n_rows = len(problem.products)
+    market_sizes = np.diff(problem.products.offsets)
+    n_products = int(market_sizes.max())
+    largest_market = problem.market_ids.tolist()[market_sizes.argmax()]
+    size_limits.check_limit(
+        n_rows, size_limits.MOST_ROWS, f"The products have {n_rows:,} rows", f"{memory}. Fit a sample of the markets."
+    )
+    size_limits.check_limit(
+        n_products,
+        size_limits.MOST_PRODUCTS,
+        f"One market has {n_products:,} products",
+        f"{memory}. Check the id {largest_market!r}.",
+    )
+    if draws is not None:
+        size_limits.check_limit(draws, size_limits.MOST_DRAWS, f"draws is {draws:,}", f"{memory}. Lower it.")
     if total > size_limits.memory_limit():
-        raise InputError(
-            f"{size}, and the limit here is {size_limits.in_words(size_limits.memory_limit())}. Most is for "
-            f"{max(needs, key=needs.__getitem__)}."
-        )
+        largest_need = max(needs, key=lambda phrase: needs[phrase])
+        limit = size_limits.in_words(size_limits.memory_limit())
+        raise InputError(f"{memory}, and the limit here is {limit}. Most is for {largest_need}.")
     return total
 
 
-def _particle_needs(problem: Problem, settings: SMC) -> Needs:
+def _table_needs(problem: Problem) -> Needs:
+    """The terms and the instruments, and the copies that a regression makes of them."""
     n_rows = len(problem.products)
-    particles = int(settings.particles or max(128, 16 * len(problem.parameters.free)))
-    n_rows = min(n_rows, 2 * int((~problem.censored).sum()))  # further zeros may be set aside
+    n_columns = len(problem.parameters.free) + len(problem.instruments)
+    phrase = f"{n_rows:,} rows of {n_columns:,} terms and instruments. Use fewer, or absorb fixed effects"
+    return {phrase: 4 * FLOAT_BYTES * n_rows * n_columns}
+
+
+def _particle_needs(problem: Problem, settings: SMC) -> Needs:
+    """Four sets of particles: the current ones, a proposal, its start, and a resampled copy."""
+    n_particles = count_particles(settings, problem)
+    n_positive = int((~problem.censored).sum())
+    n_rows = min(len(problem.products), 2 * n_positive)  # further zeros may be screened out
     per_particle = n_rows + problem.n_markets + len(problem.micro.slot_market)
-    return {
-        # The cloud, a proposal, its start and a resampled copy.
-        f"{particles:,} particles, each with {n_rows:,} rows. Lower particles": 4 * FLOAT * particles * per_particle,
-    }
+    phrase = f"{n_particles:,} particles, each with {n_rows:,} rows. Lower particles"
+    return {phrase: 4 * FLOAT_BYTES * n_particles * per_particle}
 
 
 def _pure_engine_needs(problem: Problem, draws: int | None) -> Needs:
+    """For the largest market: its utilities in two layouts, and two tables of moves between the chosen options."""
     products = problem.products
-    consumers = int(np.diff(problem.utility.agents.offsets).max())
+    n_consumers = int(np.diff(problem.utility.agents.offsets).max())
     if is_random(problem.utility):
         draws = draws or default_draws(problem.shares, products.offsets, problem.model.shock)
-        consumers = max(consumers, int(draws))
-    chosen = 1 + int(np.bincount(products.market, ~problem.censored).max())
-    return {
-        # Utilities in two layouts, and two tables of moves between options.
-        f"{consumers:,} consumers choosing among {chosen:,} options. Lower draws, or split the largest market": (
-            2 * FLOAT * chosen * (consumers + chosen)
-        ),
-    }
+        n_consumers = max(n_consumers, int(draws))
+    n_options = 1 + int(np.bincount(products.market, ~problem.censored).max())
+    phrase = f"{n_consumers:,} consumers choosing among {n_options:,} options. Lower draws, or split the largest market"
+    return {phrase: 2 * FLOAT_BYTES * n_options * (n_consumers + n_options)}
 
 
-def _gmm_needs(problem: Problem, settings: GMM) -> Needs:
+def _logit_engine_needs(problem: Problem, settings: GMM) -> Needs:
+    """Every market's consumers, and the largest market's utilities, probabilities and their derivatives."""
     utility = problem.utility
-    n_drawn = len(integration.drawn_terms(problem.utility))
-    agents = np.diff(utility.agents.offsets)
-    sizes = np.diff(problem.products.offsets)
-    if not n_drawn:
-        consumers = agents.astype(float)
-    elif settings.integration in integration.LEVELS:
-        # Far past its limit a grid is refused when it is built, in words that suit it better.
-        level = min(int(settings.draws or integration.LEVELS[settings.integration]), 1000)
-        nodes = level**n_drawn if settings.integration == "product" else quadrature.sparse_count(n_drawn, level)
-        consumers = agents * float(nodes if nodes <= integration.MOST_IN_A_MARKET else 1)
-    else:
-        consumers = np.maximum(agents, float(settings.draws or integration.DRAWS))
-    m = (consumers * sizes).argmax()
+    consumers = _logit_consumers(problem, settings)
     per_consumer = 2 + len(utility.random) + utility.agents.demographics.shape[1]
+    market_sizes = np.diff(problem.products.offsets)
+    largest = (consumers * market_sizes).argmax()
+    in_all = f"{consumers.sum():,.0f} consumers in all. Lower draws"
+    in_largest = f"{consumers[largest]:,.0f} consumers choosing among {market_sizes[largest]:,} products. Lower draws"
     return {
-        f"{consumers.sum():,.0f} consumers in all. Lower draws": int(2 * FLOAT * per_consumer * consumers.sum()),
-        # Utilities, probabilities and their derivatives.
-        f"{consumers[m]:,.0f} consumers choosing among {sizes[m]:,} products. Lower draws": int(
-            4 * FLOAT * consumers[m] * sizes[m]
-        ),
+        in_all: int(2 * FLOAT_BYTES * per_consumer * consumers.sum()),
+        in_largest: int(4 * FLOAT_BYTES * consumers[largest] * market_sizes[largest]),
     }
+
+
+def _logit_consumers(problem: Problem, settings: GMM) -> Floats:
+    """How many the integration rule gives each market. They are floats, since a mistaken count can be vast."""
+    agents = np.diff(problem.utility.agents.offsets).astype(float)
+    n_drawn = len(integration.drawn_terms(problem.utility))
+    if n_drawn == 0:
+        return agents
+    if settings.integration not in integration.LEVELS:
+        return np.maximum(agents, float(settings.draws or integration.DRAWS))
+    level = min(int(settings.draws or integration.LEVELS[settings.integration]), 1000)
+    n_nodes = level**n_drawn if settings.integration == "product" else quadrature.sparse_count(n_drawn, level)
+    if n_nodes > integration.MOST_IN_A_MARKET:  # such a grid is refused when it is built, in words that suit it better
+        return agents
+    return agents * float(n_nodes)

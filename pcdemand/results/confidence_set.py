@@ -57,7 +57,7 @@ class ConfidenceSet:
         lower, upper = limits.intervals(self._critical)
         theta = parameters.values[free]
         within = (
-            direction @ (theta - limits.linear.theta) <= end.reach(self._critical)
+            direction @ (theta - limits.linear.theta) <= end.margin(self._critical)
             or limits.is_open(direction, end, self._critical)
             for direction, end in zip(*self._faces, strict=True)
         )

@@ -45,7 +45,7 @@ def test_the_command_resumes_and_its_answers_hold_the_truth(tmp_path, monkeypatc
         patch.setattr(estimator, "_build_estimate", interrupt)
         assert commands.main(command) == commands.INTERRUPTED
     assert [path.name for path in tmp_path.iterdir()] == ["checkpoint"]
-    monkeypatch.setattr(estimator, "find_focus", interrupt)
+    monkeypatch.setattr(estimator, "find_mode", interrupt)
     monkeypatch.setattr(run, "study_vouchers", lambda *given: studies.append(study(*given)) or studies[0])
     assert commands.main(command) == 0
 

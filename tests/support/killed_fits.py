@@ -36,7 +36,7 @@ def count_calls(path, fatal=None, how=None, writing=False):
     def count(frame, event, _):
         nonlocal calls, started
         if event == "call":
-            started += frame.f_code.co_name == ("pack" if writing else "_sample")
+            started += frame.f_code.co_name == ("pack" if writing else "_temper")
             calls += started > 0
             if calls == fatal:
                 os.kill(os.getpid(), how)

@@ -1,20 +1,26 @@
-"""The sampler's checkpoint: its state after the latest stage, and in the end its result."""
+"""The sampler's checkpoint: its state after the latest stage, and in the end its result.
+
+``docs/saved-format.md`` lists what the file holds. Any release resumes the files of earlier ones, so a change to those
+entries, or to what a particle's coordinates mean, needs the next version of ``FORMAT`` and a migration.
+"""
 
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib.metadata import version
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pcdemand.data.markets import MarketData
+from pcdemand.data.markets import MarketData, MarketTable
 from pcdemand.errors import InputError
 from pcdemand.estimators.estimate import Estimate
-from pcdemand.estimators.smc.quasi_posterior import Particles, QuasiPosterior
+from pcdemand.estimators.smc.quasi_posterior import InversionCounts, Particles, QuasiPosterior
+from pcdemand.estimators.smc.settings import SMC
 from pcdemand.estimators.smc.student_t import StudentT
 from pcdemand.estimators.smc.tempering import SMCState, Stage
 from pcdemand.model.problem import Problem
+from pcdemand.runtime.arrays import Floats
 from pcdemand.storage.archive import Archive, Format, Manifest, pack, unpacking
 from pcdemand.storage.atomic import FilePath, as_path, check_writable, remove_drafts, writing
 from pcdemand.storage.digests import digest
@@ -22,115 +28,155 @@ from pcdemand.storage.records import fields_of
 from pcdemand.storage.serialise import Decoder, Encoder
 
 START_AGAIN = "To start again, delete it or choose another checkpoint."
-FORMAT = Format("pcdemand checkpoint", 1, START_AGAIN)
+ROUNDING = 1e-6  # of a parameter's range; another processor may move its default bounds by less than this
+
+
+def _from_version_1(manifest: Manifest) -> Manifest:
+    """Version 1, of pcdemand 0.1.0, counted the release as part of the run, and named its entries differently."""
+    run = {name: value for name, value in manifest["run"].items() if name != "the release"}
+    if "estimate" in manifest:
+        return manifest | {"run": run}
+    state = dict(manifest["state"]["items"])
+    counts = dict(manifest["counts"]["items"])
+    return manifest | {
+        "run": run,
+        "particles": manifest["cloud"],
+        "scales": [state["taste_scale"], state["linear_scale"]],
+        "counts": [counts["inversions"], counts["failures"]],
+        "mode": manifest["focus"],
+        "bounds": manifest["box"],
+    }
+
+
+FORMAT = Format("pcdemand checkpoint", 2, START_AGAIN, {1: _from_version_1})
 
 
 class Checkpoint:
-    """With no path it has nothing, and keeps nothing."""
+    """The file in which one run is kept. With no path there is none, and nothing is kept."""
 
-    def __init__(self, path: FilePath | None, settings: object, problem: Problem) -> None:
+    def __init__(self, path: FilePath | None, settings: SMC, problem: Problem) -> None:
         self._path = None if path is None else as_path(path)
         self._problem = problem
-        self._run = {} if path is None else _identify(settings, problem)
-        self._exists = self._path is not None and self._path.exists()
+        self._run = {} if path is None else _identify_run(settings, problem)
+        self.exists = self._path is not None and self._path.exists()
 
     def result(self) -> Estimate | None:
-        """That of a finished run. Any other must be able to write here."""
+        """That of a finished run. For any other, make sure that the file can be written before the work begins."""
         if self._path is None:
             return None
-        if self._exists:
+        if self.exists:
             with self._reading() as (manifest, decode):
                 if "estimate" in manifest:
                     return decode(manifest["estimate"])
         remove_drafts(self._path)
-        check_writable(self._path, True)
+        check_writable(self._path, overwrite=True)
         return None
 
-    def resume(self, target: QuasiPosterior, path: list[Stage], rng: np.random.Generator) -> SMCState | None:
-        """The saved state. The arguments, fresh from the same settings, are brought up to it."""
-        if not self._exists:
-            return None
-        with self._reading() as (manifest, decode):
-            box = _box(target)
-            saved = decode(manifest["box"])
-            same = box.shape == saved.shape and (np.abs(box - saved) <= 1e-6 * np.ptp(box, axis=0)).all()
-            if not same or decode(manifest["layout"]) != _layout(target):
-                raise InputError(f"{self._path} was written by a sampler that works differently. {START_AGAIN}")
-            path += [Stage(*stage) for stage in decode(manifest["path"])]
-            vars(target).update(decode(manifest["counts"]))
-            target.focus = StudentT(*focus) if (focus := decode(manifest["focus"])) else None
-            rng.bit_generator.state = decode(manifest["generator"])
-            rng.spawn(manifest["spawned"] - _spawned(rng))
-            state: dict[str, Any] = decode(manifest["state"]) | {"cloud": Particles.of(decode(manifest["cloud"]))}
-            return SMCState(**state)
+    def resume(self, posterior: QuasiPosterior, rng: np.random.Generator) -> tuple[QuasiPosterior, SMCState]:
+        """The posterior and the state as they were kept. ``rng`` is moved on to where it then stood.
 
-    def keep(self, target: QuasiPosterior, state: SMCState, path: list[Stage], rng: np.random.Generator) -> None:
+        Both arguments must be fresh from ``make_posterior``, with the settings of the run that was kept.
+        """
+        with self._reading() as (manifest, decode):
+            particles = Particles.from_arrays(decode(manifest["particles"]))
+            if not _is_same_setup(posterior, decode(manifest["bounds"]), particles):
+                raise InputError(
+                    f"{self._path} was written by a sampler that works differently. To resume it, use pcdemand "
+                    f"{manifest['release']}. {START_AGAIN}"
+                )
+            mode = decode(manifest["mode"])
+            counts = InversionCounts(*decode(manifest["counts"]))
+            path = tuple(Stage(*stage) for stage in decode(manifest["path"]))
+            taste_scale, linear_scale = decode(manifest["scales"])
+            rng.bit_generator.state = decode(manifest["generator"])
+            rng.spawn(manifest["spawned"] - _count_spawned(rng))
+            posterior = replace(posterior, mode=StudentT(*mode) if mode else None, counts=counts)
+            return posterior, SMCState(particles, path, taste_scale, linear_scale)
+
+    def keep(self, posterior: QuasiPosterior, state: SMCState, rng: np.random.Generator) -> None:
+        """Write all that ``resume`` needs."""
         self._write(
-            cloud=list(state.cloud.arrays),
-            state={name: getattr(state, name) for name in SMCState._fields if name != "cloud"},
-            path=[list(stage) for stage in path],
-            counts={name: value for name, value in vars(target).items() if isinstance(value, int | float | np.number)},
-            focus=list(target.focus or ()),
+            particles=list(state.particles.arrays),
+            path=[list(stage) for stage in state.path],
+            scales=[state.taste_scale, state.linear_scale],
+            counts=[posterior.counts.inversions, posterior.counts.failures],
+            mode=list(posterior.mode or ()),
+            bounds=np.array([posterior.bounds.lower, posterior.bounds.upper]),
             generator=rng.bit_generator.state,
-            spawned=_spawned(rng),
-            box=_box(target),
-            layout=_layout(target),
+            spawned=_count_spawned(rng),
         )
 
     def finish(self, result: Estimate) -> None:
+        """Replace the state by the result."""
         self._write(estimate=result)
 
-    def _write(self, **parts: object) -> None:
+    def _write(self, **entries: object) -> None:
         """Once there is a good file, a failure to replace it is no reason to give up the run."""
+        if self._path is None:
+            return
 
         def fill(archive: Archive) -> Manifest:
             encode = Encoder(archive, self._problem)
-            return {"run": self._run} | {name: encode(part) for name, part in parts.items()}
+            return {"run": self._run} | {name: encode(entry) for name, entry in entries.items()}
 
-        if self._path is None:
-            return
         try:
-            with writing(self._path, self._exists) as file:
+            with writing(self._path, overwrite=self.exists) as file:
                 pack(file, FORMAT, fill)
         except InputError as error:
-            if not self._exists:
+            if not self.exists:
                 raise
             warnings.warn(f"{error} The fit goes on, and the checkpoint stays at an earlier stage.", stacklevel=2)
-        self._exists = True
+        self.exists = True
 
     @contextmanager
     def _reading(self) -> Iterator[tuple[Manifest, Decoder]]:
+        """Open the file, and refuse it if it is another run's."""
         assert self._path is not None
         with unpacking(self._path, FORMAT, self._path) as (manifest, archive):
             saved = manifest["run"]
-            if other := [name for name in self._run | saved if saved.get(name) != self._run.get(name)]:
+            differences = [name for name in self._run | saved if saved.get(name) != self._run.get(name)]
+            if differences:
                 raise InputError(
-                    f"{self._path} is the checkpoint of another run, which differs in {', '.join(other)}. To resume "
-                    f"it, repeat that call with pcdemand {manifest['release']}. {START_AGAIN}"
+                    f"{self._path} is the checkpoint of another run, which differs in {', '.join(differences)}. To "
+                    f"resume it, repeat the call that wrote it, in pcdemand {manifest['release']} or later. "
+                    f"{START_AGAIN}"
                 )
             yield manifest, Decoder(archive, self._path, self._problem)
 
 
-def _identify(settings: object, problem: Problem) -> dict[str, str]:
+def _identify_run(settings: SMC, problem: Problem) -> dict[str, str]:
     """A digest of each thing that the result depends on, by the name that a user knows it by."""
-    parts = {"the release": version("pcdemand")}
     data = MarketData.of(problem.markets)
-    for name, rows in (("products", data.products), ("agents", data.agents)):
-        parts[f"the {name}"] = digest(rows and (rows.table.frame, sorted(rows.table.given_names.items())))
-    parts |= {f"the model's {name}": digest(value) for name, value in fields_of(problem.model).items()}
-    return parts | {f"the sampler's {name}": digest(value) for name, value in fields_of(settings).items()}
+    digests = {"the products": _digest_table(data.products), "the agents": _digest_table(data.agents)}
+    for name, value in fields_of(problem.model).items():
+        digests[f"the model's {name}"] = digest(value)
+    for name, value in fields_of(settings).items():
+        digests[f"the sampler's {name}"] = digest(value)
+    return digests
 
 
-def _box(target: QuasiPosterior) -> np.ndarray:
-    """It comes from trial inversions, so it changes with the draws and the engine."""
-    return np.array([target.box.lower, target.box.upper])
+def _digest_table(rows: MarketTable | None) -> str:
+    if rows is None:
+        return digest(None)
+    return digest((rows.table.frame, sorted(rows.table.given_names.items())))
 
 
-def _layout(target: QuasiPosterior) -> list[object]:
-    solution = [[array.dtype.name, *array.shape] for array in target.engine.empty_solution(0)]
-    return [list(SMCState._fields), list(Stage._fields), list(Particles._fields), solution]
+def _is_same_setup(posterior: QuasiPosterior, saved_bounds: Floats, particles: Particles) -> bool:
+    """Whether this release has set the run up as the one that wrote the file did.
+
+    The default bounds come from trial inversions, so they show any change in the draws or the engine. The sizes of
+    the particles' arrays show a change in the rows that are screened out.
+    """
+    bounds = np.array([posterior.bounds.lower, posterior.bounds.upper])
+    solution = posterior.engine.empty_solution(0)
+    return (
+        saved_bounds.shape == bounds.shape
+        and bool((np.abs(bounds - saved_bounds) <= ROUNDING * np.ptp(bounds, axis=0)).all())
+        and particles.delta.shape[1:] == solution.delta.shape[1:]
+        and particles.micro_sums.shape[1:] == solution.slots.shape[1:]
+    )
 
 
-def _spawned(rng: Any) -> int:
+def _count_spawned(rng: Any) -> int:
     """How many child generators it has made, which its state leaves out."""
     return int(rng.bit_generator.seed_seq.n_children_spawned)

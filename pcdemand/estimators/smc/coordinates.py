@@ -1,15 +1,16 @@
-"""The coordinates in which particles start and move, and the reference distribution that tempering starts from.
+"""The coordinates in which particles start and move, and the wide reference distribution that tempering starts from.
 
-The criterion sees only the signs of ``xi``, so it levels off as tastes or ``beta`` grow. In a generous box those
+The criterion sees only the signs of ``xi``, so it levels off as tastes or ``beta`` grow. Between generous bounds those
 plateaus hold nearly all the volume: particles spread evenly over it settle there and never find the minimum. In these
 coordinates each order of magnitude gets similar weight. The reference fades as the exponent rises, and at 1 the prior
-is flat on the box.
+is flat between the bounds.
 
-* A taste parameter has the coordinate ``asinh(theta / knee)``, linear up to its knee and logarithmic beyond, and the
-  reference is uniform in that. So has a ``beta`` with narrow bounds, which could not follow a moving anchor.
-* ``beta`` is measured from the two-stage least-squares fit of the particle's own ``delta``: ``z`` is the displacement,
-  scaled so that ``|z|`` is the size of the change in ``X beta`` over the size of the residuals. The reference is a
-  Cauchy distribution in ``z``, and the coordinates are ``z`` shortened to length ``asinh |z|``.
+* A taste parameter has the coordinate ``asinh(theta / scale)``, linear up to that scale and logarithmic beyond, and the
+  reference is uniform in that. So has a ``beta`` with narrow bounds, which could not follow a centre that moves.
+* The rest of ``beta`` is *centred*: it is measured from the two-stage least-squares fit of the particle's own
+  ``delta``. The displacement ``z`` is scaled so that ``|z|`` is the size of the change in ``X beta`` over the size of
+  the residuals. The reference is a Cauchy distribution in ``z``, and the coordinates are ``z`` shortened to the length
+  ``asinh |z|``, which is called their radius.
 """
 
 from typing import NamedTuple
@@ -22,105 +23,126 @@ from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Floats
 
 CANDIDATES = 200  # values of beta tried for each starting particle
+LARGEST = 100  # of a coordinate; sinh would soon overflow beyond it
+SMALLEST = 1e-100  # of a length that is divided by
+LEAST_RESIDUAL = 0.01  # units of utility; so that beta can still move where delta is fitted perfectly
 
 
 class BetaCentre(NamedTuple):
     """Where each particle's ``beta`` is measured from, and in what unit."""
 
-    centre: Floats
-    unit: Floats
+    centre: Floats  #: (particles, centred parameters)
+    unit: Floats  #: (particles, 1): the root mean square of the residuals there
 
 
 class Reparameterisation:
-    def __init__(self, problem: Problem, box: PriorBounds) -> None:
-        self.box = box
-        self.linear = problem.parameters.is_linear
-        self._anchored = self.linear & ~box.narrow
-        middles = zip(problem.parameters.free, (box.lower + box.upper) / 2, box.narrow, strict=True)
-        held = problem.fix({entry.name: middle for entry, middle, narrow in middles if narrow})
-        self.projection = TwoStageLeastSquares(held)
-        self._regressors = held.regressors.matrix
-        self._metric = np.linalg.qr(self._regressors / np.sqrt(len(self._regressors)))[1]
-        self._inverse = np.linalg.inv(self._metric)
-        self._knees = box.knees[~self._anchored]
-        self.limits = np.array([[-np.inf], [np.inf]]).repeat(len(box.lower), axis=1)  #: of the coordinates
-        self.limits[:, ~self._anchored] = np.arcsinh(np.array([box.lower, box.upper])[:, ~self._anchored] / self._knees)
+    """The map between the free parameters and the coordinates. Arrays have a row for each particle."""
+
+    def __init__(self, problem: Problem, bounds: PriorBounds) -> None:
+        self.bounds = bounds
+        self._centred = problem.parameters.is_linear & ~bounds.narrow
+        self._asinh_scales = bounds.asinh_scales[~self._centred]
+
+        free = problem.parameters.free
+        narrow_fixed = problem.fix({free[k].name: bounds.middle[k] for k in np.flatnonzero(bounds.narrow)})
+        self._two_stage = TwoStageLeastSquares(narrow_fixed)
+        self._regressors = narrow_fixed.regressors.matrix
+        # With this R, the length of R b is the root mean square of X b.
+        self._root = np.linalg.qr(self._regressors / np.sqrt(len(self._regressors)))[1]
+        self._inverse_root = np.linalg.inv(self._root)
+
+        #: The lower and the upper. A centred coordinate has none of its own, since its centre moves.
+        self.coordinate_bounds = np.array([[-np.inf], [np.inf]]).repeat(len(free), axis=1)
+        others = np.array([bounds.lower, bounds.upper])[:, ~self._centred]
+        self.coordinate_bounds[:, ~self._centred] = np.arcsinh(others / self._asinh_scales)
 
     @property
     def middle(self) -> Floats:
-        """Of the reference."""
-        return np.where(self._anchored, 0, self.limits).mean(axis=0)
+        """The coordinates at the middle of the reference."""
+        return np.where(self._centred, 0, self.coordinate_bounds).mean(axis=0)
 
-    def anchor(self, delta: Floats) -> BetaCentre:
-        centre = self.projection(delta)
-        residuals = centre @ self._regressors.T
-        residuals += self.projection.offset
+    def beta_centre(self, delta: Floats) -> BetaCentre:
+        """The two-stage least-squares fit of each particle's ``delta``."""
+        centre = self._two_stage(delta)
+        residuals = centre @ self._regressors.T  # and then in place, as this is as large as all the particles
+        residuals += self._two_stage.fixed_utility
         residuals -= delta
         variance = np.einsum("pn,pn->p", residuals, residuals) / delta.shape[1]
-        return BetaCentre(centre, np.sqrt(variance + (0.01 * self.box.unit) ** 2)[:, None])
+        unit = np.sqrt(variance + (LEAST_RESIDUAL * self.bounds.utility_unit) ** 2)
+        return BetaCentre(centre, unit[:, None])
 
-    def tastes(self, coordinates: Floats) -> Floats:
-        """``theta`` with its nonlinear entries set, which is enough to invert, and ``beta`` mid-box."""
-        theta = np.tile((self.box.lower + self.box.upper) / 2, (len(coordinates), 1))
-        theta[:, ~self._anchored] = self._knees * np.sinh(np.clip(coordinates[:, ~self._anchored], -100, 100))
+    def theta_for_inversion(self, coordinates: Floats) -> Floats:
+        """``theta`` but for the centred ``beta``, which an inversion ignores, and which is put mid-bounds."""
+        theta = np.tile(self.bounds.middle, (len(coordinates), 1))
+        theta[:, ~self._centred] = self._asinh_scales * np.sinh(self._uncentred(coordinates))
         return theta
 
-    def theta(self, coordinates: Floats, anchor: BetaCentre) -> Floats:
-        theta = self.tastes(coordinates)
-        _, growth = self._radius(coordinates)
-        displacement = (growth[:, None] * coordinates[:, self._anchored]) @ self._inverse.T
-        theta[:, self._anchored] = anchor.centre + anchor.unit * displacement
+    def theta(self, coordinates: Floats, beta_centre: BetaCentre) -> Floats:
+        """The parameters at these coordinates."""
+        theta = self.theta_for_inversion(coordinates)
+        radius = self._radius(coordinates)
+        z = (np.sinh(radius) / radius)[:, None] * coordinates[:, self._centred]
+        theta[:, self._centred] = beta_centre.centre + beta_centre.unit * (z @ self._inverse_root.T)
         return theta
 
-    def coordinates(self, theta: Floats, anchor: BetaCentre) -> Floats:
-        z = (theta[:, self._anchored] - anchor.centre) @ self._metric.T / anchor.unit
-        length = np.maximum(np.linalg.norm(z, axis=1, keepdims=True), 1e-100)
+    def coordinates(self, theta: Floats, beta_centre: BetaCentre) -> Floats:
+        """The inverse of ``theta``."""
+        z = (theta[:, self._centred] - beta_centre.centre) @ self._root.T / beta_centre.unit
+        length = np.maximum(np.linalg.norm(z, axis=1, keepdims=True), SMALLEST)
         coordinates = np.empty_like(theta)
-        coordinates[:, self._anchored] = z * np.arcsinh(length) / length
-        coordinates[:, ~self._anchored] = np.arcsinh(theta[:, ~self._anchored] / self._knees)
+        coordinates[:, self._centred] = z * np.arcsinh(length) / length
+        coordinates[:, ~self._centred] = np.arcsinh(theta[:, ~self._centred] / self._asinh_scales)
         return coordinates
 
     def log_reference(self, coordinates: Floats) -> Floats:
-        """The reference's log density in the coordinates, up to a constant, before it is cut to the box."""
-        size = self._anchored.sum()
-        radius, growth = self._radius(coordinates)
-        return (size - 1) * np.log(growth) - size * np.log(np.cosh(radius))
+        """The reference's log density in the coordinates, up to a constant, before it is cut to the bounds."""
+        size = self._centred.sum()
+        radius = self._radius(coordinates)
+        return (size - 1) * np.log(np.sinh(radius) / radius) - size * np.log(np.cosh(radius))
 
-    def log_density(self, coordinates: Floats, anchor: BetaCentre) -> Floats:
-        """The same in ``theta``."""
-        tastes = np.log(np.cosh(np.clip(coordinates[:, ~self._anchored], -100, 100))).sum(axis=1)
-        return self._log_cauchy(coordinates, anchor) - tastes
+    def log_reference_in_theta(self, coordinates: Floats, beta_centre: BetaCentre) -> Floats:
+        """The same distribution's log density in ``theta``, in which the prior is flat."""
+        log_jacobian = np.log(np.cosh(self._uncentred(coordinates))).sum(axis=1)
+        return self._log_cauchy(coordinates, beta_centre) - log_jacobian
 
     def draw_tastes(self, n: int, rng: np.random.Generator) -> Floats:
-        coordinates = np.zeros((n, len(self._anchored)))
-        lower, upper = self.limits[:, ~self._anchored]
-        coordinates[:, ~self._anchored] = rng.uniform(lower, upper, (n, len(self._knees)))
+        """Coordinates from the reference, with the centred ones left at zero."""
+        coordinates = np.zeros((n, len(self._centred)))
+        lower, upper = self.coordinate_bounds[:, ~self._centred]
+        coordinates[:, ~self._centred] = rng.uniform(lower, upper, (n, len(lower)))
         return coordinates
 
-    def draw_slopes(self, coordinates: Floats, anchor: BetaCentre, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """``CANDIDATES`` completions of each particle in turn, with log weights that lead to the reference.
+    def draw_beta(
+        self, coordinates: Floats, beta_centre: BetaCentre, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """``CANDIDATES`` completions of each particle in turn, with log importance weights for the reference.
 
-        Half come from the Cauchy distribution and half evenly from the box, so that narrow bounds still get some.
+        Half come from the Cauchy distribution and half evenly from between the bounds, so that some lie within even
+        tight bounds.
         """
-        anchor = BetaCentre(*(np.repeat(field, CANDIDATES, axis=0) for field in anchor))
-        theta = np.repeat(self.tastes(coordinates), CANDIDATES, axis=0)
-        lower = self.box.lower[self._anchored]
-        upper = self.box.upper[self._anchored]
-        z = rng.standard_normal(anchor.centre.shape) / np.abs(rng.standard_normal((len(theta), 1)))
-        theta[:, self._anchored] = anchor.centre + anchor.unit * z @ self._inverse.T
-        theta[::2, self._anchored] = rng.uniform(lower, upper, theta[::2, self._anchored].shape)
-        coordinates = self.coordinates(theta, anchor)
-        cauchy = self._log_cauchy(coordinates, anchor)
-        log_weights = cauchy - np.logaddexp(cauchy, -np.log(upper - lower).sum())
-        return coordinates, np.where(self.box.contains(theta), log_weights, -np.inf)
+        beta_centre = BetaCentre._make(np.repeat(array, CANDIDATES, axis=0) for array in beta_centre)
+        theta = np.repeat(self.theta_for_inversion(coordinates), CANDIDATES, axis=0)
+        lower = self.bounds.lower[self._centred]
+        upper = self.bounds.upper[self._centred]
+        z = rng.standard_normal(beta_centre.centre.shape) / np.abs(rng.standard_normal((len(theta), 1)))
+        theta[:, self._centred] = beta_centre.centre + beta_centre.unit * z @ self._inverse_root.T
+        theta[::2, self._centred] = rng.uniform(lower, upper, theta[::2, self._centred].shape)
 
-    def _radius(self, coordinates: Floats) -> tuple[Floats, Floats]:
-        """The length of the linear coordinates, and the factor that takes them to ``z``."""
-        radius = np.clip(np.linalg.norm(coordinates[:, self._anchored], axis=1), 1e-100, 100)
-        return radius, np.sinh(radius) / radius
+        candidates = self.coordinates(theta, beta_centre)
+        log_cauchy = self._log_cauchy(candidates, beta_centre)
+        log_uniform = -np.log(upper - lower).sum()
+        log_weights = log_cauchy - np.logaddexp(log_cauchy, log_uniform)
+        return candidates, np.where(self.bounds.contains(theta), log_weights, -np.inf)
 
-    def _log_cauchy(self, coordinates: Floats, anchor: BetaCentre) -> Floats:
-        """The log density of ``beta``, in which ``1 + |z|^2`` is the squared hyperbolic cosine of the radius."""
-        size = self._anchored.sum()
-        constant = gammaln((size + 1) / 2) - (size + 1) / 2 * np.log(np.pi) + np.linalg.slogdet(self._metric)[1]
-        return constant - size * np.log(anchor.unit[:, 0]) - (size + 1) * np.log(np.cosh(self._radius(coordinates)[0]))
+    def _uncentred(self, coordinates: Floats) -> Floats:
+        return np.clip(coordinates[:, ~self._centred], -LARGEST, LARGEST)
+
+    def _radius(self, coordinates: Floats) -> Floats:
+        return np.clip(np.linalg.norm(coordinates[:, self._centred], axis=1), SMALLEST, LARGEST)
+
+    def _log_cauchy(self, coordinates: Floats, beta_centre: BetaCentre) -> Floats:
+        """The log density of the centred ``beta``, in which ``1 + |z|^2`` is the square of ``cosh(radius)``."""
+        size = self._centred.sum()
+        constant = gammaln((size + 1) / 2) - (size + 1) / 2 * np.log(np.pi) + np.linalg.slogdet(self._root)[1]
+        log_scale = size * np.log(beta_centre.unit[:, 0])
+        return constant - log_scale - (size + 1) * np.log(np.cosh(self._radius(coordinates)))

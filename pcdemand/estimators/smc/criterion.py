@@ -1,10 +1,17 @@
-"""How far mean utilities and linear coefficients are from satisfying the moment conditions.
+"""The criterion: how far mean utilities and linear coefficients are from satisfying the moment conditions.
 
-Each kind of moment offers ``given(delta)``, a function from ``beta`` to studentised moments in which a positive value
-is a violation. ``delta`` costs an inversion and ``beta`` almost nothing, so that function is built to be called often.
+A zero share gives only an upper bound on ``xi``. If the median of ``xi`` is zero, then every instrument function
+``psi`` has two inequalities in expectation (Lima 2024), which are called its two *sides*:
+
+    side 0:  sum psi (1[xi <= 0] - 1/2) <= 0,                 violated when xi is too often negative;
+    side 1:  sum psi (1/2 - 1[xi <= 0 or share = 0]) <= 0,    violated when xi is too often positive.
+
+Under mean moments the sides are ``-sum psi xi`` and ``sum psi xi``. A *studentised* moment is such a sum over its
+standard deviation, were rows independent.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -15,18 +22,25 @@ from pcdemand.runtime.arrays import Flags, Floats, Integers
 from pcdemand.runtime.jit import jit
 from pcdemand.runtime.threads import run_batches
 
-#: From rows of ``beta`` to studentised moments (particles, 2, functions), and their standard deviations.
-Moments = Callable[[Floats], tuple[Floats, Floats]]
+BLOCK = 1024  # rows whose regressors stay in cache while every particle reads them
+
+
+class Moments(NamedTuple):
+    """The instrument functions' moments, for each particle."""
+
+    studentised: Floats  #: (particles, 2 sides, functions); a positive value is a violation
+    deviations: Floats  #: what the sums were divided by; it broadcasts to the same shape
 
 
 class Criterion:
-    """The sampler's target is proportional to ``exp(-criterion)``.
+    """The violations of the inequalities, plus a penalty for missing the micro moments.
 
-    Side 0 of each function is violated when ``xi`` is too often negative, and side 1 when it is too often positive.
+    ``moments`` and ``form`` are the ``moments`` and ``criterion`` of ``SMC``, and ``micro_errors`` are the standard
+    errors by which the micro moments are weighted.
     """
 
     def __init__(
-        self, problem: Problem, functions: InstrumentFunctions, moments: str, form: str, errors: Floats
+        self, problem: Problem, functions: InstrumentFunctions, moments: str, form: str, micro_errors: Floats
     ) -> None:
         if moments == "mean":
             problem.products.table.refuse(
@@ -37,83 +51,88 @@ class Criterion:
             )
         self.problem = problem
         self.functions = functions
+        self.is_median = moments == "median"
         self.form = form
-        self.micro_errors = errors
-        self._is_median = moments == "median"
-        self.given = self._median if self._is_median else self._mean
-        self._regressors = np.array(problem.utility.linear.matrix.T, order="C")
+        self.micro_errors = micro_errors
+        self._regressors = np.array(problem.utility.linear.matrix.T, order="C")  # (terms, rows)
         self._norms = functions.norms
-        self._totals = functions.matrix.sum(axis=0)
-        self._zeros = functions.matrix.T @ problem.censored.astype(float)
+        self._totals = functions.totals
+        self._censored_totals = functions.matrix.T @ problem.censored.astype(float)
 
-    def value(self, moments: tuple[Floats, Floats], slots: Floats) -> Floats:
+    def moments_given_delta(self, delta: Floats) -> Callable[[Floats], Moments]:
+        """The moments as a function of each particle's ``beta``.
+
+        ``delta`` costs an inversion and ``beta`` almost nothing, so the function is built to be called often.
+        """
+        return self._median_moments(delta) if self.is_median else self._mean_moments(delta)
+
+    def value(self, moments: Moments, micro_sums: Floats) -> Floats:
         """The criterion of each particle."""
-        return self.violations(moments) + self.misfit(slots)
+        return self.violations(moments) + self.micro_penalty(micro_sums)
 
-    def misfit(self, slots: Floats) -> Floats:
-        """The part of it that comes from the micro moments."""
-        return (self.micro_gaps(slots) ** 2).sum(axis=1) / (1 if self.form == "paper" else 2)
-
-    def violations(self, moments: tuple[Floats, Floats]) -> Floats:
-        """The part of it that comes from the instrument functions."""
-        studentised, deviations = moments
-        excess = np.maximum(studentised, 0)
-        if self.form == "paper":  # M times equation 10, whose sums are divided by M
-            return (excess * deviations).sum(axis=(1, 2))
+    def violations(self, moments: Moments) -> Floats:
+        """The part of the criterion that comes from the instrument functions."""
+        excess = np.maximum(moments.studentised, 0)
+        if self.form == "paper":  # equation 10, times the number of markets by which it divides its sums
+            return (excess * moments.deviations).sum(axis=(1, 2))
         return 0.5 * np.einsum("psq,psq->p", excess, excess)
 
-    def micro_gaps(self, slots: Floats) -> Floats:
-        """Each micro moment's distance from its observed value, studentised."""
+    def micro_penalty(self, micro_sums: Floats) -> Floats:
+        """The part of the criterion that comes from the micro moments."""
+        squares = (self.micro_gaps(micro_sums) ** 2).sum(axis=1)
+        return squares if self.form == "paper" else squares / 2
+
+    def micro_gaps(self, micro_sums: Floats) -> Floats:
+        """Each micro moment's distance from its observed value, in standard errors."""
         micro = self.problem.micro
-        gaps = (micro.predict(slots) - micro.observed) / self.micro_errors
+        gaps = (micro.predict(micro_sums) - micro.observed) / self.micro_errors
         return np.where(np.isnan(gaps), np.inf, gaps)  # an average over nobody, or the log of a negative one
 
-    def smoothed(self, delta: Floats, beta: Floats, widths: Floats) -> Floats:
-        """The studentised moments, with each particle's signs blurred over its width so that they have slopes."""
-        if not self._is_median:
-            return self._mean(delta)(beta)[0]
+    def smoothed_moments(self, delta: Floats, beta: Floats, widths: Floats) -> Floats:
+        """The studentised moments, with ``1[xi <= 0]`` replaced by a logistic curve of each particle's width."""
+        if not self.is_median:
+            return self._mean_moments(delta)(beta).studentised
         below = expit((beta @ self._regressors - delta) / widths)
-        sides = below - 0.5, 0.5 - np.maximum(below, self.problem.censored)
+        sides = (below - 0.5, 0.5 - np.maximum(below, self.problem.censored))
         return np.stack([side @ self.functions.matrix for side in sides], axis=1) / (self._norms / 2)
 
-    def _median(self, delta: Floats) -> Moments:
+    def _median_moments(self, delta: Floats) -> Callable[[Floats], Moments]:
+        """The signs of ``xi`` are remembered from one call to the next, as a step in ``beta`` flips few of them."""
         matrix = self.functions.matrix
         censored = self.problem.censored
         below = np.zeros(delta.shape, bool)
         counts = np.zeros((len(delta), 2, matrix.shape[1]))
-        triple = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data
-        deviations = self._norms / 2  # of a sum of fair coin flips
+        csr = (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data)
+        deviations = self._norms / 2  # of a weighted sum of fair coin flips
+        work_per_particle = (self._regressors.size + matrix.nnz) / 20
 
-        def moments(beta: Floats) -> tuple[Floats, Floats]:
-            def update(part: slice) -> None:
-                update_counts(delta[part], beta[part], self._regressors, triple, censored, below[part], counts[part])
+        def moments(beta: Floats) -> Moments:
+            def update(batch: slice) -> None:
+                update_counts(delta[batch], beta[batch], self._regressors, csr, censored, below[batch], counts[batch])
 
-            run_batches(update, len(delta), (self._regressors.size + matrix.nnz) / 20)
+            run_batches(update, len(delta), work_per_particle)
             surely_below = counts[:, 0] + counts[:, 1]
-            possibly_below = counts[:, 0] + self._zeros
+            possibly_below = counts[:, 0] + self._censored_totals
             sums = np.stack([surely_below - self._totals / 2, self._totals / 2 - possibly_below], axis=1)
-            return sums / deviations, deviations
+            return Moments(sums / deviations, deviations)
 
         return moments
 
-    def _mean(self, delta: Floats) -> Moments:
-        # With X = Q R, |xi|^2 is the part of delta outside Q's span plus |Q'delta - R beta|^2.
-        basis, triangle = np.linalg.qr(self._regressors.T)
-        inside = delta @ basis
-        outside = ((delta - inside @ basis.T) ** 2).sum(axis=1)
-        of_delta = delta @ self.functions.matrix
-        of_regressors = self._regressors @ self.functions.matrix
+    def _mean_moments(self, delta: Floats) -> Callable[[Floats], Moments]:
+        """With ``X = Q R``, ``|xi|^2`` is the part of ``delta`` outside ``Q``'s span, plus ``|Q'delta - R beta|^2``."""
+        q, r = np.linalg.qr(self._regressors.T)
+        projected = delta @ q
+        unexplained = ((delta - projected @ q.T) ** 2).sum(axis=1)
+        delta_sums = delta @ self.functions.matrix
+        regressor_sums = self._regressors @ self.functions.matrix
 
-        def moments(beta: Floats) -> tuple[Floats, Floats]:
-            variance = (outside + ((inside - beta @ triangle.T) ** 2).sum(axis=1)) / delta.shape[1]
+        def moments(beta: Floats) -> Moments:
+            variance = (unexplained + ((projected - beta @ r.T) ** 2).sum(axis=1)) / delta.shape[1]
             deviations = np.sqrt(np.maximum(variance, 1e-200))[:, None, None] * self._norms
-            sums = of_delta - beta @ of_regressors
-            return np.stack([-sums, sums], axis=1) / deviations, deviations
+            sums = delta_sums - beta @ regressor_sums
+            return Moments(np.stack([-sums, sums], axis=1) / deviations, deviations)
 
         return moments
-
-
-BLOCK = 1024  # rows whose regressors stay in cache while every particle reads them
 
 
 @jit
@@ -138,24 +157,27 @@ def update_counts(
         last = min(first + BLOCK, len(censored))
         for p in range(len(delta)):
             xi = buffer[: last - first]
-            own = delta[p, first:last]
-            signs = below[p, first:last]
+            block_delta = delta[p, first:last]
+            block_below = below[p, first:last]
             for i in range(len(xi)):
-                xi[i] = own[i]
+                xi[i] = block_delta[i]
             for k in range(len(regressors)):
                 slope = beta[p, k]
                 x = regressors[k, first:last]
                 for i in range(len(xi)):
                     xi[i] -= slope * x[i]
-            count = np.uint64(0)
+
+            # List the rows whose sign has flipped, without a branch. Unsigned indices spare numba a test of sign.
+            n_flipped = np.uint64(0)
             for i in range(len(xi)):
-                flipped[count] = i
-                count += np.uint64((xi[i] <= 0.0) != signs[i])
-            for position in range(np.int64(count)):
+                flipped[n_flipped] = i
+                n_flipped += np.uint64((xi[i] <= 0.0) != block_below[i])
+
+            for position in range(np.int64(n_flipped)):
                 i = int(flipped[position])
-                signs[i] = not signs[i]
+                block_below[i] = not block_below[i]
                 row = first + i
-                change = 1.0 if signs[i] else -1.0
+                change = 1.0 if block_below[i] else -1.0
                 sums = counts[p, np.int64(censored[row])]
                 for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
                     sums[np.uint64(columns[entry])] += change * weights[entry]

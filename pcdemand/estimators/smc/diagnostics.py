@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pcdemand.engines.pure.draws import THIN, thin_fraction
+from pcdemand.estimators.smc.distributed import local_engine
 from pcdemand.estimators.smc.inference.confidence_bounds import ConfidenceBounds
 from pcdemand.estimators.smc.instrument_functions import InstrumentFunctions
 from pcdemand.estimators.smc.quasi_posterior import QuasiPosterior
@@ -13,14 +14,14 @@ from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Floats
 
 SMOOTHED = 1e4  # where the shock is integrated, a consumer resolves shares this many times thinner
-STUCK = 0.02  # of proposed draws accepted
+STUCK = 0.02  # the rate at which fresh draws are accepted, below which the particles are stuck with their own
 FEW_MARKETS = 20
-NOISY = 0.1  # Monte Carlo error, over an interval's width
-REJECTED = 0.01  # p-value
+NOISY = 0.1  # the largest Monte Carlo error that passes, as a fraction of an interval's width
+REJECTED = 0.01  # the specification test's p-value, below which the fit warns
 
 
 def failures(theta: Floats, path: Sequence[Stage], solved: bool) -> Iterator[str]:
-    """Signs that the particles are not a sample of the target."""
+    """Signs that the particles are not a sample of the quasi-posterior."""
     if path[-1].exponent < 1:
         yield (
             f"Tempering stopped at exponent {path[-1].exponent:.3g} after {len(path)} stages, short of 1. The "
@@ -37,27 +38,29 @@ def failures(theta: Floats, path: Sequence[Stage], solved: bool) -> Iterator[str
         )
 
 
-def at_bounds(target: QuasiPosterior, theta: Floats) -> Iterator[str]:
-    """Parameters whose particles reach the box."""
-    free = target.engine.problem.parameters.free
-    box = target.box
-    for entry, piled, low, high in zip(free, box.is_piled(theta).T, box.lower, box.upper, strict=True):
+def bound_warnings(posterior: QuasiPosterior, theta: Floats) -> Iterator[str]:
+    """Parameters whose particles reach the prior's bounds."""
+    piled_low, piled_high = posterior.bounds.is_piled(theta)
+    for k, entry in enumerate(posterior.problem.parameters.free):
+        low = posterior.bounds.lower[k]
+        high = posterior.bounds.upper[k]
         subject = f"The particles of {entry.name}"
-        if piled.all():
+        if piled_low[k] and piled_high[k]:
             yield f"{subject} reach both its bounds, {low:.4g} and {high:.4g}: within them it is not identified."
-        elif piled[0] and low == 0 and entry.is_deviation:
+        elif piled_low[k] and low == 0 and entry.is_deviation:
             yield f"{subject} pile against its lower bound, 0: the data do not rule out that all share this taste."
-        elif piled.any():
-            side, bound = ("lower", low) if piled[0] else ("upper", high)
+        elif piled_low[k] or piled_high[k]:
+            side = "lower" if piled_low[k] else "upper"
+            bound = low if piled_low[k] else high
             yield (
                 f"{subject} pile against its {side} bound, {bound:.4g}, so the estimate depends on that bound. Widen "
                 "it with bounds=; if they follow, the parameter is not identified on that side."
             )
 
 
-def search_warnings(target: QuasiPosterior) -> Iterator[str]:
-    """A pilot whose best minimum no other start confirmed."""
-    if target.focus is not None and len(target.focus.minima) == 1:
+def search_warnings(posterior: QuasiPosterior) -> Iterator[str]:
+    """A pilot search whose best minimum no other start confirmed."""
+    if posterior.mode is not None and len(posterior.mode.minima) == 1:
         yield (
             "Only one of the pilot's starts reached a criterion as low as the estimate's, so a lower minimum may have "
             "been missed, and the intervals describe this one alone. Compare the criterion under other seeds, or fix "
@@ -68,9 +71,9 @@ def search_warnings(target: QuasiPosterior) -> Iterator[str]:
 def censoring_warnings(problem: Problem, functions: InstrumentFunctions) -> Iterator[str]:
     """Zeros that the model or the instrument functions cannot handle."""
     uncensored = functions.average(~problem.censored)
-    # How far the second inequality would be violated if every uncensored xi were positive.
-    reach = (2 * uncensored - 1) * functions.matrix.sum(axis=0) / functions.norms
-    if problem.censored.any() and reach.max() < 2:
+    # How far the second inequality would be violated, in standard deviations, if every uncensored xi were positive.
+    largest_violations = (2 * uncensored - 1) * functions.totals / functions.norms
+    if problem.censored.any() and largest_violations.max() < 2:
         yield (
             f"No instrument function is mostly uncensored beyond chance (at best {uncensored.max():.0%} of its "
             "weight), so nothing bounds mean utilities from below and the estimates are not identified. Add exogenous "
@@ -83,11 +86,12 @@ def censoring_warnings(problem: Problem, functions: InstrumentFunctions) -> Iter
         )
 
 
-def simulation_warnings(target: QuasiPosterior, last: Stage) -> Iterator[str]:
+def simulation_warnings(posterior: QuasiPosterior, last: Stage) -> Iterator[str]:
     """Trouble with the simulated consumers."""
-    problem = target.engine.problem
-    finer = np.where(target.engine.panel.thin, SMOOTHED, 1)
-    counts = target.engine.draws.effective_counts * finer
+    problem = posterior.problem
+    engine = local_engine(posterior.engine)
+    finer = np.where(engine.panel.thin, SMOOTHED, 1)
+    counts = engine.draws.effective_counts * finer
     thin = thin_fraction(problem.shares, counts[problem.products.market] * (1 + 1e-9))
     if problem.model.shock != "logit" and thin > THIN:
         enough = 1 / np.quantile((problem.shares * finer[problem.products.market])[~problem.censored], THIN)
@@ -101,47 +105,58 @@ def simulation_warnings(target: QuasiPosterior, last: Stage) -> Iterator[str]:
             f"Only {last.accepted_draws:.1%} of fresh simulation draws were accepted in the last stage, so the "
             "particles have fitted the noise in their own draws, which adds to the Monte Carlo error. Use more draws."
         )
-    if target.failures:
+    if posterior.counts.failures:
         yield (
-            f"{target.failures:,} of {target.inversions:,} inversions failed, and those parameter values were "
-            "rejected. Check that the estimates hold within narrower bounds."
+            f"{posterior.counts.failures:,} of {posterior.counts.inversions:,} inversions failed, and those parameter "
+            "values were rejected. Check that the estimates hold within narrower bounds."
         )
     totals = np.add.reduceat(problem.utility.agents.weights, problem.utility.agents.offsets[:-1])
     if np.abs(totals - 1).max() > 1e-4:
         yield f"The agents' weights sum to {totals.min():.6g} to {totals.max():.6g} by market, and were rescaled to 1."
 
 
-def inference_warnings(problem: Problem, limits: ConfidenceBounds | None) -> Iterator[str]:
+def inference_warnings(problem: Problem, confidence: ConfidenceBounds | None) -> Iterator[str]:
     """What the intervals and the specification test have to say."""
-    if limits is None:
+    if confidence is None:
         yield (
             "The moments could not be evaluated at the estimate, so there are no intervals. Narrow the bounds, and "
             "check that every micro moment is defined there."
         )
         return
-    names = np.array([entry.name for entry in problem.parameters.free])
-    ends = limits.intervals(limits.critical(0.95))
+    names = [entry.name for entry in problem.parameters.free]
+    lower, upper = confidence.intervals(confidence.critical(0.95))
     if problem.n_markets < FEW_MARKETS:
         yield (
             f"Intervals are clustered by market, and {problem.n_markets} are too few to trust them or the "
             f"specification test. Use at least {FEW_MARKETS} markets."
         )
-    sides = np.array(["", "below", "above", "on both sides"])[np.isinf(ends[0]) + 2 * np.isinf(ends[1])]
-    if unbounded := ", ".join(f"{name} {side}" for name, side in zip(names, sides, strict=True) if side):
+    unbounded = ", ".join(_unbounded_sides(names, lower, upper))
+    if unbounded:
         yield (
             f"Some 95% intervals reach the box, and are reported as unbounded: {unbounded}. There the parameter is "
             "not identified within the box, or rests on only one or two markets. The other intervals assume that the "
             "box holds the truth. Widen the bounds, fix a parameter, or add instruments or micro moments."
         )
-    ratios = limits.monte_carlo / np.maximum(ends[1] - ends[0], 1e-300)
+    ratios = confidence.monte_carlo / np.maximum(upper - lower, 1e-300)
     if ratios.max() > NOISY:
         yield (
             f"The sampler's own Monte Carlo error is not small: for {names[ratios.argmax()]} it is {ratios.max():.0%} "
             "of the 95% interval's width, so another seed would move the estimate. Use more particles and draws."
         )
-    if limits.p_value < REJECTED:
+    if confidence.p_value < REJECTED:
         yield (
             f"The criterion stays far from zero: the specification test rejects the model, with a p-value of "
-            f"{limits.p_value:.3f}, and the intervals assume that it is right. The model or an instrument may be "
+            f"{confidence.p_value:.3f}, and the intervals assume that it is right. The model or an instrument may be "
             "wrong, or the bounds may exclude the truth. See fit.inequalities and fit.micro_moments."
         )
+
+
+def _unbounded_sides(names: Sequence[str], lower: Floats, upper: Floats) -> Iterator[str]:
+    """Each parameter whose interval has an infinite end, and on which side."""
+    for name, low, high in zip(names, lower, upper, strict=True):
+        if np.isinf(low) and np.isinf(high):
+            yield f"{name} on both sides"
+        elif np.isinf(low):
+            yield f"{name} below"
+        elif np.isinf(high):
+            yield f"{name} above"

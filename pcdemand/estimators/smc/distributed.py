@@ -2,16 +2,19 @@
 
 An inversion's last bits depend on where it starts. So for the result to be exactly this process's, a job carries the
 starts of its positive shares along with its parameters and seeds. Zero shares are bounded afresh, and need none.
+
+A *pair* is one market under one parameter vector, which is the smallest unit of work.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.engines.pure.exact.all_markets import Inversions
+from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Flags, Floats, Integers
 from pcdemand.runtime.cluster import Client, Workers
 
@@ -20,78 +23,99 @@ JOB_BYTES = 8_000_000  # of solutions, at most about
 
 
 class _Job(NamedTuple):
+    """What a worker is sent."""
+
     theta: Floats
-    where: Flags
-    seeds: Integers  #: of the pairs in ``where``
-    starts: Floats | None  #: of their positive shares, unless all are cold
+    where: Flags  #: (parameter vectors, markets): the pairs to invert
+    seeds: Integers  #: of those pairs
+    starts: Floats | None  #: of their positive shares, or None if no pair has a start
+
+
+class RemoteEngine:
+    """Stands in for a ``PureEngine``, of which each worker holds a copy."""
+
+    def __init__(self, local: PureEngine, workers: Workers[PureEngine]) -> None:
+        self.local = local
+        self._workers = workers
+
+    def empty_solution(self, n: int, start: Floats | None = None) -> Inversions:
+        return self.local.empty_solution(n, start)
+
+    def invert(self, theta: Floats, seeds: Integers, solution: Inversions, where: Flags | bool = True) -> None:
+        """As ``PureEngine.invert``."""
+        problem = self.local.problem
+        wanted = np.broadcast_to(where, seeds.shape)
+        n_bytes = sum(array.nbytes for array in solution)
+        n_jobs = max(JOBS_PER_THREAD * self._workers.n_threads, 1 + n_bytes // JOB_BYTES)
+        pieces = list(_split_pairs(wanted, n_jobs))
+
+        def make_job(vectors: slice, pairs: Flags) -> _Job:
+            starts = solution.delta[vectors][_entries_read(problem, pairs)]
+            return _Job(theta[vectors], pairs, seeds[vectors][pairs], None if np.isnan(starts).all() else starts)
+
+        solution.solved[wanted] = False
+        answers = self._workers.map(_run_job, (make_job(*piece) for piece in pieces))
+        for (vectors, _), (solved, arrays) in zip(pieces, answers, strict=True):
+            for array, entries, values in zip(solution, _entries_written(problem, solved), arrays, strict=True):
+                array[vectors][entries] = values
+        # What a failed inversion leaves behind depends on entries that were not sent, so it is repeated here.
+        failed = wanted & ~solution.solved
+        if failed.any():
+            self.local.invert(theta, seeds, solution, failed)
+
+
+Engine: TypeAlias = PureEngine | RemoteEngine
+
+
+def local_engine(engine: Engine) -> PureEngine:
+    """The engine of this process, which holds the draws."""
+    return engine.local if isinstance(engine, RemoteEngine) else engine
 
 
 @contextmanager
-def on_cluster(engine: PureEngine, client: Client | None) -> Iterator[PureEngine]:
+def on_cluster(engine: Engine, client: Client | None) -> Iterator[Engine]:
     """The same engine, inverting on the client's workers if there is a client."""
     if client is None:
         yield engine
         return
-    with Workers(client, engine) as workers:
-        yield RemoteEngine(engine, workers)
+    local = local_engine(engine)
+    with Workers(client, local) as workers:
+        yield RemoteEngine(local, workers)
 
 
-class RemoteEngine(PureEngine):
-    def __init__(self, local: PureEngine, workers: Workers[PureEngine]) -> None:
-        vars(self).update(vars(local))
-        self._local = local
-        self._workers = workers
-
-    def invert(self, theta: Floats, seeds: Integers, solution: Inversions, where: Flags | bool = True) -> None:
-        wanted = np.broadcast_to(where, seeds.shape)
-        size = sum(array.nbytes for array in solution)
-        pieces = list(_split(wanted, max(JOBS_PER_THREAD * self._workers.n_threads, 1 + size // JOB_BYTES)))
-
-        def job(rows: slice, own: Flags) -> _Job:
-            starts = solution.delta[rows][_started(self, own)]
-            return _Job(theta[rows], own, seeds[rows][own], None if np.isnan(starts).all() else starts)
-
-        solution.solved[wanted] = False
-        answers = self._workers.map(_invert, (job(*piece) for piece in pieces))
-        for (rows, _), (solved, found) in zip(pieces, answers, strict=True):
-            for array, written, values in zip(solution, _written(self, solved), found, strict=True):
-                array[rows][written] = values
-        # What a failure leaves behind depends on entries that were not sent.
-        if (failed := wanted & ~solution.solved).any():
-            self._local.invert(theta, seeds, solution, failed)
-
-
-def _split(where: Flags, n_pieces: int) -> Iterator[tuple[slice, Flags]]:
-    """Runs of equally many (parameter vector, market) pairs: the vectors that each touches, and its pairs there."""
-    pairs = np.flatnonzero(where)
+def _split_pairs(where: Flags, n_pieces: int) -> Iterator[tuple[slice, Flags]]:
+    """Runs of equally many pairs. For each run, the parameter vectors that it touches, and its pairs among those."""
     n_markets = where.shape[1]
-    for run in filter(len, np.array_split(pairs, n_pieces)):
+    for run in np.array_split(np.flatnonzero(where), n_pieces):
+        if len(run) == 0:
+            continue
         first = run[0] // n_markets
         end = run[-1] // n_markets + 1
-        own = np.zeros((end - first, n_markets), bool)
-        own.flat[run - first * n_markets] = True
-        yield slice(first, end), own
+        pairs = np.zeros((end - first, n_markets), bool)
+        pairs.flat[run - first * n_markets] = True
+        yield slice(first, end), pairs
 
 
-def _started(engine: PureEngine, where: Flags) -> Flags:
-    """The entries of ``delta`` that inverting these pairs reads."""
-    return where.take(engine.problem.products.market, axis=1) & ~engine.problem.censored
+def _entries_read(problem: Problem, pairs: Flags) -> Flags:
+    """The entries of ``delta`` that inverting these pairs starts from."""
+    return pairs.take(problem.products.market, axis=1) & ~problem.censored
 
 
-def _written(engine: PureEngine, where: Flags) -> list[Flags]:
-    """The entries of each array of a solution that inverting them writes."""
-    problem = engine.problem
-    markets = {"delta": problem.products.market, "slots": problem.micro.slot_market, "solved": range(problem.n_markets)}
-    return [where.take(np.asarray(markets[name]), axis=1) for name in Inversions._fields]
+def _entries_written(problem: Problem, pairs: Flags) -> tuple[Flags, Flags, Flags]:
+    """For each array of an ``Inversions``, the entries that inverting these pairs writes."""
+    rows = pairs.take(problem.products.market, axis=1)
+    micro_sums = pairs.take(problem.micro.slot_market, axis=1)
+    return rows, micro_sums, pairs
 
 
-def _invert(engine: PureEngine, job: _Job) -> tuple[Flags, list[np.ndarray]]:
-    """The pairs that were solved, and their entries."""
+def _run_job(engine: PureEngine, job: _Job) -> tuple[Flags, list[np.ndarray]]:
+    """On a worker. Returns the pairs that were solved, and their entries of each array of the solution."""
     seeds = np.zeros(job.where.shape, job.seeds.dtype)
-    solution = engine.empty_solution(len(job.theta))
     seeds[job.where] = job.seeds
+    solution = engine.empty_solution(len(job.theta))
     if job.starts is not None:
-        solution.delta[_started(engine, job.where)] = job.starts
+        solution.delta[_entries_read(engine.problem, job.where)] = job.starts
     engine.invert(job.theta, seeds, solution, job.where)
     solved = job.where & solution.solved
-    return solved, [array[written] for array, written in zip(solution, _written(engine, solved), strict=True)]
+    written = _entries_written(engine.problem, solved)
+    return solved, [array[entries] for array, entries in zip(solution, written, strict=True)]

@@ -1,4 +1,4 @@
-"""Finding where the target lies before sampling it, when there are too many tastes for a random walk to find it.
+"""The pilot search, which finds the quasi-posterior's mode when there are too many tastes for a random walk to.
 
 With its signs smoothed and its draws held, the criterion is a sum of squares, which Gauss-Newton steps minimise. The
 minimum and the curvature there give a reference distribution. That only changes where tempering starts, not its end.
@@ -8,84 +8,107 @@ Other starts may end elsewhere and fit as well. The particles would not find tho
 import numpy as np
 from scipy import optimize
 
+from pcdemand.engines.pure.exact.all_markets import Inversions
 from pcdemand.estimators.smc.quasi_posterior import QuasiPosterior
 from pcdemand.estimators.smc.student_t import StudentT
 from pcdemand.runtime.arrays import Floats, Integers
 
-MANY = 8  # nonlinear parameters, from which on there is a pilot
-# The middle of the chart's reference, and points halfway to draws from it. In US migration most end far from the best.
-STARTS = 16
-MOST_STEPS = 40
-LINEAR_STEP, TASTE_STEP = 0.005, 0.02  # of the differences, in the chart's coordinates
-SMOOTHING = 0.15  # of the residuals' size
-RIDGE = 0.5  # the pull of one unit of a coordinate; it holds those that the moments do not
-WIDER = 1.5  # than the curvature says
-ENOUGH = 100  # draws from the reference that must be found inside the box
+MANY_TASTES = 8  # nonlinear parameters, from which on the mode is searched for
+STARTS = 16  # in US migration, most of them end far from the best
+MOST_STEPS = 40  # from each start
+LINEAR_STEP = 0.005  # this and the next are the steps of finite differences, in the coordinates
+TASTE_STEP = 0.02
+SMOOTHING = 0.15  # the width over which the sign of xi is blurred, as a fraction of the size of xi
+RIDGE = 0.5  # the residual for one unit of a coordinate away from the middle; it holds those that the moments do not
+WIDENING = 1.5  # of the reference, beyond what the curvature says
+ENOUGH_DRAWS = 100  # from the reference, that must be found within the bounds
 FAILED = 1e6  # each residual, where an inversion fails
 
 
-def find_mode(target: QuasiPosterior, rng: np.random.Generator) -> StudentT | None:
-    """None if there are few tastes, or if the search ends outside the box."""
-    chart = target.chart
-    if (~chart.linear).sum() < MANY:
+def find_mode(posterior: QuasiPosterior, rng: np.random.Generator) -> StudentT | None:
+    """A Student t around the best minimum. None if there are few tastes, or if the search ends outside the bounds."""
+    if (~posterior.problem.parameters.is_linear).sum() < MANY_TASTES:
         return None
-    starts = (chart.middle + np.vstack([chart.middle, chart.draw_tastes(STARTS - 1, rng)])) / 2
-    squares = _Squares(target, target.fresh_seeds(1, rng))
-    minima = sorted(map(squares.minimise, starts), key=lambda result: result.cost)
+    reparameterisation = posterior.reparameterisation
+    middle = reparameterisation.middle
+    # The middle of the wide reference, and points halfway to draws from it.
+    starts = (middle + np.vstack([middle, reparameterisation.draw_tastes(STARTS - 1, rng)])) / 2
+    seeds = posterior.fresh_seeds(1, rng)
+    squares = _SumOfSquares(posterior, seeds)
+    minima = sorted((squares.minimise(start) for start in starts), key=lambda minimum: minimum.cost)
     best = minima[0]
-    # Half a chi-squared variable has a variance equal to its mean.
-    points = np.array([found.x for found in minima if found.cost <= best.cost + 2 * best.cost**0.5 + len(best.x)])
-    position = target.evaluate(
-        points, squares.seeds.repeat(len(points), 0), target.engine.empty_solution(len(points))
-    ).position
-    # A coordinate that the moments do not hold spreads over about its range.
-    precision = best.jac.T @ best.jac + np.diag(12 / np.ptp(chart.limits, axis=0) ** 2)
-    valid = np.isfinite(position.value)
-    focus = StudentT(best.x, WIDER * np.linalg.cholesky(np.linalg.inv(precision)), position.theta[valid])
-    return focus if valid[0] and best.cost < FAILED and len(focus.draw(ENOUGH, chart.limits, rng)) == ENOUGH else None
+
+    # The cost is about half a chi-squared variable, whose variance equals its mean.
+    as_good = best.cost + 2 * best.cost**0.5 + len(best.x)
+    rivals = np.array([minimum.x for minimum in minima if minimum.cost <= as_good])
+    solution = posterior.engine.empty_solution(len(rivals))
+    values = posterior.evaluate(rivals, seeds.repeat(len(rivals), axis=0), solution).values
+    valid = np.isfinite(values.potential)
+    if not valid[0] or best.cost >= FAILED:
+        return None
+
+    # A coordinate that the moments do not hold gets the variance of a uniform distribution over its range.
+    ranges = np.ptp(reparameterisation.coordinate_bounds, axis=0)
+    precision = best.jac.T @ best.jac + np.diag(12 / ranges**2)
+    mode = StudentT(best.x, WIDENING * np.linalg.cholesky(np.linalg.inv(precision)), values.theta[valid])
+    if len(mode.draw(ENOUGH_DRAWS, reparameterisation.coordinate_bounds, rng)) < ENOUGH_DRAWS:
+        return None
+    return mode
 
 
-class _Squares:
-    """The residuals whose squares make up the smoothed criterion, under one set of draws."""
+class _SumOfSquares:
+    """The smoothed criterion under one set of draws, as residuals that are functions of the coordinates."""
 
-    def __init__(self, target: QuasiPosterior, seeds: Integers) -> None:
-        self.target = target
-        self.seeds = seeds
-        self._last = target.engine.empty_solution(1)
-        self._middle = target.chart.middle
+    def __init__(self, posterior: QuasiPosterior, seeds: Integers) -> None:
+        self._engine = posterior.engine
+        self._criterion = posterior.criterion
+        self._parameters = posterior.problem.parameters
+        self._reparameterisation = posterior.reparameterisation
+        self._seeds = seeds
+        self._last = self._engine.empty_solution(1)  # the last inversion that succeeded, from which the next starts
 
     def minimise(self, start: Floats) -> optimize.OptimizeResult:
-        lower, upper = self.target.chart.limits
-        return optimize.least_squares(self._values, start, self._slopes, (lower, upper), ftol=3e-4, max_nfev=MOST_STEPS)
+        lower, upper = self._reparameterisation.coordinate_bounds
+        return optimize.least_squares(
+            self._residuals, start, jac=self._jacobian, bounds=(lower, upper), ftol=3e-4, max_nfev=MOST_STEPS
+        )
 
-    def _values(self, point: Floats) -> Floats:
-        solution = self.target.engine.empty_solution(1, self._last.delta.copy())
-        self.target.engine.invert(self.target.chart.tastes(point[None]), self.seeds, solution)
-        if solved := solution.solved.all():
+    def _residuals(self, point: Floats) -> Floats:
+        solution = self._engine.empty_solution(1, self._last.delta.copy())
+        self._engine.invert(self._reparameterisation.theta_for_inversion(point[None]), self._seeds, solution)
+        solved = solution.solved.all()
+        if solved:
             self._last = solution
-        residuals = self._residuals(point[None], self._last.delta, self._last.slots)[0]
-        return residuals if solved and np.isfinite(residuals).all() else np.full_like(residuals, FAILED)
+        residuals = self._residuals_given(point[None], self._last)[0]
+        if not solved or not np.isfinite(residuals).all():
+            return np.full_like(residuals, FAILED)
+        return residuals
 
-    def _slopes(self, point: Floats) -> Floats:
-        chart = self.target.chart
+    def _jacobian(self, point: Floats) -> Floats:
+        """By one-sided differences, which step down where a step up would leave the bounds."""
         size = len(point)
-        centre = self._values(point)
-        steps = np.where(chart.linear, LINEAR_STEP, TASTE_STEP)
-        steps = np.where(point + steps < chart.limits[1], steps, -steps)
+        is_linear = self._parameters.is_linear
+        at_point = self._residuals(point)
+        steps = np.where(is_linear, LINEAR_STEP, TASTE_STEP)
+        steps = np.where(point + steps < self._reparameterisation.coordinate_bounds[1], steps, -steps)
         points = point + np.diag(steps)
-        solution = type(self._last)._make(np.repeat(array, size, axis=0) for array in self._last)
-        self.target.engine.invert(chart.tastes(points), self.seeds.repeat(size, 0), solution, ~chart.linear[:, None])
+
+        solution = Inversions._make(np.repeat(array, size, axis=0) for array in self._last)
+        theta = self._reparameterisation.theta_for_inversion(points)
+        self._engine.invert(theta, self._seeds.repeat(size, axis=0), solution, ~is_linear[:, None])
         solved = solution.solved.all(axis=1)
         solution.delta[~solved] = self._last.delta
-        slopes = (self._residuals(points, solution.delta, solution.slots) - centre).T / steps
-        slopes = np.where(solved & np.isfinite(slopes), slopes, 0)
-        slopes[-size:] = RIDGE * np.eye(size)
-        return slopes
 
-    def _residuals(self, points: Floats, delta: Floats, slots: Floats) -> Floats:
-        chart = self.target.chart
-        criterion = self.target.criterion
-        anchor = chart.anchor(delta)
-        beta = criterion.problem.parameters.unpack(chart.theta(points, anchor)).beta
-        moments = criterion.smoothed(delta, beta, SMOOTHING * anchor.unit).reshape(len(points), -1)
-        return np.hstack([np.maximum(moments, 0), criterion.micro_gaps(slots), RIDGE * (points - self._middle)])
+        jacobian = (self._residuals_given(points, solution) - at_point).T / steps
+        jacobian = np.where(solved & np.isfinite(jacobian), jacobian, 0)
+        jacobian[-size:] = RIDGE * np.eye(size)
+        return jacobian
+
+    def _residuals_given(self, points: Floats, solution: Inversions) -> Floats:
+        """A row for each point: the violations, the micro moments' gaps, and the ridge."""
+        beta_centre = self._reparameterisation.beta_centre(solution.delta)
+        beta = self._parameters.unpack(self._reparameterisation.theta(points, beta_centre)).beta
+        moments = self._criterion.smoothed_moments(solution.delta, beta, SMOOTHING * beta_centre.unit)
+        violations = np.maximum(moments.reshape(len(points), -1), 0)
+        ridge = RIDGE * (points - self._reparameterisation.middle)
+        return np.hstack([violations, self._criterion.micro_gaps(solution.slots), ridge])

@@ -1,4 +1,7 @@
-"""The box that the sampler explores: the user's bounds, and elsewhere defaults scaled to the data."""
+"""The bounds between which the prior is flat: the user's, and elsewhere defaults that are scaled to the data.
+
+The manual and the warnings call them the box.
+"""
 
 from typing import NamedTuple
 
@@ -11,95 +14,118 @@ from pcdemand.model.parameters import Bounds, Parameter
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Flags, Floats
 
-TASTE_REACH = 3.0  # the most that one taste may spread utilities, in units of `_utility_unit`
-LOG_REACH = 3.0  # the most that anything may spread the logarithm of a lognormal taste
-SLOPE_REACH = 4.0  # how far beta may stray from its pilot estimates, in standard deviations of utility
+TASTE_REACH = 3.0  # the largest standard deviation of utility that one taste may cause, in units of utility
+LOG_REACH = 3.0  # the largest that anything may cause in the logarithm of a lognormal taste
+BETA_REACH = 4.0  # how far beta may stray from its trial estimates, in standard deviations of utility
 NARROW = 0.25  # units of utility; bounds on a beta that leave it less room are narrow
-PILOTS = 16
-KNEE = 0.05  # of the default upper bound
+TRIALS = 16  # points at which the shares are inverted, to place the bounds on beta
+ASINH_SCALE = 0.05  # of a taste's default upper bound
 PILED = 0.04  # of the particles, within half their standard deviation of a bound
-STEP = 0.02  # of the default range
+TASTE_STEP = 0.02  # of a taste's default range
 
 
 class PriorBounds(NamedTuple):
+    """Arrays have an entry for each free parameter."""
+
     lower: Floats
     upper: Floats
-    knees: Floats  #: for each taste parameter, a size below which it is as good as zero
-    unit: float  #: a typical difference in utility
+    asinh_scales: Floats  #: for each taste parameter, a size below which it is as good as zero
+    utility_unit: float  #: a typical difference in utility
     narrow: Flags  #: the entries of ``beta`` that the user has all but fixed
 
+    @property
+    def middle(self) -> Floats:
+        return (self.lower + self.upper) / 2
+
     def contains(self, theta: Floats) -> Flags:
+        """Whether each row of ``theta`` is within the bounds."""
         return np.asarray(((theta >= self.lower) & (theta <= self.upper)).all(axis=1))
 
     def is_piled(self, particles: Floats) -> Flags:
-        """Whether the particles press on each lower bound, and on each upper."""
-        near = np.abs(particles - np.array([self.lower, self.upper])[:, None]) <= particles.std(axis=0) / 2
+        """Whether the particles press on each lower bound, in the first row, and on each upper, in the second."""
+        distances = np.abs(particles - np.array([self.lower, self.upper])[:, None])
+        near = distances <= particles.std(axis=0) / 2
         return np.asarray(near.sum(axis=1) >= max(PILED * len(particles), 2))
 
 
 class TwoStageLeastSquares:
-    """Two-stage least squares of mean utilities, bounds included: a cheap guess at ``beta`` that moves with them."""
+    """The regression of mean utilities on the free linear terms, as a function of the mean utilities.
+
+    It treats a zero share's bound as if it were the value, so it is only a cheap guess at ``beta``.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        regressors = problem.regressors.matrix
         linear = problem.utility.linear.matrix
-        fitted = problem.project_on_instruments(regressors)
+        fitted = problem.project_on_instruments(problem.regressors.matrix)
         norms = np.linalg.norm(fitted, axis=0)
+        fixed_beta = np.nan_to_num(problem.parameters.values[: linear.shape[1]])
         self.weights = np.linalg.pinv(fitted / norms).T / norms  #: (rows, free linear terms)
-        self.offset = linear @ np.nan_to_num(problem.parameters.values[: linear.shape[1]])
-        self._shift = self.offset @ self.weights
+        self.fixed_utility = linear @ fixed_beta  #: by row, the part of ``X beta`` whose coefficients are fixed
+        self._shift = self.fixed_utility @ self.weights
 
     def __call__(self, delta: Floats) -> Floats:
         return delta @ self.weights - self._shift
 
 
-def default_bounds(engine: PureEngine, bounds: Bounds, rng: np.random.Generator) -> PriorBounds:
+def default_bounds(engine: PureEngine, user_bounds: Bounds, rng: np.random.Generator) -> PriorBounds:
     """Set the nonlinear bounds, invert at a few points between them, and let that place the linear ones."""
     problem = engine.problem
-    projection = TwoStageLeastSquares(engine.problem)
     free = problem.parameters.free
-    linear = problem.parameters.is_linear
+    is_linear = problem.parameters.is_linear
     unit = _utility_unit(problem)
     lower, upper = np.array([_taste_range(problem, entry, unit) for entry in free]).T
-    # A lognormal taste's parameters are logarithms already.
+    # A lognormal taste's parameters are logarithms already, so their coordinates are left nearly linear.
     in_logs = [entry.block != "beta" and problem.utility.tastes[entry.position[0]] == "lognormal" for entry in free]
-    box = _override(
-        problem,
-        PriorBounds(lower, upper, np.where(in_logs, upper - lower, KNEE * upper), unit, linear),
-        bounds,
-        ~linear,
-    )
+    asinh_scales = np.where(in_logs, upper - lower, ASINH_SCALE * upper)
+    lower, upper = _apply_user_bounds(problem, lower, upper, user_bounds, ~is_linear)
 
-    theta = rng.uniform(box.lower, box.upper, size=(PILOTS, len(linear)))
-    pilot = engine.empty_solution(PILOTS)
-    engine.invert(theta, rng.integers(2**63, size=pilot.solved.shape), pilot)
-    solved = pilot.solved.all(axis=1)
-    if not solved.any():
-        market = problem.market_ids.tolist()[int(pilot.solved.sum(axis=0).argmin())]
-        raise InputError(
-            f"Shares could not be inverted at any of {PILOTS} points within the bounds, most often in market "
-            f"{market!r}. Utilities are probably overflowing: narrow the bounds, or rescale the random terms."
-        )
-    slopes = projection(pilot.delta[solved])
-    spread = (pilot.delta[solved] - projection.offset).std(axis=1).max()
-    per_utility = np.sqrt(len(problem.shares)) * np.linalg.norm(projection.weights, axis=0)
-    reach = SLOPE_REACH * (spread + unit) * per_utility
-    box.lower[linear], box.upper[linear] = slopes.min(axis=0) - reach, slopes.max(axis=0) + reach
-    box = _override(problem, box, bounds, linear)
-    narrow = linear.copy()
-    narrow[linear] = (box.upper - box.lower)[linear] < NARROW * unit * per_utility
-    return box._replace(narrow=narrow, knees=np.where(narrow, box.upper - box.lower, box.knees))
+    delta = _trial_inversions(engine, lower, upper, rng)
+    two_stage = TwoStageLeastSquares(problem)
+    betas = two_stage(delta)
+    delta_deviation = (delta - two_stage.fixed_utility).std(axis=1).max()
+    # The most that each estimate can change when delta changes by a root mean square of 1.
+    beta_per_utility = np.sqrt(len(problem.shares)) * np.linalg.norm(two_stage.weights, axis=0)
+    reach = BETA_REACH * (delta_deviation + unit) * beta_per_utility
+    lower[is_linear] = betas.min(axis=0) - reach
+    upper[is_linear] = betas.max(axis=0) + reach
+    lower, upper = _apply_user_bounds(problem, lower, upper, user_bounds, is_linear)
+
+    narrow = is_linear.copy()
+    narrow[is_linear] = (upper - lower)[is_linear] < NARROW * unit * beta_per_utility
+    return PriorBounds(
+        lower=lower,
+        upper=upper,
+        asinh_scales=np.where(narrow, upper - lower, asinh_scales),
+        utility_unit=unit,
+        narrow=narrow,
+    )
 
 
 def taste_steps(problem: Problem) -> Floats:
     """Changes in the tastes that are small beside utility but stand clear of simulation noise. Zero for ``beta``."""
     unit = _utility_unit(problem)
-    return STEP * np.ptp([_taste_range(problem, entry, unit) for entry in problem.parameters.free], axis=1)
+    return TASTE_STEP * np.ptp([_taste_range(problem, entry, unit) for entry in problem.parameters.free], axis=1)
 
 
-def _spread(values: Floats) -> float:
-    """A column's standard deviation, or its size if it is constant."""
-    return float(values.std() if np.ptp(values) > 0 else abs(values[0])) or 1.0
+def _trial_inversions(engine: PureEngine, lower: Floats, upper: Floats, rng: np.random.Generator) -> Floats:
+    """``delta`` at those of ``TRIALS`` random points where every market can be inverted."""
+    theta = rng.uniform(lower, upper, size=(TRIALS, len(lower)))
+    solution = engine.empty_solution(TRIALS)
+    engine.invert(theta, rng.integers(2**63, size=solution.solved.shape), solution)
+    solved = solution.solved.all(axis=1)
+    if not solved.any():
+        market = engine.problem.market_ids.tolist()[int(solution.solved.sum(axis=0).argmin())]
+        raise InputError(
+            f"Shares could not be inverted at any of {TRIALS} points within the bounds, most often in market "
+            f"{market!r}. Utilities are probably overflowing: narrow the bounds, or rescale the random terms."
+        )
+    return solution.delta[solved]
+
+
+def _column_scale(values: Floats) -> float:
+    """A column's standard deviation, or its size if it is constant, or 1 if it is zero."""
+    scale = values.std() if np.ptp(values) > 0 else abs(values[0])
+    return float(scale) or 1.0
 
 
 def _utility_unit(problem: Problem) -> float:
@@ -108,50 +134,73 @@ def _utility_unit(problem: Problem) -> float:
     sizes = [2 * shock_deviation(utility.shock)]
     for entry, value in zip(problem.parameters.entries, problem.parameters.values, strict=True):
         k = entry.position[0]
-        if not np.isnan(value) and (entry.block in ("beta", "mu") or utility.tastes[k] != "lognormal"):
-            term = (utility.linear if entry.block == "beta" else utility.random).matrix[:, k]
-            size = np.exp(value) if entry.block == "mu" else abs(value) * _shifter_spread(problem, entry)
-            sizes.append(size * np.sqrt(np.mean(term**2)))
+        if np.isnan(value):  # it is free
+            continue
+        if entry.block == "mu":
+            coefficient = np.exp(value)
+        elif entry.block == "beta" or utility.tastes[k] != "lognormal":
+            coefficient = abs(value) * _consumer_deviation(problem, entry)
+        else:  # it acts on a logarithm, and so sets no scale
+            continue
+        design = utility.linear if entry.block == "beta" else utility.random
+        sizes.append(coefficient * np.sqrt(np.mean(design.matrix[:, k] ** 2)))
     return float(max(sizes))
 
 
-def _shifter_spread(problem: Problem, entry: Parameter) -> float:
-    """The spread over consumers of what a parameter multiplies."""
+def _consumer_deviation(problem: Problem, entry: Parameter) -> float:
+    """The standard deviation over consumers of what a parameter multiplies, or 1 if that is the same for all."""
+    utility = problem.utility
     if entry.block == "sigma":
-        return DISTRIBUTIONS[problem.utility.tastes[entry.position[1]]].deviation
+        return DISTRIBUTIONS[utility.tastes[entry.position[1]]].deviation
     if entry.block == "spread":
-        largest = np.abs(problem.utility.agents.demographics[:, entry.position[1]]).max()
-        return float(DISTRIBUTIONS[problem.utility.tastes[entry.position[0]]].deviation * largest)
-    return _spread(problem.utility.agents.demographics[:, entry.position[1]]) if entry.block == "pi" else 1.0
+        largest = np.abs(utility.agents.demographics[:, entry.position[1]]).max()
+        return float(DISTRIBUTIONS[utility.tastes[entry.position[0]]].deviation * largest)
+    if entry.block == "pi":
+        return _column_scale(utility.agents.demographics[:, entry.position[1]])
+    return 1.0
 
 
 def _taste_range(problem: Problem, entry: Parameter, unit: float) -> tuple[float, float]:
+    """A nonlinear parameter's default bounds, given the unit of utility. Both are zero for ``beta``."""
     if entry.block == "beta":
         return 0.0, 0.0
     k = entry.position[0]
-    typical = unit / _spread(problem.utility.random.matrix[:, k])
+    typical = unit / _column_scale(problem.utility.random.matrix[:, k])  # a taste that matters by one unit
     if entry.block == "mu":
-        shifts = [
-            LOG_REACH
-            * abs(problem.utility.agents.demographics[:, other.position[1]].mean())
-            / _shifter_spread(problem, other)
-            for other in problem.parameters.entries
-            if other.block == "pi" and other.position[0] == k
-        ]
-        return np.log(typical) - 2 * LOG_REACH - sum(shifts), np.log(typical) + LOG_REACH + sum(shifts)
-    reach = (LOG_REACH if problem.utility.tastes[k] == "lognormal" else TASTE_REACH * typical) / _shifter_spread(
-        problem, entry
-    )
-    return 0.0 if entry.is_deviation else -reach, reach
+        shift = _largest_mean_shift(problem, k)
+        return np.log(typical) - 2 * LOG_REACH - shift, np.log(typical) + LOG_REACH + shift
+    largest_deviation = LOG_REACH if problem.utility.tastes[k] == "lognormal" else TASTE_REACH * typical
+    upper = largest_deviation / _consumer_deviation(problem, entry)
+    lower = 0.0 if entry.is_deviation else -upper
+    return lower, upper
 
 
-def _override(problem: Problem, box: PriorBounds, bounds: Bounds, which: Flags) -> PriorBounds:
-    """Apply the user's bounds to some parameters. An open side keeps its default, moved if it has to be."""
-    lower = box.lower.copy()
-    upper = box.upper.copy()
-    for k, (low, high) in problem.parameters.place_bounds(bounds).items():
-        if which[k]:
-            width = upper[k] - lower[k]
-            lower[k] = low if low > -np.inf else lower[k] if lower[k] < high else high - width
-            upper[k] = high if high < np.inf else upper[k] if upper[k] > low else low + width
-    return box._replace(lower=lower, upper=upper)
+def _largest_mean_shift(problem: Problem, k: int) -> float:
+    """How far demographics whose mean is not zero can shift the logarithm of taste ``k``, which ``mu`` must undo."""
+    shifts = []
+    for entry in problem.parameters.entries:
+        if entry.block == "pi" and entry.position[0] == k:
+            mean = problem.utility.agents.demographics[:, entry.position[1]].mean()
+            shifts.append(LOG_REACH * abs(mean) / _consumer_deviation(problem, entry))
+    return sum(shifts)
+
+
+def _apply_user_bounds(
+    problem: Problem, lower: Floats, upper: Floats, user_bounds: Bounds, which: Flags
+) -> tuple[Floats, Floats]:
+    """Replace the defaults of some parameters. An open side keeps its default, moved if the other side passes it."""
+    lower = lower.copy()
+    upper = upper.copy()
+    for k, (low, high) in problem.parameters.place_bounds(user_bounds).items():
+        if not which[k]:
+            continue
+        width = upper[k] - lower[k]
+        if low > -np.inf:
+            lower[k] = low
+        elif lower[k] >= high:
+            lower[k] = high - width
+        if high < np.inf:
+            upper[k] = high
+        elif upper[k] <= low:
+            upper[k] = low + width
+    return lower, upper

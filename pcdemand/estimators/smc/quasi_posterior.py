@@ -1,140 +1,177 @@
-"""The distribution that is sampled: ``exp(-criterion)`` on a box of parameters, jointly with the simulation draws.
+"""The quasi-posterior: a density proportional to ``exp(-criterion)``, over the parameters and the simulation draws.
 
-At exponent ``a`` it is ``reference^(1 - a) exp(-a criterion)``, as in Lima (2024, section 2.3). That is the reference
-times ``exp(-a value)``, where a particle's *value* is its criterion plus the reference's log density.
+The prior is flat between bounds. Tempering, as in Lima (2024, section 2.3), reaches the quasi-posterior through
+
+    reference^(1 - a) exp(-a criterion)  =  reference exp(-a potential),
+
+as the exponent ``a`` rises from 0 to 1. The *reference* is a distribution that is easy to draw from, and a particle's
+*potential* is its criterion plus the reference's log density.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.engines.pure.exact.all_markets import Inversions
 from pcdemand.errors import InputError
 from pcdemand.estimators.smc.coordinates import CANDIDATES, Reparameterisation
 from pcdemand.estimators.smc.criterion import Criterion
+from pcdemand.estimators.smc.distributed import Engine
 from pcdemand.estimators.smc.prior_bounds import PriorBounds
 from pcdemand.estimators.smc.resampling import resample
 from pcdemand.estimators.smc.screening import FullSample
 from pcdemand.estimators.smc.student_t import StudentT
+from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Flags, Floats, Integers
+
+FEWEST_VALID = 4  # starting particles at which the shares must be invertible
 
 
 class ParticleValues(NamedTuple):
-    """The part of each particle that is cheap to change."""
+    """The part of each particle that changes with ``beta``, and so can change without an inversion."""
 
-    coordinates: Floats
-    theta: Floats
+    coordinates: Floats  #: the parameters as the sampler moves them; see ``Reparameterisation``
+    theta: Floats  #: the free parameters themselves
     criterion: Floats
-    value: Floats  #: infinite outside the box, or where an inversion failed
-    reference: Floats  #: its log density in the coordinates
+    potential: Floats  #: infinite outside the prior's bounds, or where an inversion failed
+    log_reference: Floats  #: the reference's log density in the coordinates
 
-    def log_target(self, exponent: float) -> Floats:
-        return self.reference - exponent * self.value
+    def log_density(self, exponent: float) -> Floats:
+        """That of the tempered distribution in the coordinates, up to a constant."""
+        return self.log_reference - exponent * self.potential
 
 
 class Particles(NamedTuple):
     """Particles, along the first axis of every array."""
 
-    position: ParticleValues
-    seeds: Integers  #: by market; they stand for the draws
-    delta: Floats
-    slots: Floats  #: of the micro moments
+    values: ParticleValues
+    seeds: Integers  #: one for each market, which determines its simulated consumers
+    delta: Floats  #: by row, the mean utility; for a zero share, its upper bound
+    micro_sums: Floats  #: the sums over consumers from which the micro moments are predicted
 
     @property
     def arrays(self) -> tuple[np.ndarray, ...]:
-        return *self.position, self.seeds, self.delta, self.slots
+        """Every array, in the order that ``from_arrays`` and checkpoints expect."""
+        return *self.values, self.seeds, self.delta, self.micro_sums
 
     @classmethod
-    def of(cls, arrays: list[np.ndarray]) -> "Particles":
-        return cls(ParticleValues(*arrays[:-3]), *arrays[-3:])
+    def from_arrays(cls, arrays: Sequence[np.ndarray]) -> "Particles":
+        *values, seeds, delta, micro_sums = arrays
+        return cls(ParticleValues(*values), seeds, delta, micro_sums)
 
     def take(self, indices: Integers) -> "Particles":
-        return Particles.of([array[indices] for array in self.arrays])
+        """Copies of the particles at these indices."""
+        return Particles.from_arrays([array[indices] for array in self.arrays])
 
 
-@dataclass(eq=False)
+@dataclass
+class InversionCounts:
+    """How many markets have been inverted so far, and how many of those inversions failed."""
+
+    inversions: int = 0
+    failures: int = 0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class QuasiPosterior:
-    engine: PureEngine
+    """The distribution that is sampled. Evaluating it changes nothing in it but the ``counts``."""
+
+    problem: Problem  #: without the zeros that were screened out
+    engine: Engine
     criterion: Criterion
-    chart: Reparameterisation
-    whole: FullSample | None = None  #: if the engine and the criterion leave some zeros out
-    focus: StudentT | None = None  #: the reference, if not the chart's
-    inversions: int = 0  #: markets inverted so far
-    failures: int = 0  #: of those, the ones that failed
+    reparameterisation: Reparameterisation
+    full_sample: FullSample | None = None  #: all the rows, if some were screened out
+    mode: StudentT | None = None  #: from ``find_mode``; if there is one, it is the reference
+    counts: InversionCounts = field(default_factory=InversionCounts)
 
     @property
-    def box(self) -> PriorBounds:
-        return self.chart.box
+    def bounds(self) -> PriorBounds:
+        return self.reparameterisation.bounds
 
     def fresh_seeds(self, n: int, rng: np.random.Generator) -> Integers:
-        return rng.integers(2**63, size=(n, self.engine.problem.n_markets))
+        """``n`` new sets of simulation draws, as a seed for each market."""
+        return rng.integers(2**63, size=(n, self.problem.n_markets))
 
     def draw(self, n: int, rng: np.random.Generator) -> Particles:
-        """Particles from the reference."""
-        if self.focus is not None:
-            points = self.focus.draw(n, self.chart.limits, rng)
-            cloud = self.evaluate(points, self.fresh_seeds(len(points), rng), self.engine.empty_solution(len(points)))
-            valid = np.isfinite(cloud.position.value)
-            _check_enough(valid)
-            return cloud.take(resample(1.0 * valid, n, rng))
-        coordinates = self.chart.draw_tastes(n, rng)
-        seeds = self.fresh_seeds(n, rng)
-        solution = self.engine.empty_solution(n)
-        valid = self._solve(coordinates, seeds, solution, True)
+        """``n`` equally weighted particles from the reference."""
+        if self.mode is None:
+            return self._draw_widely(n, rng)
+        points = self.mode.draw(n, self.reparameterisation.coordinate_bounds, rng)
+        seeds = self.fresh_seeds(len(points), rng)
+        particles = self.evaluate(points, seeds, self.engine.empty_solution(len(points)))
+        valid = np.isfinite(particles.values.potential)
         _check_enough(valid)
-        candidates, log_weights = self.chart.draw_slopes(coordinates, self.chart.anchor(solution.delta), rng)
-        log_weights[~np.repeat(valid, CANDIDATES)] = -np.inf
-        chosen = resample(np.exp(log_weights - log_weights.max()), n, rng)
-        parents = chosen // CANDIDATES
-        seeds = seeds[parents]
-        delta = solution.delta[parents]
-        slots = solution.slots[parents]
-        return Particles(self.given(delta, slots)(candidates[chosen]), seeds, delta, slots)
+        return particles.take(resample(valid.astype(float), n, rng))
 
     def evaluate(
         self, coordinates: Floats, seeds: Integers, start: Inversions, markets: Flags | bool = True
     ) -> Particles:
         """Particles at the given points, after inverting some or all markets. ``start`` is overwritten."""
-        valid = self._solve(coordinates, seeds, start, markets)
-        position = self.given(start.delta, start.slots)(coordinates)
-        position.value[~valid] = np.inf
-        return Particles(position, seeds, start.delta, start.slots)
+        valid = self._invert(coordinates, seeds, start, markets)
+        values = self.values_given_delta(start.delta, start.slots)(coordinates)
+        values.potential[~valid] = np.inf
+        return Particles(values, seeds, start.delta, start.slots)
 
-    def given(self, delta: Floats, slots: Floats) -> Callable[[Floats], ParticleValues]:
-        """A quick function of the coordinates, for as long as their nonlinear part stays that of ``delta``."""
-        moments = self.criterion.given(delta)
-        anchor = self.chart.anchor(delta)
-        chart = self.chart
-        micro = self.criterion.misfit(slots)
+    def values_given_delta(self, delta: Floats, micro_sums: Floats) -> Callable[[Floats], ParticleValues]:
+        """A quick function of the coordinates, valid while their nonlinear part stays the one that gave ``delta``."""
+        reparameterisation = self.reparameterisation
+        moments = self.criterion.moments_given_delta(delta)
+        beta_centre = reparameterisation.beta_centre(delta)
+        micro_penalty = self.criterion.micro_penalty(micro_sums)
 
-        def locate(coordinates: Floats) -> ParticleValues:
-            theta = chart.theta(coordinates, anchor)
-            beta = self.engine.problem.parameters.unpack(np.clip(theta, self.box.lower, self.box.upper)).beta
-            criterion = self.criterion.violations(moments(beta)) + micro
-            reference = chart.log_reference(coordinates)
-            density = chart.log_density(coordinates, anchor)
-            if self.focus is not None:
-                reference, density = (focused := self.focus.log_density(coordinates)), density - reference + focused
-            value = np.where(self.box.contains(theta), criterion + density, np.inf)
-            return ParticleValues(coordinates, theta, criterion, value, reference)
+        def values_at(coordinates: Floats) -> ParticleValues:
+            theta = reparameterisation.theta(coordinates, beta_centre)
+            beta = self.problem.parameters.unpack(np.clip(theta, self.bounds.lower, self.bounds.upper)).beta
+            criterion = self.criterion.violations(moments(beta)) + micro_penalty
+            log_reference = reparameterisation.log_reference(coordinates)
+            log_reference_in_theta = reparameterisation.log_reference_in_theta(coordinates, beta_centre)
+            if self.mode is not None:
+                log_jacobian = log_reference_in_theta - log_reference
+                log_reference = self.mode.log_density(coordinates)
+                log_reference_in_theta = log_jacobian + log_reference
+            return ParticleValues(
+                coordinates=coordinates,
+                theta=theta,
+                criterion=criterion,
+                potential=np.where(self.bounds.contains(theta), criterion + log_reference_in_theta, np.inf),
+                log_reference=log_reference,
+            )
 
-        return locate
+        return values_at
 
-    def _solve(self, coordinates: Floats, seeds: Integers, solution: Inversions, markets: Flags | bool) -> Flags:
-        """Invert in place for the particles inside the box, keeping count, and say which succeeded everywhere."""
-        theta = self.chart.tastes(coordinates)
-        where = np.broadcast_to(self.box.contains(theta)[:, None] & markets, seeds.shape)
+    def _draw_widely(self, n: int, rng: np.random.Generator) -> Particles:
+        """From the reparameterisation's own reference: first the tastes, and then ``beta`` given their ``delta``."""
+        reparameterisation = self.reparameterisation
+        coordinates = reparameterisation.draw_tastes(n, rng)
+        seeds = self.fresh_seeds(n, rng)
+        solution = self.engine.empty_solution(n)
+        valid = self._invert(coordinates, seeds, solution, markets=True)
+        _check_enough(valid)
+
+        beta_centre = reparameterisation.beta_centre(solution.delta)
+        candidates, log_weights = reparameterisation.draw_beta(coordinates, beta_centre, rng)
+        log_weights[~np.repeat(valid, CANDIDATES)] = -np.inf
+        chosen = resample(np.exp(log_weights - log_weights.max()), n, rng)
+        parents = chosen // CANDIDATES
+        delta = solution.delta[parents]
+        micro_sums = solution.slots[parents]
+        values = self.values_given_delta(delta, micro_sums)(candidates[chosen])
+        return Particles(values, seeds[parents], delta, micro_sums)
+
+    def _invert(self, coordinates: Floats, seeds: Integers, solution: Inversions, markets: Flags | bool) -> Flags:
+        """Invert in place for the particles within the bounds, and say which of them succeeded in every market."""
+        theta = self.reparameterisation.theta_for_inversion(coordinates)
+        where = np.broadcast_to(self.bounds.contains(theta)[:, None] & markets, seeds.shape)
         self.engine.invert(theta, seeds, solution, where)
-        self.inversions += int(where.sum())
-        self.failures += int((where & ~solution.solved).sum())
+        self.counts.inversions += int(where.sum())
+        self.counts.failures += int((where & ~solution.solved).sum())
         valid = np.asarray(solution.solved.all(axis=1))
         solution.delta[~valid] = 0.0
         return valid
 
 
 def _check_enough(valid: Flags) -> None:
-    if valid.sum() < 4:
+    if valid.sum() < FEWEST_VALID:
         raise InputError("Shares could be inverted for almost no particle. Narrow the bounds on the tastes.")

@@ -1,14 +1,16 @@
-"""Setting aside the zeros that cannot affect the criterion, when they are most of the data.
+"""Screening out the zeros that cannot affect the criterion, when they are most of the data.
 
 A zero share does not enter the inversion. It enters the criterion only through the sign of its bound, and only under an
 instrument function whose inequality is violated. Under a function with few positive shares the second inequality always
 holds, and at the truth the first is slack: a row has ``xi <= 0`` at most as often as it has a positive share.
 
-So such functions *sleep* while the sampler runs, with the zeros that only they cover. What they would have added is
-never negative, and is computed at the end from every row, for every particle. The particles are weighted by it, which
-makes them a sample of the whole criterion's target.
+So the sampler leaves out such functions, with the zeros that only they cover. What they would have added to the
+criterion is never negative, and is computed at the end from every row, for every particle. Weighting the particles by
+it makes them a sample of the full data's quasi-posterior. If the weights are too uneven, the functions that were
+violated are restored, and the sampler runs again.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,50 +18,86 @@ import numpy as np
 from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.estimators.smc.criterion import Criterion
 from pcdemand.estimators.smc.instrument_functions import InstrumentFunctions
+from pcdemand.estimators.smc.resampling import TARGET_ESS, effective_sample_size
 from pcdemand.model.problem import Problem, first_collinear_column
 from pcdemand.runtime.arrays import Flags, Floats
 
-SPARSE = 0.25  # a function may sleep if less of its weight than this is on positive shares
+SPARSE = 0.25  # a function may be screened out if less of its weight than this is on positive shares
 MARGIN = 10.0  # and if, at the truth, its first inequality is slack by this many standard deviations
-BATCH_ROWS = 8_000_000  # of the particles that are checked at once
+BATCH_ROWS = 8_000_000  # summed over the particles that are inverted at once
+
+
+class OmittedCriterion(NamedTuple):
+    """The part of the criterion that comes from the functions that were screened out."""
+
+    values: Floats  #: by particle; infinite where an inversion failed
+    violated: Flags  #: by function, whether it adds to any particle's value
+
+    @property
+    def weights(self) -> Floats:
+        """The particles' importance weights for the full data."""
+        if not np.isfinite(self.values).any():
+            return np.ones(len(self.values))
+        return np.exp(self.values.min() - self.values)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether weighting the particles will do, so that the sampler need not run again."""
+        if not self.violated.any():
+            return True
+        return self.values.min() == 0 and effective_sample_size(self.weights) >= TARGET_ESS * len(self.values)
 
 
 class FullSample(NamedTuple):
-    """All the rows and functions."""
+    """The engine and the criterion of all the rows and all the instrument functions."""
 
     engine: PureEngine
     criterion: Criterion
-    asleep: Flags  #: by function
+    screened_out: Flags  #: by function
 
-    def check(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Flags]:
-        """What the sleeping functions add to each particle's criterion, and which of them add anything."""
-        problem = self.engine.problem
-        added = []
-        violated = np.zeros_like(self.asleep)
-        for batch in np.array_split(theta, min(-(-len(theta) * len(problem.shares) // BATCH_ROWS), len(theta))):
+    def omitted_criterion(self, theta: Floats, rng: np.random.Generator) -> OmittedCriterion:
+        """At each row of ``theta``, under fresh draws."""
+        problem = self.criterion.problem
+        values = []
+        violated = np.zeros_like(self.screened_out)
+        n_batches = min(math.ceil(len(theta) * len(problem.shares) / BATCH_ROWS), len(theta))
+        for batch in np.array_split(theta, n_batches):
             solution = self.engine.empty_solution(len(batch))
             self.engine.invert(batch, rng.integers(2**63, size=solution.solved.shape), solution)
-            studentised, deviations = self.criterion.given(solution.delta)(problem.parameters.unpack(batch).beta)
             solved = np.asarray(solution.solved.all(axis=1))
-            studentised = np.where(self.asleep & solved[:, None, None], studentised, 0)
-            added.append(np.where(solved, self.criterion.violations((studentised, deviations)), np.inf))
-            violated |= (studentised > 0).any(axis=(0, 1))
-        return np.concatenate(added), violated
+            moments = self.criterion.moments_given_delta(solution.delta)(problem.parameters.unpack(batch).beta)
+            omitted = np.where(self.screened_out & solved[:, None, None], moments.studentised, 0)
+            violations = self.criterion.violations(moments._replace(studentised=omitted))
+            values.append(np.where(solved, violations, np.inf))
+            violated |= (omitted > 0).any(axis=(0, 1))
+        return OmittedCriterion(np.concatenate(values), violated)
 
 
 def screen(
-    problem: Problem, functions: InstrumentFunctions, woken: Flags | bool
+    problem: Problem, functions: InstrumentFunctions, restored: Flags | bool
 ) -> tuple[Problem, InstrumentFunctions, Flags]:
-    """The rows and functions that stay awake, and which functions sleep. None does, unless that halves the rows."""
-    positive = functions.average(~problem.censored)
-    slack = (1 - 2 * positive) * functions.matrix.sum(axis=0) / functions.norms
-    asleep = (positive < SPARSE) & (slack > MARGIN) & np.logical_not(woken)
-    rows = ~problem.censored | (functions.matrix @ ~asleep > 0)
-    rows[problem.products.offsets[:-1]] |= problem.products.totals(1.0 * rows) == 0  # no market is left empty
-    if rows.mean() <= 0.5 and not asleep.all():
-        part = problem.select(rows)
-        varies = np.ptp(part.exogenous.matrix, axis=0).all()
-        if varies and first_collinear_column(part.project_on_instruments(part.regressors.matrix)) is None:
-            names = tuple(name for name, sleeps in zip(functions.names, asleep, strict=True) if not sleeps)
-            return part, InstrumentFunctions(names, functions.matrix[rows][:, ~asleep]), asleep
-    return problem, functions, np.zeros_like(asleep)
+    """The rows and the functions that are kept, and which functions are screened out.
+
+    None is, unless that halves the rows and the rest still identify ``beta``. ``restored`` functions are always kept.
+    """
+    uncensored = functions.average(~problem.censored)
+    least_slack = (1 - 2 * uncensored) * functions.totals / functions.norms
+    screened_out = (uncensored < SPARSE) & (least_slack > MARGIN) & np.logical_not(restored)
+    kept_rows = ~problem.censored | (functions.matrix @ ~screened_out > 0)
+    emptied_markets = problem.products.totals(kept_rows.astype(float)) == 0
+    kept_rows[problem.products.offsets[:-1]] |= emptied_markets  # each keeps its first row
+
+    if kept_rows.mean() <= 0.5 and not screened_out.all():
+        kept_problem = problem.select(kept_rows)
+        if _identifies_beta(kept_problem):
+            names = tuple(functions.names[k] for k in np.flatnonzero(~screened_out))
+            matrix = functions.matrix[kept_rows][:, ~screened_out]
+            return kept_problem, InstrumentFunctions(names, matrix), screened_out
+    return problem, functions, np.zeros_like(screened_out)
+
+
+def _identifies_beta(problem: Problem) -> bool:
+    """Whether every exogenous variable varies, and two-stage least squares has full rank."""
+    if not np.ptp(problem.exogenous.matrix, axis=0).all():
+        return False
+    return first_collinear_column(problem.project_on_instruments(problem.regressors.matrix)) is None

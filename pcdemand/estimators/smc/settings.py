@@ -7,23 +7,33 @@ import pandas as pd
 
 from pcdemand.errors import InputError, check_choice, check_count
 from pcdemand.model.parameters import Bounds, check_bounds
+from pcdemand.model.problem import Problem
 from pcdemand.runtime.cluster import Client, check_client
 from pcdemand.storage.atomic import FilePath, as_path
 from pcdemand.storage.records import INCIDENTAL
 
+PARTICLES_PER_PARAMETER = 16
+FEWEST_PARTICLES = 128  # by default
+
 
 @dataclass(frozen=True)
 class SMC:
-    """The mean of ``exp(-criterion)`` over parameters and simulation draws, by sequential Monte Carlo.
+    """Settings of the quasi-Bayes estimator of Lima (2024), which allows shares to be exactly zero.
+
+    A zero share only bounds a product's unobserved quality ``xi``. If the median of ``xi`` is zero given the
+    instruments, those bounds give moment inequalities, and a *criterion* measures how far they are violated. The
+    estimate is the mean of the density proportional to ``exp(-criterion)``, over the parameters and the simulation
+    draws together. It is computed by sequential Monte Carlo. Pass the settings to ``pcd.fit``.
 
     Parameters
     ----------
     particles
-        By default 16 for each free parameter, and at least 128.
+        How many parameter vectors make up the sample. By default 16 for each free parameter, and at least 128.
     draws
         Simulated consumers in each market. By default from 256 up, according to the markets' size and thinnest shares.
     bounds
-        ``{name: (lower, upper)}``. Whatever is left out, or ``None``, gets a default scaled to the data.
+        ``{name: (lower, upper)}``, between which the prior is flat. Whatever is left out, or ``None``, gets a default
+        scaled to the data.
     seed
         One seed gives one result, whatever the number of threads.
     checkpoint
@@ -35,15 +45,33 @@ class SMC:
     criterion
         ``"squared"`` for half the sum of squared, studentised violations; ``"paper"`` for the sum of violations.
     instrument_functions
-        ``"boxes"``, the paper's ``"kernels"``, or your own non-negative functions, as a formula or a table.
+        The weights on the rows, each set of which gives two inequalities: ``"boxes"`` in the exogenous variables, the
+        paper's ``"kernels"``, or your own non-negative functions, as a formula or a table.
     omit
         A column that is true for rows that compete for consumers but give no moments, such as a pool of small products.
     redraw
         ``"metropolis"`` proposes new draws and tests them; ``"paper"`` replaces them untested.
     engine
-        ``"native"``, or ``"particles"`` to sample the same target with that package.
+        ``"native"``, or ``"particles"`` to sample the same density with that package.
     progress
-        Whether to show a progress bar.
+        Whether to report progress: by a bar on a terminal or in a notebook, and otherwise by a few plain lines.
+
+    Attributes
+    ----------
+    particles, draws, bounds, seed, ...
+        Each parameter, under its own name. They cannot be changed.
+
+    Examples
+    --------
+    >>> estimator = pcd.SMC(particles=64, bounds={"sigma[x1]": (0, 5)}, checkpoint="run.checkpoint")
+    >>> estimator.particles, estimator.moments
+    (64, 'median')
+
+    A mistake is refused at once, and not after hours of sampling.
+
+    >>> pcd.SMC(checkpoint="run.checkpoint", engine="particles")
+    Traceback (most recent call last):
+    pcdemand.errors.InputError: engine='particles' cannot resume. Remove checkpoint, or use engine='native'.
     """
 
     particles: int | None = None
@@ -61,9 +89,10 @@ class SMC:
     progress: bool = field(default=True, kw_only=True, metadata=INCIDENTAL)
 
     def __post_init__(self) -> None:
-        for argument, least in (("particles", 8), ("draws", 2)):
-            if getattr(self, argument) is not None:
-                check_count(argument, getattr(self, argument), least)
+        if self.particles is not None:
+            check_count("particles", self.particles, 8)
+        if self.draws is not None:
+            check_count("draws", self.draws, 2)
         check_count("seed", self.seed, 0)
         check_choice("moments", self.moments, ("median", "mean"))
         check_choice("criterion", self.criterion, ("squared", "paper"))
@@ -77,3 +106,10 @@ class SMC:
             as_path(self.checkpoint, "checkpoint")
             if self.engine != "native":
                 raise InputError(f"engine={self.engine!r} cannot resume. Remove checkpoint, or use engine='native'.")
+
+
+def count_particles(settings: SMC, problem: Problem) -> int:
+    """The number that was asked for, or else the default for the problem's free parameters."""
+    if settings.particles is not None:
+        return int(settings.particles)
+    return max(FEWEST_PARTICLES, PARTICLES_PER_PARAMETER * len(problem.parameters.free))

@@ -1,4 +1,4 @@
-"""A Student t distribution in the chart's coordinates, from which tempering can start in place of the chart's own."""
+"""A Student t distribution around the quasi-posterior's mode, from which tempering can start."""
 
 from typing import NamedTuple
 
@@ -6,27 +6,34 @@ import numpy as np
 
 from pcdemand.runtime.arrays import Floats
 
-FREEDOM = 10.0
-TRIALS, MOST_ROUNDS = 20_000, 50  # draws at once, and how often, in search of those within the limits
+DEGREES_OF_FREEDOM = 10.0
+BATCH = 20_000  # points drawn at once, in search of those within the bounds
+MOST_BATCHES = 50
 
 
 class StudentT(NamedTuple):
+    """A multivariate t in the sampler's coordinates."""
+
     centre: Floats
-    root: Floats  #: of the scale matrix
+    root: Floats  #: the Cholesky factor of the scale matrix
     minima: Floats  #: rows of parameters, at the centre and at other local minima that fit as well
 
     def log_density(self, coordinates: Floats) -> Floats:
         """Up to a constant."""
-        scores = np.linalg.solve(self.root, (coordinates - self.centre).T)
-        return -(FREEDOM + len(self.centre)) / 2 * np.log1p((scores**2).sum(axis=0) / FREEDOM)
+        standardised = np.linalg.solve(self.root, (coordinates - self.centre).T)
+        squared_distance = (standardised**2).sum(axis=0)
+        return -(DEGREES_OF_FREEDOM + len(self.centre)) / 2 * np.log1p(squared_distance / DEGREES_OF_FREEDOM)
 
-    def draw(self, n: int, limits: Floats, rng: np.random.Generator) -> Floats:
-        """``n`` points between the lower and upper ``limits``, or fewer if such points are very rare."""
+    def draw(self, n: int, bounds: Floats, rng: np.random.Generator) -> Floats:
+        """``n`` points between the lower and upper ``bounds``, or fewer if such points are very rare."""
+        lower, upper = bounds
         found = np.empty((0, len(self.centre)))
-        for _ in range(MOST_ROUNDS):
-            scores = rng.standard_normal((TRIALS, len(self.centre)))
-            points = self.centre + scores @ self.root.T / np.sqrt(rng.chisquare(FREEDOM, (TRIALS, 1)) / FREEDOM)
-            found = np.vstack([found, points[((points > limits[0]) & (points < limits[1])).all(axis=1)]])
+        for _ in range(MOST_BATCHES):
+            normal = rng.standard_normal((BATCH, len(self.centre))) @ self.root.T
+            divisor = np.sqrt(rng.chisquare(DEGREES_OF_FREEDOM, (BATCH, 1)) / DEGREES_OF_FREEDOM)
+            points = self.centre + normal / divisor
+            inside = ((points > lower) & (points < upper)).all(axis=1)
+            found = np.vstack([found, points[inside]])
             if len(found) >= n:
                 break
         return found[:n]

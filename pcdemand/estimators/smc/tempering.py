@@ -1,20 +1,20 @@
-"""Sequential Monte Carlo with adaptive tempering, as a state and a step."""
+"""Sequential Monte Carlo with adaptive tempering, as a state and a step. The estimator owns the loop."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from pcdemand.engines.pure.draws import is_random
-from pcdemand.estimators.smc.moves import adapt, move_linear, move_tastes, redraw
+from pcdemand.estimators.smc.moves import adapt_scale, move_linear, move_tastes, redraw
 from pcdemand.estimators.smc.quasi_posterior import Particles, QuasiPosterior
 from pcdemand.estimators.smc.resampling import effective_sample_size, next_exponent, resample
 
 MAX_SWEEPS = 8  # in a stage; twice as many in the last
+LINEAR_JUMP = 0.5  # the distance that a sweep counts for in a model with no tastes to move, so that two suffice
 
 
 class Stage(NamedTuple):
-    """One row of the tempering path. Acceptance rates are NaN for a move that the model has no use for."""
+    """One row of ``Fit.path``. Acceptance rates are NaN for a move that the model has no use for."""
 
     exponent: float
     criterion: float  #: its mean over the particles
@@ -26,53 +26,58 @@ class Stage(NamedTuple):
 
 
 class SMCState(NamedTuple):
-    cloud: Particles  #: equally weighted
-    exponent: float = 0.0
-    taste_scale: float = 1.0  #: of the steps
-    linear_scale: float = 1.0
+    """The sampler between two stages. With the random generator, it determines the rest of the run."""
+
+    particles: Particles  #: equally weighted
+    path: tuple[Stage, ...] = ()  #: the stages so far
+    taste_scale: float = 1.0  #: of the steps in the nonlinear parameters
+    linear_scale: float = 1.0  #: of the steps in ``beta``
+
+    @property
+    def exponent(self) -> float:
+        """The particles are a sample of the tempered distribution at this exponent."""
+        return self.path[-1].exponent if self.path else 0.0
 
 
-def step(target: QuasiPosterior, state: SMCState, tested: bool, rng: np.random.Generator) -> tuple[SMCState, Stage]:
-    """Raise the exponent, resample, and move the particles until they have travelled about one variance of the cloud.
+def step(posterior: QuasiPosterior, state: SMCState, metropolis_redraw: bool, rng: np.random.Generator) -> SMCState:
+    """One stage: raise the exponent, resample, and move the particles so that the copies part.
 
-    ``tested`` is as for ``redraw``.
+    A *sweep* makes each kind of move once. Sweeps go on until the mean squared jumps in the tastes add up to the
+    particles' variance, or to twice that in the last stage. ``metropolis_redraw`` is as for ``redraw``.
     """
-    cloud, exponent, taste_scale, linear_scale = state
-    exponent, weights = next_exponent(cloud.position.value, exponent)
-    cloud = cloud.take(resample(weights, len(weights), rng))
-    needed = 2 if exponent == 1 else 1
-    rates: list[tuple[float, float, float]] = []
-    travelled = 0.0
-    tastes = np.nan
-    linear = np.nan
-    draws = np.nan
-    while travelled < needed and len(rates) < MAX_SWEEPS * needed:
-        if is_random(target.engine.problem.utility) and (tested or not rates):
-            draws = redraw(target, cloud, exponent, tested, rng)
-        jump = 0.5  # with only cheap moves to make, two sweeps do
-        if not target.chart.linear.all():
-            tastes, jump = move_tastes(target, cloud, exponent, taste_scale, rng)
-            taste_scale = adapt(taste_scale, tastes)
-        if target.chart.linear.any():
-            linear, linear_scale = move_linear(target, cloud, exponent, linear_scale, rng)
-        rates.append((tastes, linear, draws))
-        travelled += jump
-    criterion = float(cloud.position.criterion.mean())
-    stage = Stage(exponent, criterion, effective_sample_size(weights), len(rates), *np.mean(rates, axis=0))
-    return SMCState(cloud, exponent, taste_scale, linear_scale), stage
+    exponent, weights = next_exponent(state.particles.values.potential, state.exponent)
+    particles = state.particles.take(resample(weights, len(weights), rng))
 
+    is_linear = posterior.problem.parameters.is_linear
+    has_draws = is_random(posterior.problem.utility)
+    taste_scale = state.taste_scale
+    linear_scale = state.linear_scale
+    taste_rate = linear_rate = draw_rate = np.nan
+    rates: list[tuple[float, float, float]] = []  # of acceptance, in each sweep
+    distance = 0.0
+    distance_needed = 2 if exponent == 1 else 1
+    while distance < distance_needed and len(rates) < MAX_SWEEPS * distance_needed:
+        is_first_sweep = not rates
+        if has_draws and (metropolis_redraw or is_first_sweep):
+            draw_rate = redraw(posterior, particles, exponent, metropolis_redraw, rng)
+        if is_linear.all():
+            distance += LINEAR_JUMP
+        else:
+            taste_rate, jump = move_tastes(posterior, particles, exponent, taste_scale, rng)
+            taste_scale = adapt_scale(taste_scale, taste_rate)
+            distance += jump
+        if is_linear.any():
+            linear_rate, linear_scale = move_linear(posterior, particles, exponent, linear_scale, rng)
+        rates.append((taste_rate, linear_rate, draw_rate))
 
-def run_stages(
-    target: QuasiPosterior, state: SMCState, tested: bool, rng: np.random.Generator
-) -> Iterator[tuple[SMCState, Stage]]:
-    """The stages that remain. Between two, the run is all in ``state``, ``rng`` and the target's counts."""
-    while state.exponent < 1:
-        state, stage = step(target, state, tested, rng)
-        yield state, stage
-
-
-def temper(
-    target: QuasiPosterior, cloud: Particles, tested: bool, rng: np.random.Generator
-) -> Iterator[tuple[Particles, Stage]]:
-    """The stages from exponent 0 to 1."""
-    return ((state.cloud, stage) for state, stage in run_stages(target, SMCState(cloud), tested, rng))
+    accepted_tastes, accepted_linear, accepted_draws = np.mean(rates, axis=0)
+    stage = Stage(
+        exponent=exponent,
+        criterion=float(particles.values.criterion.mean()),
+        ess=effective_sample_size(weights),
+        sweeps=len(rates),
+        accepted_tastes=accepted_tastes,
+        accepted_linear=accepted_linear,
+        accepted_draws=accepted_draws,
+    )
+    return SMCState(particles, (*state.path, stage), taste_scale, linear_scale)

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -11,15 +12,16 @@ import tracemalloc
 import killed_fits
 import numpy as np
 import pytest
-from helpers import SMALL_MODEL, quick_fit
+from helpers import SMALL_MODEL, quick_fit, quiet_fit
 from killed_fits import MARKETS, fit, manifest
-from saved_fits import assert_same
+from saved_fits import FOLDER, assert_same
 
 import pcdemand as pcd
 from pcdemand.estimators.smc import estimator, mode_search, tempering
 from pcdemand.estimators.smc.checkpoint import FORMAT
 from pcdemand.storage.archive import pack, unpacking
 
+FROZEN = FOLDER / "v1" / "checkpoints"
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and resource limits")
 
 
@@ -30,12 +32,13 @@ def unbroken():
 
 def before_each_stage(monkeypatch, action):
     """``action`` gets the number of stages that this call has made."""
-    advance, made = tempering.step, []
+    step = tempering.step
+    made = []
 
-    def watched(*arguments):
+    def watched(*arguments, **keywords):
         action(len(made))
         made.append(None)
-        return advance(*arguments)
+        return step(*arguments, **keywords)
 
     monkeypatch.setattr(tempering, "step", watched)
     return made
@@ -65,23 +68,25 @@ def test_a_run_from_a_pilot_resumes_without_repeating_it(tmp_path, monkeypatch):
         if made == 1:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(mode_search, "MANY", 1)
+    monkeypatch.setattr(mode_search, "MANY_TASTES", 1)
     unbroken = fit()
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         before_each_stage(patch, interrupt)
         fit(tmp_path / "checkpoint")
-    assert manifest(tmp_path / "checkpoint")["focus"]
-    monkeypatch.delattr(estimator, "find_focus")
+    assert manifest(tmp_path / "checkpoint")["mode"]
+    monkeypatch.delattr(estimator, "find_mode")
     assert_same(fit(tmp_path / "checkpoint"), unbroken)
 
 
 @posix
+@pytest.mark.slow
 def test_a_fit_that_is_killed_at_random_moments_ends_as_an_unbroken_one(unbroken, tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_THREADING_LAYER", "workqueue")  # OpenMP does not survive a fork
     run = subprocess.run([sys.executable, killed_fits.__file__, tmp_path], capture_output=True, text=True, check=True)
     deaths = [json.loads(line) for line in run.stdout.splitlines()]
     assert [death["status"] for death in deaths] == [-signal.SIGKILL, 1, -signal.SIGKILL] * 2, run
-    assert all(death["drafts"] == 1 for death in deaths[2::3]) and len({death["stage"] for death in deaths}) > 2
+    assert all(death["drafts"] == 1 for death in deaths[2::3])
+    assert len({death["stage"] for death in deaths}) > 2
     made = before_each_stage(monkeypatch, int)
     assert_same(fit(tmp_path / "broken"), unbroken)
     assert len(made) == len(unbroken.path) - deaths[-1]["stage"]
@@ -90,7 +95,7 @@ def test_a_fit_that_is_killed_at_random_moments_ends_as_an_unbroken_one(unbroken
 
 def test_a_finished_run_is_returned_without_any_work(unbroken, path, monkeypatch):
     assert_same(fit(path, progress=True, seed=np.int64(0)), unbroken)
-    monkeypatch.delattr(estimator, "make_target")
+    monkeypatch.delattr(estimator, "make_posterior")
     assert_same(fit(path), unbroken)
 
 
@@ -112,6 +117,73 @@ def test_another_run_is_refused_by_what_differs(path, two_stages):
     assert path.read_bytes() == two_stages
 
 
+def frozen_call(name):
+    """The call with which pcdemand 0.1.0 wrote a file in ``FROZEN``."""
+    if name == "screened":
+        markets = pcd.Markets(FROZEN / "mostly_zeros.csv")
+        return pcd.Model("1 + x", shock="logit"), markets, {"particles": 16, "instrument_functions": "0 + C(band)"}
+    moments = [
+        pcd.MicroMoment("income", 0.1, 0.2, characteristic="x1", markets=["north 1", "north 2"]),
+        pcd.MicroFunction("a - b", 0.0, 0.2, averages={"a": {"demographic": "income"}, "b": {"demographic": "child"}}),
+    ]
+    model = pcd.Model(
+        "center(x1) + prices",
+        "0 + x1 + x2",
+        shock="none",
+        tastes="uniform",
+        instruments="w",
+        demographics={"x1": "income"},
+        micro_moments=moments,
+    )
+    markets = pcd.Markets(FROZEN / "products.csv", FROZEN / "agents.csv", {"market_ids": "town"})
+    return model, markets, {"particles": 16, "draws": 32, "bounds": {"sigma[x1]": (0, 6)}}
+
+
+@pytest.mark.parametrize(
+    "name, run, stages_left",
+    [
+        ("start", "plain", 6),
+        ("tempering", "plain", 4),
+        ("tempered", "plain", 0),
+        ("finished", "plain", 0),
+        ("mode", "mode", 2),  # tempering began at a pilot search's mode
+        ("screened", "screened", 2),  # most zeros were screened out
+    ],
+)
+def test_a_checkpoint_of_the_first_release_ends_as_its_unbroken_run_did(name, run, stages_left, tmp_path, monkeypatch):
+    path = shutil.copy(FROZEN / f"{name}.checkpoint", tmp_path)
+    model, markets, settings = frozen_call(name)
+    made = before_each_stage(monkeypatch, int)
+    resumed = quiet_fit(model, markets, checkpoint=path, **settings)
+    assert len(made) == stages_left
+    expected = json.loads((FROZEN / "answers.json").read_text())[run]
+    # Another processor may round differently.
+    np.testing.assert_allclose(resumed.path["exponent"], expected["exponents"], rtol=1e-6)
+    np.testing.assert_allclose(resumed.particles, expected["particles"], rtol=1e-6)
+    np.testing.assert_allclose(resumed.conf_int()[["lower", "upper"]], expected["intervals"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["tempering", "finished"])
+def test_the_first_release_s_checkpoint_of_another_run_is_refused(name, tmp_path):
+    path = shutil.copy(FROZEN / f"{name}.checkpoint", tmp_path)
+    model, markets, settings = frozen_call(name)
+    with pytest.raises(pcd.InputError, match=r"differs in the sampler's seed\."):
+        quiet_fit(model, markets, checkpoint=path, seed=1, **settings)
+    shorter = tmp_path / "products.csv"
+    shorter.write_text("\n".join((FROZEN / "products.csv").read_text().splitlines()[:-1]))
+    other = pcd.Markets(shorter, FROZEN / "agents.csv", {"market_ids": "town"})
+    with pytest.raises(pcd.InputError, match=r"differs in the products\."):
+        quiet_fit(model, other, checkpoint=path, **settings)
+    assert (tmp_path / f"{name}.checkpoint").read_bytes() == (FROZEN / f"{name}.checkpoint").read_bytes()
+
+
+def test_a_later_format_is_refused_with_the_advice_to_upgrade(tmp_path):
+    with (tmp_path / "checkpoint").open("wb") as file:
+        pack(file, FORMAT._replace(version=FORMAT.version + 1), lambda _: {})
+    with pytest.raises(pcd.InputError, match="Upgrade pcdemand"):
+        fit(tmp_path / "checkpoint")
+
+
 def test_a_sampler_that_has_changed_does_not_resume(path, monkeypatch):
     monkeypatch.setattr("pcdemand.estimators.smc.prior_bounds.TASTE_REACH", 2.0)
     with pytest.raises(pcd.InputError, match="works differently"):
@@ -130,7 +202,7 @@ def test_a_file_that_is_no_whole_checkpoint_is_refused_and_kept(unbroken, path, 
 
 
 def test_a_checkpoint_that_cannot_be_kept_is_refused_before_any_work(tmp_path, monkeypatch):
-    monkeypatch.delattr(estimator, "make_target")
+    monkeypatch.delattr(estimator, "make_posterior")
     with pytest.raises(pcd.InputError, match=r"Cannot write .*absent"):
         fit(tmp_path / "absent" / "checkpoint")
     with pytest.raises(pcd.InputError, match="checkpoint is True"):
@@ -151,7 +223,8 @@ def test_a_full_disk_loses_neither_the_last_good_file_nor_the_run(unbroken, path
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert_same(result, unbroken)
-    assert path.read_bytes() == two_stages and len(manifest(path)["path"]) == 2
+    assert path.read_bytes() == two_stages
+    assert len(manifest(path)["path"]) == 2
     assert os.listdir(path.parent) == [path.name]
 
 
@@ -168,4 +241,6 @@ def test_a_large_array_is_streamed_both_ways(tmp_path):
     finally:
         tracemalloc.stop()
         (tmp_path / "large").unlink()
-    assert writing < array.nbytes / 2 and reading < 1.1 * array.nbytes and np.array_equal(back, array)
+    assert writing < array.nbytes / 2
+    assert reading < 1.1 * array.nbytes
+    assert np.array_equal(back, array)

@@ -24,7 +24,7 @@ def test_the_median_criterion_is_its_formula_however_beta_wanders(products, func
     instruments = make_instrument_functions(functions, problem)
     psi, delta = instruments.matrix.toarray(), rng.normal(size=(3, len(products)))
     criterion = Criterion(problem, instruments, "median", form, np.ones(0))
-    moments = criterion.given(delta)
+    moments = criterion.moments_given_delta(delta)
     for _ in range(20):
         beta = rng.normal(size=(3, 3))
         below = delta - beta @ problem.utility.linear.matrix.T <= 0
@@ -40,7 +40,7 @@ def test_the_mean_criterion_is_its_formula(products):
     criterion = Criterion(problem, instruments, "mean", "squared", np.ones(0))
     xi = delta - beta @ problem.utility.linear.matrix.T
     expected = ((xi @ psi) ** 2 / psi.sum(axis=0)).sum(axis=1) / (xi**2).mean(axis=1) / 2
-    np.testing.assert_allclose(criterion.value(criterion.given(delta)(beta), np.zeros((3, 0))), expected)
+    np.testing.assert_allclose(criterion.value(criterion.moments_given_delta(delta)(beta), np.zeros((3, 0))), expected)
 
 
 def test_kernels_are_the_density_of_rivals(products):

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import pcdemand as pcd
 from pcdemand.estimators.smc import mode_search
-from pcdemand.estimators.smc.estimator import make_target
+from pcdemand.estimators.smc.estimator import make_posterior
 from pcdemand.estimators.smc.moves import propose
 from pcdemand.estimators.smc.resampling import effective_sample_size, next_exponent, resample
 from pcdemand.model.problem import Problem
@@ -54,15 +54,15 @@ def tiny():
         "instrument_functions": "C(abs(x1) > 0.5) + w",
     }
     rng = np.random.default_rng(0)  # as in a fit with seed 0, which therefore has the same quasi-random points
-    target = make_target(pcd.SMC(**settings), Problem.of(model, markets), rng)
+    posterior = make_posterior(pcd.SMC(**settings), Problem.of(model, markets), rng)
     betas, sigmas, mass = np.linspace(-0.5, 2, 101), np.linspace(0, 4, 41), np.zeros((100, 40))
     for column, sigma in enumerate((sigmas[1:] + sigmas[:-1]) / 2):
-        cloud = target.engine.empty_solution(1000)
-        target.engine.invert(np.tile([0, sigma], (1000, 1)), target.fresh_seeds(1000, rng), cloud)
-        moments = target.criterion.given(cloud.delta)
+        solution = posterior.engine.empty_solution(1000)
+        posterior.engine.invert(np.tile([0, sigma], (1000, 1)), posterior.fresh_seeds(1000, rng), solution)
+        moments = posterior.criterion.moments_given_delta(solution.delta)
         for row, beta in enumerate((betas[1:] + betas[:-1]) / 2):
             mass[row, column] = np.exp(
-                -target.criterion.value(moments(np.tile([beta, -1], (1000, 1))), cloud.slots)
+                -posterior.criterion.value(moments(np.tile([beta, -1], (1000, 1))), solution.slots)
             ).mean()
     return model, markets, settings, {"beta[1]": (betas, mass.sum(axis=1)), "sigma[x1]": (sigmas, mass.sum(axis=0))}
 
@@ -79,9 +79,9 @@ def test_the_joint_posterior_with_draws_matches_quadrature(tiny, engine):
 
 def test_starting_from_a_pilot_leaves_the_posterior_as_it_is(tiny, monkeypatch):
     model, markets, settings, marginals = tiny
-    monkeypatch.setattr(mode_search, "MANY", 1)
+    monkeypatch.setattr(mode_search, "MANY_TASTES", 1)
     rng = np.random.default_rng(0)
-    assert mode_search.find_mode(make_target(pcd.SMC(**settings), Problem.of(model, markets), rng), rng) is not None
+    assert mode_search.find_mode(make_posterior(pcd.SMC(**settings), Problem.of(model, markets), rng), rng) is not None
     fit = quiet_fit(model, markets, particles=4000, **settings)
     for name, (grid, mass) in marginals.items():
         assert distance(fit.particles[name], grid, mass) < allowance(4000)
@@ -90,7 +90,7 @@ def test_starting_from_a_pilot_leaves_the_posterior_as_it_is(tiny, monkeypatch):
 @pytest.mark.parametrize("starts, warned", [(1, True), (mode_search.STARTS, False)])
 def test_a_minimum_that_no_second_start_confirms_is_doubted(tiny, starts, warned, monkeypatch):
     model, markets, settings, _ = tiny
-    monkeypatch.setattr(mode_search, "MANY", 1)
+    monkeypatch.setattr(mode_search, "MANY_TASTES", 1)
     monkeypatch.setattr(mode_search, "STARTS", starts)
     assert ("Only one of the pilot's starts" in quiet_fit(model, markets, **settings).summary()) == warned
 
@@ -166,10 +166,18 @@ def test_one_seed_gives_one_result_whatever_the_threads_or_the_row_order(monkeyp
     assert not quick_fit(SMALL_MODEL, pcd.Markets(products), seed=6).particles.equals(fits[0].particles)
 
 
-def test_the_progress_bar_shows_the_time_left(capsys):
+def test_a_log_is_told_the_time_left_in_plain_lines(capsys):
     quick_fit(SMALL_MODEL, small_simulation(20).markets, progress=True)
     printed = capsys.readouterr()
-    assert "left" in printed.err and not printed.out
+    assert "left, stage 1, exponent" in printed.err
+    assert all(line.isprintable() for line in printed.err.split("\n"))
+    assert not printed.out
+
+
+def test_absorbed_effects_are_sent_to_the_estimators_that_take_them():
+    model = pcd.Model("0 + x1", shock="uniform", absorb="product_ids")
+    with pytest.raises(pcd.InputError, match=r"absorb.*pcd\.Tobit\(\) or pcd\.CensoredQuantile\(\)"):
+        quick_fit(model, small_simulation(12).markets)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -1,4 +1,4 @@
-"""Setting zeros aside must leave the sampler's target as it was."""
+"""Screening out zeros must leave the quasi-posterior as it was."""
 
 import numpy as np
 import pandas as pd
@@ -24,23 +24,27 @@ def mostly_zeros(linear):
 
 def test_the_two_parts_add_up_to_the_whole_criterion():
     rng = np.random.default_rng(0)
-    target = estimator.make_target(pcd.SMC(), Problem.of(*mostly_zeros("1 + x")), rng)
-    assert len(target.engine.problem.shares) < 3000
-    cloud, whole = target.draw(64, rng), target.whole
-    theta, solution = cloud.position.theta, whole.engine.empty_solution(64)
-    whole.engine.invert(theta, cloud.seeds, solution)
-    added, violated = whole.check(theta, rng)
-    assert (added == 0).any() and (added > 0).any() and violated.any()
-    everything = whole.criterion.value(whole.criterion.given(solution.delta)(theta), solution.slots)
-    np.testing.assert_allclose(cloud.position.criterion + added, everything)
+    posterior = estimator.make_posterior(pcd.SMC(), Problem.of(*mostly_zeros("1 + x")), rng)
+    assert len(posterior.problem.shares) < 3000
+    particles = posterior.draw(64, rng)
+    theta = particles.values.theta
+    engine, criterion, _ = posterior.full_sample
+    solution = engine.empty_solution(64)
+    engine.invert(theta, particles.seeds, solution)
+    omitted = posterior.full_sample.omitted_criterion(theta, rng)
+    assert (omitted.values == 0).any()
+    assert (omitted.values > 0).any()
+    assert omitted.violated.any()
+    everything = criterion.value(criterion.moments_given_delta(solution.delta)(theta), solution.slots)
+    np.testing.assert_allclose(particles.values.criterion + omitted.values, everything)
 
 
 @pytest.mark.parametrize("linear, runs", [("1 + x", 1), ("1 + x + far", 2)])
 def test_the_fit_is_that_of_all_the_rows(linear, runs, monkeypatch):
-    """Only the sleeping functions bound the coefficient on ``far`` from above."""
+    """Only the functions that are screened out bound the coefficient on ``far`` from above."""
     model, markets = mostly_zeros(linear)
-    made, make_target = [], estimator.make_target
-    monkeypatch.setattr(estimator, "make_target", lambda *arguments: made.append(0) or make_target(*arguments))
+    made, make_posterior = [], estimator.make_posterior
+    monkeypatch.setattr(estimator, "make_posterior", lambda *arguments: made.append(0) or make_posterior(*arguments))
     settings = pcd.SMC(particles=400, bounds={"beta[far]": (-5, 30)} if "far" in linear else {}, progress=False)
     screened = pcd.fit(model, markets, settings)
     assert len(made) == runs

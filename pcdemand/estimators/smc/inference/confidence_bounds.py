@@ -1,4 +1,8 @@
-"""``ConfidenceBounds``: all that is kept for confidence sets, and their ends at any level."""
+"""``ConfidenceBounds``: all that a fit keeps for its confidence sets, and their ends at any level.
+
+An end lies beyond the estimate by a *margin*: the distance to the edge of the estimated identified set, plus a critical
+value times that edge's standard error.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +15,7 @@ from pcdemand.estimators.smc.inference.linearised import Linearisation, support_
 from pcdemand.runtime.arrays import Flags, Floats
 
 SIGNS = np.array([[-1.0], [1.0]])  # of the lower and upper ends
-JOINT_DRAWS = 4000
+REPLICATIONS = 4000  # of the bootstrap for a joint critical value
 MATERIAL = 0.02  # of a direction's move; if more comes from an unbounded parameter, the direction is unbounded
 
 
@@ -21,18 +25,20 @@ class Endpoint(NamedTuple):
     distance: float  #: to the edge of the estimated identified set; not negative, since that set holds the estimate
     errors: Floats  #: independent parts of that edge's sampling error
     ray: Floats  #: the parameters' move for one unit in the direction
-    most: float = np.inf  #: what no level can exceed
+    largest_margin: float = np.inf  #: at any level, as for a standard deviation, which cannot pass zero
 
-    def reach(self, critical: float) -> float:
-        return min(self.distance + critical * float(np.linalg.norm(self.errors)), self.most)
+    def margin(self, critical: float) -> float:
+        """The distance from the estimate to the end, for a critical value."""
+        return min(self.distance + critical * float(np.linalg.norm(self.errors)), self.largest_margin)
 
     def stretched(self, factor: float) -> "Endpoint":
+        """The end whose margin is ``factor`` times as large, at every level."""
         return Endpoint(factor * self.distance, factor * self.errors, self.ray)
 
 
-def critical_value(level: float, freedom: float) -> float:
-    """Student's, for both ends at once."""
-    return float(special.stdtrit(max(freedom, 1), (1 + level) / 2))
+def critical_value(level: float, degrees_of_freedom: float) -> float:
+    """Student's two-sided critical value."""
+    return float(special.stdtrit(max(degrees_of_freedom, 1), (1 + level) / 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,69 +57,94 @@ class ConfidenceBounds:
     p_value: float
 
     def critical(self, level: float) -> float:
+        """The critical value for one interval, with one degree of freedom fewer than there are markets."""
         return critical_value(level, len(self.linear.scores) - 1)
 
     def intervals(self, critical: float) -> Floats:
-        """Lower and upper ends, so many standard errors beyond the identified set. Infinite if they reach the box."""
-        reach = self.distances + critical * np.linalg.norm(self.errors, axis=2)
-        beyond = np.array([np.where(self.stops_at_zero, 0, -np.inf), np.full(reach.shape[1], np.inf)])
-        return np.where(reach < (1 - 1e-9) * self.linear.room, self.linear.theta + SIGNS * reach, beyond)
+        """Lower and upper ends, so many standard errors beyond the identified set.
+
+        An end that reaches the prior's bound is infinite, except that a standard deviation stops at zero.
+        """
+        margins = self._margins(critical)
+        within_bounds = margins < (1 - 1e-9) * self.linear.distance_to_bounds
+        lowest = np.where(self.stops_at_zero, 0, -np.inf)
+        highest = np.full(len(lowest), np.inf)
+        return np.where(within_bounds, self.linear.theta + SIGNS * margins, [lowest, highest])
 
     @property
     def covariance(self) -> Floats:
-        """Of the middle of each parameter's two edges. An unbounded parameter has an infinite variance."""
+        """Of the middle of each parameter's two edges. An unbounded parameter has an infinite variance.
+
+        The correlations are those of the middles, and each standard error is the mean of the two edges'.
+        """
+        lower_error, upper_error = np.linalg.norm(self.errors, axis=2)
+        # An edge that stops at zero cannot be very far off, however flat the moments are there.
+        capped = np.minimum(lower_error, np.maximum(upper_error, self.linear.theta))
+        std_errors = (np.where(self.stops_at_zero, capped, lower_error) + upper_error) / 2
+
         middles = (self.errors[1] - self.errors[0]) / 2
         lengths = np.linalg.norm(middles, axis=1)
-        below, above = np.linalg.norm(self.errors, axis=2)
-        # An edge that stops at zero cannot be very far off, however flat the moments are there.
-        wanted = (
-            np.where(self.stops_at_zero, np.minimum(below, np.maximum(above, self.linear.theta)), below) + above
-        ) / 2
-        middles *= (wanted / np.where(lengths > 0, lengths, 1))[:, None]
+        middles *= (std_errors / np.where(lengths > 0, lengths, 1))[:, None]
         unbounded = np.isinf(self.intervals(self.critical(0.95))).any(axis=0)
         return middles @ middles.T + np.diag(np.where(unbounded, np.inf, 0))
 
     def end(self, direction: Floats) -> Endpoint:
         """Along a parameter's axis, its own end. Elsewhere, the linear one, stretched like the parameters it moves."""
-        parts = np.abs(direction) * self.linear.spread
-        k = int(parts.argmax())
-        if parts.sum() - parts[k] <= 1e-9 * parts[k]:
-            at = (int(direction[k] > 0), k)
-            size = abs(direction[k])
-            most = self.linear.theta[k] if self.stops_at_zero[k] and direction[k] < 0 else np.inf
-            return Endpoint(size * self.distances[at], size * self.errors[at], self.rays[at] / size, size * most)
-        found = support_bound(self.linear, direction)
-        stretch = np.average(
-            np.where(found.ray > 0, *self.stretches[::-1]), weights=np.abs(direction * found.ray) + 1e-300
-        )
-        return Endpoint(max(found.distance, 0), found.errors, found.ray).stretched(stretch)
+        components = np.abs(direction) * self.linear.spread
+        k = int(components.argmax())
+        if components.sum() - components[k] <= 1e-9 * components[k]:
+            return self._end_on_axis(k, direction[k])
+        support = support_bound(self.linear, direction)
+        stretches = np.where(support.ray > 0, self.stretches[1], self.stretches[0])
+        stretch = np.average(stretches, weights=np.abs(direction * support.ray) + 1e-300)
+        return Endpoint(max(support.distance, 0), support.errors, support.ray).stretched(stretch)
 
     def is_open(self, direction: Floats, end: Endpoint, critical: float) -> bool:
-        """Whether an end owes its place to the box."""
-        unbounded = np.where(direction > 0, *np.isinf(self.intervals(critical))[::-1])
-        parts = np.abs(direction * end.ray)
-        return bool(parts[unbounded].sum() > MATERIAL * parts.sum())
+        """Whether an end owes its place to the prior's bounds, and so should be reported as infinite."""
+        unbounded_below, unbounded_above = np.isinf(self.intervals(critical))
+        unbounded = np.where(direction > 0, unbounded_above, unbounded_below)
+        contributions = np.abs(direction * end.ray)
+        return bool(contributions[unbounded].sum() > MATERIAL * contributions.sum())
 
     def point(self, end: Endpoint, critical: float) -> Floats:
-        """The parameters at an end, kept within the box."""
-        model = self.linear
-        move = end.reach(critical) * end.ray
-        # An unbounded end may lie very far out, and must not drag the other parameters along once it meets the box.
-        shrink = min(1.0, 1 / max(np.max(np.abs(move) / (model.upper - model.lower)), 1e-300))
-        return np.clip(model.theta + shrink * move, model.lower, model.upper)
+        """The parameters at an end, kept within the prior's bounds."""
+        linear = self.linear
+        move = end.margin(critical) * end.ray
+        # An unbounded end may lie very far out, and must not drag the other parameters along once it meets a bound.
+        widths_moved = np.max(np.abs(move) / (linear.upper - linear.lower))
+        shrinkage = 1 / max(widths_moved, 1.0)
+        return np.clip(linear.theta + shrinkage * move, linear.lower, linear.upper)
 
     def joint_critical(self, ends: Sequence[Endpoint], level: float) -> float:
-        """The value at which all of some ends hold at once, by a multiplier bootstrap over markets."""
+        """The critical value at which all of some ends hold at once, by a multiplier bootstrap over markets."""
         errors = np.array([end.errors / (np.linalg.norm(end.errors) or 1) for end in ends])
-        largest = (np.random.default_rng(0).standard_normal((JOINT_DRAWS, errors.shape[1])) @ errors.T).max(axis=1)
-        return self.critical(max(special.erf(np.quantile(largest, level) / np.sqrt(2)), level))
+        multipliers = np.random.default_rng(0).standard_normal((REPLICATIONS, errors.shape[1]))
+        normal_critical = np.quantile((multipliers @ errors.T).max(axis=1), level)
+        level_of_each = special.erf(normal_critical / np.sqrt(2))  # so that Student's value can replace the normal one
+        return self.critical(max(level_of_each, level))
 
     @property
     def oblique(self) -> Floats:
         """Both ways along as many directions as there are parameters, in which the errors are about uncorrelated."""
         errors = self.errors / np.maximum(np.linalg.norm(self.errors, axis=2, keepdims=True), 1e-300)
-        variances, axes = np.linalg.eigh(np.einsum("sim,sjm->ij", errors, errors) / 2 + self.correlation)
-        reach = self.distances + self.critical(0.95) * np.linalg.norm(self.errors, axis=2)
-        widths = np.maximum(np.minimum(reach, self.linear.room).sum(axis=0), self.linear.spread)
-        whitener = axes / np.sqrt(np.maximum(variances, 1e-8)) @ axes.T / widths
-        return np.vstack([-whitener, whitener])
+        error_correlation = np.einsum("sim,sjm->ij", errors, errors) / 2
+        variances, axes = np.linalg.eigh(error_correlation + self.correlation)
+        margins = np.minimum(self._margins(self.critical(0.95)), self.linear.distance_to_bounds)
+        widths = np.maximum(margins.sum(axis=0), self.linear.spread)
+        directions = axes / np.sqrt(np.maximum(variances, 1e-8)) @ axes.T / widths
+        return np.vstack([-directions, directions])
+
+    def _margins(self, critical: float) -> Floats:
+        return self.distances + critical * np.linalg.norm(self.errors, axis=2)
+
+    def _end_on_axis(self, k: int, coefficient: float) -> Endpoint:
+        """The upper end of ``coefficient`` times parameter ``k``."""
+        side = int(coefficient > 0)
+        size = abs(coefficient)
+        largest_margin = self.linear.theta[k] if self.stops_at_zero[k] and coefficient < 0 else np.inf
+        return Endpoint(
+            distance=size * self.distances[side, k],
+            errors=size * self.errors[side, k],
+            ray=self.rays[side, k] / size,
+            largest_margin=size * largest_margin,
+        )

@@ -1,155 +1,203 @@
-"""Finding each parameter's two ends: from the linear moments first, and then by inverting the shares there."""
+"""Finding the two ends of each parameter's interval: from the linear moments, and then by inverting the shares there.
+
+A ``side`` is 0 for the lower end and 1 for the upper, and ``k`` numbers the free parameters.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pcdemand.estimators.smc.inference import specification_test
 from pcdemand.estimators.smc.inference.confidence_bounds import SIGNS, ConfidenceBounds, Endpoint, critical_value
 from pcdemand.estimators.smc.inference.linearised import Linearisation, SupportBound, support_bound
 from pcdemand.estimators.smc.inference.moment_evaluator import SETS, MomentDraws, MomentEvaluator
+from pcdemand.estimators.smc.inference.specification_test import specification_test
 from pcdemand.estimators.smc.quasi_posterior import Particles, QuasiPosterior
-from pcdemand.runtime.arrays import Floats, Integers
+from pcdemand.runtime.arrays import Floats
 
 LEVEL = 0.95  # at which the moments' curvature is measured
-PROBES = 1.5, 4.0, np.inf  # multiples of the linear end at which to look, until the moments rule one out
+PROBES = (1.5, 4.0, np.inf)  # multiples of the linear margin at which to look, until the moments rule one out
 INVERSIONS = 128  # for a probe of every end, though each has from two to SETS sets of draws
-LEAST_RISE = 1e-3  # of what was expected; keeps an end finite, though far outside the box
-DEEP = 2 / 3  # of an end's reach; if the identified set takes more, the estimate is deep inside it
-MOST_EDGES = 8  # ends that get a second look; any others stay too far out
-FAMILIES = 8
+LEAST_RISE = 1e-3  # of the rise that was expected; keeps an end finite, though far outside the bounds
+DEEP = 2 / 3  # of an end's margin; if the identified set takes more, the estimate is deep inside it
+MOST_SECOND_SEARCHES = 8  # ends that are searched for again, from the edge; any others stay too far out
+FAMILIES = 8  # blocks of particles, for the Monte Carlo error
 
 
 class EndpointSearch(NamedTuple):
+    """One end, and what the search for it showed."""
+
     end: Endpoint
-    linear: float  #: its reach at ``LEVEL``, before it was moved out
-    overshoots: bool
-    weights: Floats
+    linear_margin: float  #: its margin at ``LEVEL`` by the linear moments alone, before it was moved out
+    overshoots: bool  #: whether it is too far out, because the moments are flatter at the estimate than at the edge
+    weights: Floats  #: on the moments
 
 
 def find_confidence_bounds(
-    target: QuasiPosterior, cloud: Particles, median: bool, rng: np.random.Generator
+    posterior: QuasiPosterior, particles: Particles, rng: np.random.Generator
 ) -> ConfidenceBounds | None:
-    """None if the moments cannot be evaluated at the estimate."""
-    particles = cloud.position.theta
-    problem = target.engine.problem
-    gauge = MomentEvaluator(target, median, particles, rng)
-    fine = gauge.read_finely(rng)
-    if np.isnan(gauge.centre.xi).any() or np.isnan(fine.xi).any():
+    """Every parameter's two ends, and the specification test. None if the moments fail at the estimate."""
+    problem = posterior.problem
+    theta = particles.values.theta
+    size = theta.shape[1]
+    evaluator = MomentEvaluator(posterior, theta, rng)
+    at_estimate = evaluator.evaluate_with_more_draws(rng)
+    if np.isnan(evaluator.centre.xi).any() or np.isnan(at_estimate.xi).any():
         return None
-    model = gauge.linearise(fine)
-    size = particles.shape[1]
+    linearised = evaluator.linearise(at_estimate)
     critical = critical_value(LEVEL, problem.n_markets - 1)
-    piled = target.box.is_piled(particles)
-    stops_at_zero = np.array([entry.is_deviation for entry in problem.parameters.free]) & (model.lower == 0)
-    percentiles = SIGNS * (np.quantile(particles, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0) - model.theta)
-    if target.focus is not None:
-        percentiles = np.maximum(percentiles, (SIGNS[..., None] * (target.focus.minima - model.theta)).max(axis=1))
+    piled = posterior.bounds.is_piled(theta)
+    stops_at_zero = np.array([entry.is_deviation for entry in problem.parameters.free]) & (linearised.lower == 0)
+    least_margins = _least_margins(posterior, theta, linearised.theta)
 
     ends = []
     stretches = np.ones((2, size))
-    weights = np.zeros((2, size, len(model.values)))
-    edges = 0
+    weights = np.zeros((2, size, len(linearised.values)))
+    second_searches = 0
     for side, k in np.ndindex(2, size):
-        room = float(model.room[side, k])
-        natural = stops_at_zero[k] and not side
-        end, linear, overshoots, weights[side, k] = _trace(gauge, model, gauge.centre, side, k)
-        if piled[side, k] and not natural:
-            end = end._replace(distance=max(end.distance, room))
-        elif not natural and (overshoots or end.reach(critical) >= room) and edges < MOST_EDGES:
-            end = _from_edge(gauge, particles, side, k) or end
-            edges = edges + 1
-        # No interval leaves out more of the particles than its level allows, or a minimum that fits as well.
-        ends.append(end.stretched(max(float(percentiles[side, k]) / max(end.reach(critical), 1e-300), 1)))
-        stretches[side, k] = max(min(ends[-1].reach(critical), room) / max(linear, 1e-3 * float(model.spread[k])), 1)
+        search = _search_endpoint(evaluator, linearised, evaluator.centre, side, k)
+        end = search.end
+        to_bound = float(linearised.distance_to_bounds[side, k])
+        bound_is_arbitrary = side == 1 or not stops_at_zero[k]
+        too_far = search.overshoots or end.margin(critical) >= to_bound
+        if bound_is_arbitrary and piled[side, k]:
+            end = end._replace(distance=max(end.distance, to_bound))
+        elif bound_is_arbitrary and too_far and second_searches < MOST_SECOND_SEARCHES:
+            end = _search_from_edge(evaluator, theta, side, k) or end
+            second_searches += 1
+        shortfall = float(least_margins[side, k]) / max(end.margin(critical), 1e-300)
+        end = end.stretched(max(shortfall, 1))
 
-    distances = np.reshape([end.distance for end in ends], (2, size))
-    errors = np.reshape([end.errors for end in ends], (2, size, -1))
-    rays = np.reshape([end.ray for end in ends], (2, size, size))
-    by_set = np.array([gauge.moments(gauge.centre, slice(n, n + 1)) for n in range(len(gauge.centre.xi))])
-    own_error = _monte_carlo_error(particles, cloud.seeds, by_set @ (weights[0] - weights[1]).T / 2)
-    scatter = (particles - model.theta) / model.spread
-    test = specification_test.test(model, rng)
-    correlation = scatter.T @ scatter / len(scatter)
-    return ConfidenceBounds(model, distances, errors, rays, stretches, stops_at_zero, correlation, own_error, *test)
+        ends.append(end)
+        linear_margin = max(search.linear_margin, 1e-3 * float(linearised.spread[k]))
+        stretches[side, k] = max(min(end.margin(critical), to_bound) / linear_margin, 1)
+        weights[side, k] = search.weights
 
-
-def _trace(gauge: MomentEvaluator, model: Linearisation, start: MomentDraws, side: int, k: int) -> EndpointSearch:
-    """Bound one parameter on one side, and move the end out if few markets or the moments' curvature call for it."""
-    axis = np.arange(len(model.theta)) == k
-    room = float(model.room[side, k])
-    n_markets = gauge.problem.n_markets
-    # The parameter's own bounds are set aside, so that its error is measured even where they would be tighter.
-    margin = (model.upper - model.lower) * axis
-    found = support_bound(replace(model, lower=model.lower - margin, upper=model.upper + margin), SIGNS[side] * axis)
-    end = Endpoint(max(found.distance, 0), found.errors, found.ray)
-    critical = critical_value(LEVEL, n_markets - 1)
-    linear = end.reach(critical)
-    freedom = gauge.freedom(found.weights)
-    if n_markets < 2 or freedom < 1 or not end.errors.any():
-        return EndpointSearch(end._replace(distance=max(end.distance, room)), linear, False, found.weights)
-    end = end._replace(errors=end.errors * max(critical_value(LEVEL, freedom) / critical, 1))
-    reach = end.reach(critical)
-    stretch = _probe(gauge, model, start, found, SIGNS[side] * axis, reach) if reach < room else 1.0
-    return EndpointSearch(
-        end.stretched(max(stretch, 1)), linear, stretch < 1 and end.distance > DEEP * reach, found.weights
+    statistic, p_value = specification_test(linearised, rng)
+    standardised = (theta - linearised.theta) / linearised.spread
+    return ConfidenceBounds(
+        linear=linearised,
+        distances=np.reshape([end.distance for end in ends], (2, size)),
+        errors=np.reshape([end.errors for end in ends], (2, size, -1)),
+        rays=np.reshape([end.ray for end in ends], (2, size, size)),
+        stretches=stretches,
+        stops_at_zero=stops_at_zero,
+        correlation=standardised.T @ standardised / len(standardised),
+        monte_carlo=_monte_carlo_error(evaluator, particles, weights),
+        statistic=statistic,
+        p_value=p_value,
     )
 
 
+def _least_margins(posterior: QuasiPosterior, theta: Floats, estimate: Floats) -> Floats:
+    """By end. No interval leaves out more of the particles than its level allows, or a minimum that fits as well."""
+    quantiles = np.quantile(theta, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
+    margins = SIGNS * (quantiles - estimate)
+    if posterior.mode is None:
+        return margins
+    to_minima = SIGNS[..., None] * (posterior.mode.minima - estimate)
+    return np.maximum(margins, to_minima.max(axis=1))
+
+
+def _search_endpoint(
+    evaluator: MomentEvaluator, linearised: Linearisation, start: MomentDraws, side: int, k: int
+) -> EndpointSearch:
+    """Bound one parameter on one side, and move the end out if few markets or the moments' curvature call for it."""
+    axis = np.arange(len(linearised.theta)) == k
+    direction = SIGNS[side] * axis
+    to_bound = float(linearised.distance_to_bounds[side, k])
+    n_markets = evaluator.problem.n_markets
+    critical = critical_value(LEVEL, n_markets - 1)
+
+    # The parameter's own bounds are set aside, so that its error is measured even where they would be tighter.
+    widening = (linearised.upper - linearised.lower) * axis
+    widened = replace(linearised, lower=linearised.lower - widening, upper=linearised.upper + widening)
+    support = support_bound(widened, direction)
+    end = Endpoint(max(support.distance, 0), support.errors, support.ray)
+    linear_margin = end.margin(critical)
+
+    degrees_of_freedom = evaluator.degrees_of_freedom(support.weights)
+    if n_markets < 2 or degrees_of_freedom < 1 or not end.errors.any():
+        unbounded = end._replace(distance=max(end.distance, to_bound))
+        return EndpointSearch(unbounded, linear_margin, overshoots=False, weights=support.weights)
+    end = end._replace(errors=end.errors * max(critical_value(LEVEL, degrees_of_freedom) / critical, 1))
+
+    margin = end.margin(critical)
+    stretch = _probe(evaluator, linearised, start, support, direction, margin) if margin < to_bound else 1.0
+    overshoots = stretch < 1 and end.distance > DEEP * margin
+    return EndpointSearch(end.stretched(max(stretch, 1)), linear_margin, overshoots, support.weights)
+
+
 def _probe(
-    gauge: MomentEvaluator,
-    model: Linearisation,
+    evaluator: MomentEvaluator,
+    linearised: Linearisation,
     start: MomentDraws,
-    found: SupportBound,
+    support: SupportBound,
     direction: Floats,
-    reach: float,
+    margin: float,
 ) -> float:
-    """The multiple of ``reach`` at which the actual weighted moments have risen as much as the linear ones at 1.
+    """The multiple of ``margin`` at which the actual weighted moments have risen as much as the linear ones at 1.
 
     To first order they rise one for one in the direction and ignore all others, so a rough ray does no harm.
     """
-    n = int(np.clip(INVERSIONS // (2 * len(direction)), 2, SETS))
-    room = model.room[int(direction.sum() > 0)]
-    base = gauge.moments(start, slice(n))
-    rest = direction - found.weights @ model.slopes
+    n_sets = int(np.clip(INVERSIONS // (2 * len(direction)), 2, SETS))
+    side = int(direction.sum() > 0)
+    to_bound = float(linearised.distance_to_bounds[side] @ np.abs(direction))
+    at_start = evaluator.moments(start, slice(n_sets))
+    remainder = direction - support.weights @ linearised.slopes
     moves = [0.0]
     rises = [0.0]
-    wall = float(room @ np.abs(direction))
-    while rises[-1] < reach and moves[-1] < wall:
-        moves.append(min(PROBES[len(moves) - 1] * reach, wall))
-        reading = gauge.read(np.clip(model.theta + moves[-1] * found.ray, model.lower, model.upper), n)
-        rise = found.weights @ (gauge.moments(reading) - base) + rest @ (reading.theta - model.theta)
+    for multiple in PROBES:
+        if rises[-1] >= margin or moves[-1] >= to_bound:
+            break
+        move = min(multiple * margin, to_bound)
+        theta = np.clip(linearised.theta + move * support.ray, linearised.lower, linearised.upper)
+        moments = evaluator.moments(evaluator.evaluate(theta, n_sets))
+        rise = support.weights @ (moments - at_start) + remainder @ (theta - linearised.theta)
+        moves.append(move)
         rises.append(float(np.nan_to_num(rise)))
-    if rises[-1] < reach:
-        return wall / max(rises[-1], LEAST_RISE * reach)
-    return float(np.interp(reach, rises[-2:], moves[-2:]) / reach)
+    if rises[-1] < margin:
+        return to_bound / max(rises[-1], LEAST_RISE * margin)
+    return float(np.interp(margin, rises[-2:], moves[-2:]) / margin)
 
 
-def _from_edge(gauge: MomentEvaluator, particles: Floats, side: int, k: int) -> Endpoint | None:
-    """Deep inside a wide set the moments are flat, and say little of where it ends. So look again from the last
-    particle on that side."""
-    moves = particles - gauge.centre.theta
-    box = gauge.target.box
-    offset = np.max(SIGNS[side] * moves[:, k])
+def _search_from_edge(evaluator: MomentEvaluator, theta: Floats, side: int, k: int) -> Endpoint | None:
+    """Search again from as far out as the last particle on that side, if the shares can be inverted there.
+
+    Deep inside a wide identified set the moments are flat, and say little of where it ends.
+    """
+    estimate = evaluator.centre.theta
+    displacements = theta - estimate
+    own = displacements[:, k]
+    offset = np.max(SIGNS[side] * own)
     if not offset > 0:
         return None
-    ray = SIGNS[side] * (moves[:, k] @ moves) / (moves[:, k] @ moves[:, k])
-    edge = gauge.read(np.clip(gauge.centre.theta + offset * ray, box.lower, box.upper), SETS)
+    ray = SIGNS[side] * (own @ displacements) / (own @ own)  # the other parameters follow their regression on this one
+    edge = evaluator.evaluate(np.clip(estimate + offset * ray, evaluator.bounds.lower, evaluator.bounds.upper), SETS)
     if np.isnan(edge.xi).any():
         return None
-    end = _trace(gauge, gauge.linearise(edge), edge, side, k).end
+    end = _search_endpoint(evaluator, evaluator.linearise(edge), edge, side, k).end
     return Endpoint(offset + end.distance, end.errors, ray)
 
 
-def _monte_carlo_error(particles: Floats, seeds: Integers, shifts: Floats) -> Floats:
-    """The standard error of the particles' mean, over the sampler's seeds.
+def _monte_carlo_error(evaluator: MomentEvaluator, particles: Particles, weights: Floats) -> Floats:
+    """The standard error of the particles' mean, over the sampler's seeds. ``weights`` are each end's on the moments.
 
     Resampling leaves relatives side by side, so the means of consecutive blocks show what they have in common. They
-    miss the simulation draws that all particles share. ``shifts`` is what each of some sets of draws does to the
-    estimate, and counts as far as the particles' ``seeds`` coincide.
+    miss the simulation draws that all particles share. So the variance of the estimate over sets of draws is added, in
+    proportion to the chance that two particles have the same seed in a market.
     """
-    blocks = np.array([block.mean(axis=0) for block in np.array_split(particles, FAMILIES)])
-    variance = np.maximum(blocks.var(axis=0, ddof=1) / FAMILIES, particles.var(axis=0) / len(particles))
-    shared = np.mean([np.sum((np.unique(column, return_counts=True)[1] / len(column)) ** 2) for column in seeds.T])
-    return np.sqrt(variance + (shared * shifts.var(axis=0, ddof=1) if len(shifts) > 1 else 0))
+    theta = particles.values.theta
+    block_means = np.array([block.mean(axis=0) for block in np.array_split(theta, FAMILIES)])
+    variance = np.maximum(block_means.var(axis=0, ddof=1) / FAMILIES, theta.var(axis=0) / len(theta))
+    n_sets = len(evaluator.centre.xi)
+    if n_sets == 1:
+        return np.sqrt(variance)
+
+    moments = np.array([evaluator.moments(evaluator.centre, slice(n, n + 1)) for n in range(n_sets)])
+    shifts = moments @ (weights[0] - weights[1]).T / 2  # of the middle of each interval, under each set of draws
+    same_seed = []
+    for seeds in particles.seeds.T:
+        frequencies = np.unique(seeds, return_counts=True)[1] / len(seeds)
+        same_seed.append(np.sum(frequencies**2))
+    return np.sqrt(variance + np.mean(same_seed) * shifts.var(axis=0, ddof=1))

@@ -16,51 +16,59 @@ from pcdemand.runtime.arrays import Floats
 
 PLANNED = 1.96  # standard errors; the weights minimise the expected end of an interval that reaches this far
 RIDGE = 10.0  # the weights allow for correlation between moments only beyond this variance, lest they fit noise
-STIFF = 30.0  # how much harder than a moment the box resists, per spread of the particles
-ROUNDS = 4
+STIFFNESS = 30.0  # the slope of a prior bound as a moment, for one standard deviation of the particles
+ROUNDS = 4  # of choosing weights, and then the price of slack against error
 NEWTON_STEPS = 100
+MOST_DOUBLINGS = 60  # of a Newton step, in search of the minimum along it
 
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """Moments in which a positive value is a violation: each function's first side, its second, then the micro
-    moments' gaps and their negatives."""
+    """Studentised moments near ``theta``, in which a positive value is a violation.
+
+    They are stacked as every instrument function's first side, every one's second side, the micro moments' gaps, and
+    the negatives of those. The first two groups are the *macro* moments.
+    """
 
     theta: Floats
-    lower: Floats  #: of the box
+    lower: Floats  #: the prior's bounds
     upper: Floats
-    spread: Floats  #: a typical displacement of each parameter
-    values: Floats
-    slopes: Floats  #: (moments, parameters)
-    slack: Floats  #: what each moment is expected to leave at the truth
+    spread: Floats  #: a typical displacement of each parameter: the particles' standard deviation
+    values: Floats  #: ``m``
+    slopes: Floats  #: ``G``, (moments, parameters)
+    slack: Floats  #: how far below zero each moment is expected to be at the truth
     scores: Floats  #: (markets, macro moments); their products, summed over markets, estimate the covariance
     factors: Floats  #: (moments, few): the leading part of that covariance, were rows independent
     micro_scale: float  #: the standard deviation of a micro moment's gap
 
     @property
-    def room(self) -> Floats:
-        """From ``theta`` down and up to the box."""
+    def distance_to_bounds(self) -> Floats:
+        """From ``theta`` down to the lower bounds, in the first row, and up to the upper, in the second."""
         return np.array([self.theta - self.lower, self.upper - self.theta])
 
     @property
-    def walls(self) -> tuple[Floats, Floats]:
-        """The box as further inequalities, ``matrix x <= limits``, where ``x`` is a displacement over ``spread``."""
-        size = len(self.theta)
-        return STIFF * np.vstack([-np.eye(size), np.eye(size)]), STIFF * (self.room / self.spread).ravel()
+    def bound_constraints(self) -> tuple[Floats, Floats]:
+        """The bounds as further inequalities, ``matrix x <= slack``, where ``x`` is a displacement over ``spread``."""
+        identity = np.eye(len(self.theta))
+        matrix = STIFFNESS * np.vstack([-identity, identity])
+        slack = STIFFNESS * (self.distance_to_bounds / self.spread).ravel()
+        return matrix, slack
 
     def errors(self, weights: Floats) -> Floats:
         """Independent parts of the error in a weighted sum of moments: one for each market and micro moment."""
         macro, micro = np.split(weights, [self.scores.shape[1]])
-        return np.concatenate([self.scores @ macro, self.micro_scale * np.subtract(*micro.reshape(2, -1))])
+        on_gaps, on_negatives = micro.reshape(2, -1)
+        return np.concatenate([self.scores @ macro, self.micro_scale * (on_gaps - on_negatives)])
 
 
 def moment_selection_threshold(scores: Floats) -> Floats:
-    """How slack each moment must look to count as slack: the root of the log of the markets, in standard errors."""
-    return np.sqrt(np.log(max(len(scores), 2))) * np.maximum(np.linalg.norm(scores, axis=0), 1)
+    """How slack each moment must look to count as slack: ``sqrt(log M)`` standard errors, with ``M`` markets."""
+    n_markets = max(len(scores), 2)
+    return np.sqrt(np.log(n_markets)) * np.maximum(np.linalg.norm(scores, axis=0), 1)
 
 
 class SupportBound(NamedTuple):
-    """``direction @ (truth - theta) <= distance``, up to the sum of ``errors``."""
+    """The identified set's support function: ``direction @ (truth - theta) <= distance``, up to the sum of errors."""
 
     distance: float
     errors: Floats
@@ -68,56 +76,71 @@ class SupportBound(NamedTuple):
     ray: Floats  #: how the parameters move along the set's edge, for one unit in the direction
 
 
-def support_bound(model: Linearisation, direction: Floats) -> SupportBound:
-    """The weights that minimise the expected slack plus ``PLANNED`` standard errors, and the bound that they give."""
+def support_bound(linearised: Linearisation, direction: Floats) -> SupportBound:
+    """The weights that minimise the expected slack plus ``PLANNED`` standard errors, and the bound that they give.
+
+    The weights solve a quadratic program with one unknown for each moment. Its dual is solved instead, which has only
+    a displacement and the factors for unknowns. The weights are then in proportion to the dual's violations.
+    """
     size = len(direction)
-    n_factors = model.factors.shape[1]
-    walls, limits = model.walls
-    # The dual problem has only the displacement and the factors for unknowns.
-    moments = np.hstack([model.slopes * model.spread, model.factors / np.sqrt(RIDGE)])
-    matrix = np.vstack([moments, np.pad(walls, [(0, 0), (0, n_factors)])])
-    slack = np.append(model.slack, limits)
-    length = np.linalg.norm(direction * model.spread)
-    pull = np.pad(direction * model.spread / length, (0, n_factors))
-    ridge = np.arange(size + n_factors) >= size
+    n_factors = linearised.factors.shape[1]
+    bound_rows, bound_slack = linearised.bound_constraints
+    moment_rows = np.hstack([linearised.slopes * linearised.spread, linearised.factors / np.sqrt(RIDGE)])
+    matrix = np.vstack([moment_rows, np.pad(bound_rows, [(0, 0), (0, n_factors)])])
+    slack = np.append(linearised.slack, bound_slack)
+    length = np.linalg.norm(direction * linearised.spread)
+    unit_direction = np.pad(direction * linearised.spread / length, (0, n_factors))
+    ridge = np.append(np.zeros(size), np.ones(n_factors))
+
     point = np.zeros(size + n_factors)
-    force = 1.0
+    multiplier = 1.0
     for _ in range(ROUNDS):
-        point = least_violation(matrix, -slack, force * pull, ridge.astype(float), point)
-        weights = np.maximum(moments @ point - model.slack, 0) * length / force
-        errors = model.errors(weights)
-        working = weights @ weights + np.sum((weights @ moments[:, size:]) ** 2)
-        if not working > 0:
+        point = least_violation(matrix, -slack, multiplier * unit_direction, ridge, point)
+        weights = np.maximum(moment_rows @ point - linearised.slack, 0) * length / multiplier
+        errors = linearised.errors(weights)
+        working_variance = weights @ weights + np.sum((weights @ moment_rows[:, size:]) ** 2)
+        if not working_variance > 0:
             break
-        # The force at which a little more slack and a little less error are worth the same.
-        force = max(float(PLANNED * np.linalg.norm(errors) * length / working), 1e-6)
-    rest = direction - weights @ model.slopes  # only the box bounds this part, so an inexact solution is still valid
-    distance = np.sum(np.maximum([-rest, rest], 0) * model.room) - weights @ model.values
-    ray = point[:size] * model.spread
+        # The multiplier at which a little more slack and a little less error are worth the same.
+        multiplier = max(float(PLANNED * np.linalg.norm(errors) * length / working_variance), 1e-6)
+
+    # Only the prior bounds this part of the direction. Counting it keeps an inexact solution valid.
+    remainder = direction - weights @ linearised.slopes
+    from_bounds = np.sum(np.maximum([-remainder, remainder], 0) * linearised.distance_to_bounds)
+    distance = from_bounds - weights @ linearised.values
+    ray = point[:size] * linearised.spread
     return SupportBound(float(distance), errors, weights, ray / max(float(direction @ ray), 1e-300))
 
 
-def least_violation(matrix: Floats, offsets: Floats, pull: Floats, ridge: Floats, start: Floats) -> Floats:
-    """Minimise ``|max(offsets + matrix x, 0)|^2 / 2 + ridge'x^2 / 2 - pull'x``, by Newton steps of exact length."""
+def least_violation(matrix: Floats, offsets: Floats, reward: Floats, ridge: Floats, start: Floats) -> Floats:
+    """Minimise ``|max(offsets + matrix x, 0)|^2 / 2 + ridge'x^2 / 2 - reward'x``, by Newton steps of exact length."""
     point = start
     for _ in range(NEWTON_STEPS):
         values = offsets + matrix @ point
-        active = matrix[values > 0]
-        outside = ridge * point - pull
-        gradient = values[values > 0] @ active + outside
-        hessian = active.T @ active + np.diag(ridge)
-        if np.linalg.norm(gradient) <= 1e-7 * (np.linalg.norm(pull) or 1.0):
+        violated = matrix[values > 0]
+        smooth_gradient = ridge * point - reward
+        gradient = values[values > 0] @ violated + smooth_gradient
+        if np.linalg.norm(gradient) <= 1e-7 * (np.linalg.norm(reward) or 1.0):
             break
+        hessian = violated.T @ violated + np.diag(ridge)
         step = -np.linalg.solve(hessian + np.diag(1e-10 * np.diag(hessian) + 1e-8), gradient)
-        line = values, matrix @ step, float(outside @ step), float(ridge @ step**2)
-        if _slope(0.0, *line) >= 0:
+        length = _line_search(values, matrix @ step, float(smooth_gradient @ step), float(ridge @ step**2))
+        if length is None:
             break
-        far = next((2.0**k for k in range(60) if _slope(2.0**k, *line) >= 0), None)
-        if far is None:
-            break
-        point = point + brentq(_slope, 0, far, line, xtol=1e-300, rtol=1e-6, disp=False) * step
+        point = point + length * step
     return point
 
 
-def _slope(length: float, values: Floats, changes: Floats, constant: float, curvature: float) -> float:
-    return float(np.maximum(values + length * changes, 0) @ changes + constant + length * curvature)
+def _line_search(values: Floats, changes: Floats, slope: float, curvature: float) -> float | None:
+    """The ``t > 0`` that minimises ``|max(values + t changes, 0)|^2 / 2 + slope t + curvature t^2 / 2``, if any."""
+
+    def derivative(t: float) -> float:
+        return float(np.maximum(values + t * changes, 0) @ changes + slope + t * curvature)
+
+    if derivative(0.0) >= 0:
+        return None
+    for doublings in range(MOST_DOUBLINGS):
+        far = 2.0**doublings
+        if derivative(far) >= 0:
+            return brentq(derivative, 0, far, xtol=1e-300, rtol=1e-6, disp=False)
+    return None

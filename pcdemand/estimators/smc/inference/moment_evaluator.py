@@ -1,4 +1,8 @@
-"""Measuring the moments at given parameters, with fresh simulation draws: their values, errors and slopes."""
+"""Evaluating the moments at given parameters, under fresh simulation draws: their values, errors and slopes.
+
+The moments are stacked as in ``Linearisation``. The instrument functions' are called *macro* moments here, to tell them
+from the micro moments.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -9,17 +13,18 @@ from scipy import sparse, special
 from pcdemand.engines.pure.draws import is_random
 from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.engines.pure.exact.all_markets import Inversions
+from pcdemand.estimators.smc.distributed import local_engine
 from pcdemand.estimators.smc.inference.linearised import Linearisation, moment_selection_threshold
 from pcdemand.estimators.smc.prior_bounds import taste_steps
 from pcdemand.estimators.smc.quasi_posterior import QuasiPosterior
 from pcdemand.runtime.arrays import Floats
 
-DIFFERENCES = 64  # inversions for the slopes in all the tastes, though each has from two to four pairs
-MOST_FACTORS = 64
-SETS = 8  # of draws like the sampler's
-FINER = 8
-FINE_SETS = 4
-MOST_DRAWS = 16_384
+SETS = 8  # of draws, each as large as one of the sampler's
+LARGER_SETS = 4  # of draws, for the moments' values at the estimate
+ENLARGEMENT = 8  # how many times as many consumers those have
+MOST_DRAWS = 16_384  # though no more than this in a market
+DIFFERENCES = 64  # inversions for the slopes in all the tastes, though each taste has from two to four pairs
+MOST_FACTORS = 64  # of the moments' covariance
 
 
 class MomentDraws(NamedTuple):
@@ -27,145 +32,185 @@ class MomentDraws(NamedTuple):
 
     theta: Floats
     xi: Floats  #: (sets of draws, rows)
-    gaps: Floats  #: (sets of draws, micro moments)
+    micro_gaps: Floats  #: (sets of draws, micro moments)
 
 
 class MomentEvaluator:
-    """Every reading uses the first of the same sets of draws, so that differences carry little of their noise."""
+    """Every evaluation uses the first few of the same sets of draws, so that differences carry little of their noise.
 
-    def __init__(self, target: QuasiPosterior, median: bool, particles: Floats, rng: np.random.Generator) -> None:
-        self.target = target
-        self.problem = target.engine.problem
-        self.functions = target.criterion.functions.matrix
+    ``centre`` is the evaluation at the estimate, which is the mean of ``particles``.
+    """
+
+    def __init__(self, posterior: QuasiPosterior, particles: Floats, rng: np.random.Generator) -> None:
+        self.problem = posterior.problem
+        self.bounds = posterior.bounds
+        self._engine = posterior.engine
+        self._criterion = posterior.criterion
+        self._functions = posterior.criterion.functions.matrix
+        self._norms = posterior.criterion.functions.norms
+        self._theta_scales = np.maximum(particles.std(axis=0), 1e-9 * (self.bounds.upper - self.bounds.lower))
+
         theta = particles.mean(axis=0)
-        n = SETS if is_random(self.problem.utility) else 1
-        self._median = median
-        self._seeds = target.fresh_seeds(n, rng)
-        self._solution = target.engine.empty_solution(n)
-        target.engine.invert(np.tile(theta, (n, 1)), self._seeds, self._solution)
-        self.centre = self._reading(theta, self._solution)
-        self._spread = np.maximum(particles.std(axis=0), 1e-9 * (target.box.upper - target.box.lower))
-        self._counted = self.functions.sum(axis=1) > 0  # the rows that give moments
-        unit = 0.5 if median else max(np.sqrt(np.mean(self.centre.xi**2)), 1e-100)
-        self._norms = target.criterion.functions.norms
-        self._deviations = unit * self._norms
+        n_sets = SETS if is_random(self.problem.utility) else 1
+        self._seeds = posterior.fresh_seeds(n_sets, rng)
+        self._solution = self._engine.empty_solution(n_sets)
+        self._engine.invert(np.tile(theta, (n_sets, 1)), self._seeds, self._solution)
+        self.centre = self._from_solution(theta, self._solution)
 
-    def read(self, theta: Floats, n: int) -> MomentDraws:
-        solution = self._start(n)
-        if (theta != self.centre.theta)[~self.problem.parameters.is_linear].any():
-            self.target.engine.invert(np.tile(theta, (len(solution.delta), 1)), self._seeds[:n], solution)
-        return self._reading(theta, solution)
+        # A row's term is a fair coin flip under median moments, and xi itself under mean moments.
+        row_deviation = 0.5 if self._criterion.is_median else max(np.sqrt(np.mean(self.centre.xi**2)), 1e-100)
+        self._deviations = row_deviation * self._norms
 
-    def read_finely(self, rng: np.random.Generator) -> MomentDraws:
+    def evaluate(self, theta: Floats, n_sets: int) -> MomentDraws:
+        """Under the first ``n_sets`` sets of draws. A change in ``beta`` alone needs no inversion."""
+        solution = self._start(n_sets)
+        moved = theta != self.centre.theta
+        if moved[~self.problem.parameters.is_linear].any():
+            self._engine.invert(np.tile(theta, (len(solution.delta), 1)), self._seeds[:n_sets], solution)
+        return self._from_solution(theta, solution)
+
+    def evaluate_with_more_draws(self, rng: np.random.Generator) -> MomentDraws:
         """The centre with more consumers in each set. Few consumers bias thin shares' utilities, however many sets."""
-        count = int(self.target.engine.draws.counts.max())
-        if len(self._seeds) == 1 or count >= MOST_DRAWS:
+        n_consumers = int(local_engine(self._engine).draws.counts.max())
+        if len(self._seeds) == 1 or n_consumers >= MOST_DRAWS:
             return self.centre
-        solution = self._start(FINE_SETS)
-        engine = PureEngine(self.problem, min(FINER * count, MOST_DRAWS), rng)
-        engine.invert(np.tile(self.centre.theta, (FINE_SETS, 1)), self._seeds[:FINE_SETS], solution)
-        return self._reading(self.centre.theta, solution)
+        solution = self._start(LARGER_SETS)
+        engine = PureEngine(self.problem, min(ENLARGEMENT * n_consumers, MOST_DRAWS), rng)
+        engine.invert(np.tile(self.centre.theta, (LARGER_SETS, 1)), self._seeds[:LARGER_SETS], solution)
+        return self._from_solution(self.centre.theta, solution)
 
-    def moments(self, reading: MomentDraws, sets: slice = slice(None)) -> Floats:
-        """Averaged over some of the sets of draws."""
-        macro = self._terms(reading.xi[sets]) @ self.functions / self._deviations
-        gaps = reading.gaps[sets].mean(axis=0)
-        return np.concatenate([macro.ravel(), gaps, -gaps])
+    def moments(self, draws: MomentDraws, sets: slice = slice(None)) -> Floats:
+        """The studentised moments, averaged over some of the sets of draws."""
+        macro = self._row_terms(draws.xi[sets]) @ self._functions / self._deviations
+        micro = draws.micro_gaps[sets].mean(axis=0)
+        return np.concatenate([macro.ravel(), micro, -micro])
 
-    def linearise(self, reading: MomentDraws) -> Linearisation:
-        problem = self.problem
-        box = self.target.box
-        n_markets = self.problem.n_markets
-        values = self.moments(reading)
-        rows = np.arange(len(problem.shares))
-        by_market = (sparse.csr_array((terms, rows, problem.products.offsets)) for terms in self._terms(reading.xi))
-        scores = np.hstack([(terms @ self.functions).toarray() / self._deviations for terms in by_market])
-        scores = (scores - scores.mean(axis=0)) * np.sqrt(n_markets / max(n_markets - 1, 1))
+    def linearise(self, draws: MomentDraws) -> Linearisation:
+        """The moments at ``draws.theta``, with the slopes that ``xi`` has at the centre."""
+        values = self.moments(draws)
+        scores = self._market_scores(draws.xi)
+        slack = _expected_slack(values[: scores.shape[1]], scores)
+        micro_gaps = draws.micro_gaps.mean(axis=0)
+        n_micro = len(micro_gaps)
 
-        # The two sides' slacks add up to what censoring hides, which is known well. Its division between them is as
-        # noisy as the moments, so it is taken to be even unless one side is clearly slack.
-        sides = values[: scores.shape[1]].reshape(2, -1)
-        gaps = reading.gaps.mean(axis=0)
-        claims = np.maximum(-sides, moment_selection_threshold(scores).reshape(2, -1).max(axis=0))
-        slack = np.maximum(-sides.sum(axis=0), 0) * claims / claims.sum(axis=0)
-
-        of_xi, of_gaps = self._derivatives
-        macro = [
-            self.functions.T @ (rates[:, None] * of_xi) / self._deviations[:, None] for rates in self._rates(reading.xi)
+        xi_slopes, micro_slopes = self._derivatives
+        macro_slopes = [
+            self._functions.T @ (rates[:, None] * xi_slopes) / self._deviations[:, None]
+            for rates in self._row_rates(draws.xi)
         ]
+        micro_variance = micro_gaps @ micro_gaps / max(n_micro, 1)
         return Linearisation(
-            reading.theta,
-            box.lower,
-            box.upper,
-            self._spread,
-            values,
-            np.vstack([*macro, of_gaps, -of_gaps]),
-            np.pad(slack.ravel(), (0, 2 * len(gaps))),
-            scores,
-            np.pad(np.vstack([self._factors, -self._factors]), [(0, 2 * len(gaps)), (0, 0)]),
-            float(np.sqrt(max(gaps @ gaps / max(len(gaps), 1), 1))),
+            theta=draws.theta,
+            lower=self.bounds.lower,
+            upper=self.bounds.upper,
+            spread=self._theta_scales,
+            values=values,
+            slopes=np.vstack([*macro_slopes, micro_slopes, -micro_slopes]),
+            slack=np.pad(slack, (0, 2 * n_micro)),
+            scores=scores,
+            factors=np.pad(np.vstack([self._factors, -self._factors]), [(0, 2 * n_micro), (0, 0)]),
+            micro_scale=float(np.sqrt(max(micro_variance, 1))),
         )
 
-    def freedom(self, weights: Floats) -> float:
-        """The degrees of freedom in a weighted sum's clustered error: one less than the markets that it rests on.
+    def degrees_of_freedom(self, weights: Floats) -> float:
+        """Those of the clustered error in a weighted sum of moments: one less than the markets that it rests on.
 
         They are counted by Satterthwaite's rule, from the weights alone. A market that decides a parameter by itself
         leaves no residual, so its own score cannot show how uncertain it is.
         """
-        macro, micro = (np.subtract(*part.reshape(2, -1)) for part in np.split(weights, [2 * len(self._norms)]))
-        variances = self.problem.products.totals((self.functions @ (macro / self._norms)) ** 2)
-        total = variances.sum() + micro @ micro
-        return float(1 / max(np.sum((variances / total) ** 2), 1e-12) - 1) if total > 0 else 0.0
+        macro_weights, micro_weights = np.split(weights, [2 * len(self._norms)])
+        macro = np.subtract(*macro_weights.reshape(2, -1))  # the two sides have opposite signs
+        micro = np.subtract(*micro_weights.reshape(2, -1))
+        market_variances = self.problem.products.totals((self._functions @ (macro / self._norms)) ** 2)
+        total = market_variances.sum() + micro @ micro
+        if not total > 0:
+            return 0.0
+        concentration = np.sum((market_variances / total) ** 2)
+        return float(1 / max(concentration, 1e-12) - 1)
 
-    def _start(self, n: int) -> Inversions:
-        return Inversions._make(array[:n].copy() for array in self._solution)
+    def _start(self, n_sets: int) -> Inversions:
+        """A copy of the centre's solution."""
+        return Inversions._make(array[:n_sets].copy() for array in self._solution)
 
-    def _reading(self, theta: Floats, solution: Inversions) -> MomentDraws:
+    def _from_solution(self, theta: Floats, solution: Inversions) -> MomentDraws:
         xi = solution.delta - self.problem.utility.linear.matrix @ self.problem.parameters.at(theta).beta
-        gaps = self.target.criterion.micro_gaps(solution.slots)
-        failed = ~(solution.solved.all(axis=1) & np.isfinite(gaps).all(axis=1))
-        xi[failed], gaps[failed] = np.nan, np.nan
-        return MomentDraws(theta, xi, gaps)
+        micro_gaps = self._criterion.micro_gaps(solution.slots)
+        failed = ~(solution.solved.all(axis=1) & np.isfinite(micro_gaps).all(axis=1))
+        xi[failed] = np.nan
+        micro_gaps[failed] = np.nan
+        return MomentDraws(theta, xi, micro_gaps)
 
-    def _terms(self, xi: Floats) -> Floats:
-        """Each row's part in the two sides of a function's moment."""
-        if not self._median:
+    def _row_terms(self, xi: Floats) -> Floats:
+        """(2 sides, rows): what an instrument function multiplies, averaged over the sets of draws."""
+        if not self._criterion.is_median:
             return np.outer([-1, 1], xi.mean(axis=0))
-        below = np.where(np.isnan(xi[:, :1]).any(), np.nan, (xi <= 0).mean(axis=0))
+        any_set_failed = np.isnan(xi[:, 0]).any()
+        below = np.where(any_set_failed, np.nan, (xi <= 0).mean(axis=0))
         return np.array([below - 0.5, 0.5 - np.maximum(below, self.problem.censored)])
 
-    def _rates(self, xi: Floats) -> Floats:
-        """How fast those parts are expected to change with ``xi``: for a median, its density at zero."""
-        if not self._median:
+    def _row_rates(self, xi: Floats) -> Floats:
+        """How fast those terms are expected to change with ``xi``. For a median, that is its density at zero."""
+        if not self._criterion.is_median:
             return np.outer([-1, 1], np.ones(xi.shape[1]))
-        sold = ~self.problem.censored
-        scale = max(np.median(np.abs(xi[:, sold & self._counted])) / special.ndtri(0.75), 1e-100)
+        uncensored = ~self.problem.censored
+        gives_moments = self._functions.sum(axis=1) > 0
+        median_size = np.median(np.abs(xi[:, uncensored & gives_moments]))
+        deviation = max(median_size / special.ndtri(0.75), 1e-100)  # of xi, were it normal
         # A kernel as wide as xi itself has little noise. It flattens a normal peak by the root of 2, which is undone.
-        density = np.exp(-0.5 * (xi / scale) ** 2).mean(axis=0) / (scale * np.sqrt(np.pi))
-        return np.array([-density, density * sold])
+        density = np.exp(-0.5 * (xi / deviation) ** 2).mean(axis=0) / (deviation * np.sqrt(np.pi))
+        return np.array([-density, density * uncensored])
+
+    def _market_scores(self, xi: Floats) -> Floats:
+        """(markets, macro moments): each market's part in each moment, less the mean over markets."""
+        problem = self.problem
+        rows = np.arange(len(problem.shares))
+        sides = []
+        for terms in self._row_terms(xi):
+            by_market = sparse.csr_array((terms, rows, problem.products.offsets))
+            sides.append((by_market @ self._functions).toarray() / self._deviations)
+        scores = np.hstack(sides)
+        return (scores - scores.mean(axis=0)) * np.sqrt(problem.n_markets / max(problem.n_markets - 1, 1))
 
     @cached_property
     def _derivatives(self) -> tuple[Floats, Floats]:
         """Of ``xi`` and the micro moments' gaps at the centre, by central differences. Zero where those fail."""
         problem = self.problem
-        box = self.target.box
         theta = self.centre.theta
-        linear = problem.parameters.is_linear
-        of_xi = np.zeros((len(problem.shares), len(theta)))
-        of_gaps = np.zeros((len(problem.micro.moments), len(theta)))
-        of_xi[:, linear] = -problem.regressors.matrix
-        steps = np.diag(np.maximum(2 * self._spread, taste_steps(problem)))
-        for k in np.flatnonzero(~linear):
-            n = int(np.clip(DIFFERENCES // (2 * (~linear).sum()), 2, 4))
-            low, high = (self.read(np.clip(theta + sign * steps[k], box.lower, box.upper), n) for sign in (-1, 1))
+        is_linear = problem.parameters.is_linear
+        xi_slopes = np.zeros((len(problem.shares), len(theta)))
+        micro_slopes = np.zeros((len(problem.micro.moments), len(theta)))
+        xi_slopes[:, is_linear] = -problem.regressors.matrix
+        steps = np.diag(np.maximum(2 * self._theta_scales, taste_steps(problem)))
+        tastes = np.flatnonzero(~is_linear)
+        for k in tastes:
+            n_sets = int(np.clip(DIFFERENCES // (2 * len(tastes)), 2, 4))
+            low = self.evaluate(np.clip(theta - steps[k], self.bounds.lower, self.bounds.upper), n_sets)
+            high = self.evaluate(np.clip(theta + steps[k], self.bounds.lower, self.bounds.upper), n_sets)
             if np.isfinite(high.xi - low.xi).all():
-                of_xi[:, k] = (high.xi - low.xi).mean(axis=0) / (high.theta - low.theta)[k]
-                of_gaps[:, k] = (high.gaps - low.gaps).mean(axis=0) / (high.theta - low.theta)[k]
-        return of_xi, of_gaps
+                width = high.theta[k] - low.theta[k]
+                xi_slopes[:, k] = (high.xi - low.xi).mean(axis=0) / width
+                micro_slopes[:, k] = (high.micro_gaps - low.micro_gaps).mean(axis=0) / width
+        return xi_slopes, micro_slopes
 
     @cached_property
     def _factors(self) -> Floats:
-        norms = self._norms
-        variances, axes = np.linalg.eigh((self.functions.T @ self.functions).toarray() / np.outer(norms, norms))
+        """``F`` such that ``I + F F'`` has the large eigenvalues of one side's correlation, were rows independent."""
+        correlation = (self._functions.T @ self._functions).toarray() / np.outer(self._norms, self._norms)
+        variances, axes = np.linalg.eigh(correlation)
         leading = np.flatnonzero(variances > 1)[-MOST_FACTORS:]
         return axes[:, leading] * np.sqrt(variances[leading] - 1)
+
+
+def _expected_slack(values: Floats, scores: Floats) -> Floats:
+    """How far below zero each macro moment is expected to be at the truth.
+
+    An inequality is *slack* when it holds with room to spare. The slacks of a function's two sides sum to its weight on
+    the zero shares whose bound on ``xi`` is positive, since for those the sign of ``xi`` is unknown. That sum is
+    estimated well, but its split between the sides is as noisy as the moments. So it is split evenly, unless one side
+    is clearly slack. Otherwise an interval would lean on inequalities that look tight only by chance, and be too short.
+    """
+    slack = -values.reshape(2, -1)
+    threshold = moment_selection_threshold(scores).reshape(2, -1).max(axis=0)
+    proportions = np.maximum(slack, threshold)
+    total = np.maximum(slack.sum(axis=0), 0)
+    return (total * proportions / proportions.sum(axis=0)).ravel()
