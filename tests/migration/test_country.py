@@ -93,6 +93,24 @@ def test_the_pools_tighten_a_limit(raw):
     assert limits[400, 100] == pytest.approx(9 / 1000)
 
 
+def test_a_county_with_no_rows_of_its_own_is_still_a_destination(country, raw):
+    """As in 1995 to 1997. Zone 700 has two counties, and its zeros may hide movers to either."""
+    made.write_csv(raw / FLOWS, [row for row in made.irs_rows(TRUTH) if row[0] != 13003])
+    thinner = read_country(raw, 2011)
+    assert "with no rows of their own: 13003" in str(thinner.ledger)
+    others = country.pairs["origin"] != 700
+    pd.testing.assert_frame_equal(thinner.pairs[others], country.pairs[others])
+
+
+def test_a_flawed_income_cell_is_left_out_of_the_means(raw):
+    rows = [(county, county, 1000, 50_000) for county in made.COUNTIES]
+    made.write_csv(raw / FLOWS, [*rows, (1097, 1101, 10, 500), (1097, 1001, 30, "#REF!")])
+    with pytest.warns(pcd.FitWarning, match="'#REF!' for agi"):
+        country = read_country(raw, 2011)
+    assert country.zones.loc[300, ["movers", "mean_agi"]].tolist() == [40, 50_000]
+    assert country.mover_incomes[["returns", "mean_agi"]].to_numpy().tolist() == [[10, 50_000]]
+
+
 def test_geography(country):
     zones = country.zones
     assert zones.loc[100, ["population", "latitude", "longitude"]].tolist() == pytest.approx(
@@ -202,7 +220,7 @@ def test_the_largest_zones_keep_their_markets(country, original):
 @pytest.mark.parametrize(
     "name, change, words",
     [
-        (FLOWS, lambda table: table[table["y1_statefips"] != "13"], "county 1300., which has no rows of its own"),
+        (FLOWS, lambda table: table[table["y1_statefips"] != "13"], r"no rows for GA \(13\). It is cut short"),
         (FLOWS, lambda table: table.set_axis(made.INFLOW_HEADER.split(","), axis=1), "holds inflows"),
         (BRACKETS, lambda table: table[:-8], "no rows for state 13"),
         (BRACKETS, lambda table: table[:-1], "no row with agi_stub 7 for GA"),

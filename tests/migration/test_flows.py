@@ -2,13 +2,14 @@
 
 import gzip
 import re
-import sys
 
 import migration_files as made
 import pytest
 
 import pcdemand as pcd
 from pcdemand.migration import read_flows
+
+pytestmark = pytest.mark.filterwarnings("error::pcdemand.FitWarning")
 
 TRUTH = made.true_flows()
 ROWS, INFLOW_ROWS = made.irs_rows(TRUTH), made.irs_rows(TRUTH, outflow=False)
@@ -101,6 +102,13 @@ def test_whole_numbers_as_other_programs_write_them(crosswalk, tmp_path):
     assert as_dict(read_flows(tmp_path / "flows.csv", crosswalk)) == {(100, 100): (100_000, -1234)}
 
 
+@pytest.mark.parametrize("county, zone", [("01001", "00100"), ("1001.0", "100.0"), ("1001", "100")])
+def test_codes_match_however_they_are_spelt(county, zone, tmp_path):
+    (tmp_path / "zones.csv").write_text(f"cty,cz\n{county},{zone}\n1057,100\n")
+    (tmp_path / "flows.csv").write_text(f"{made.HEADER}\n01,001,1,1.0,AL,A,50,1,7\n1.0,1,01,057,AL,A,20,1,3\n")
+    assert as_dict(read_flows(tmp_path / "flows.csv", tmp_path / "zones.csv")) == {(100, 100): (70, 10)}
+
+
 def test_a_crosswalk_may_place_a_newer_county_itself(tmp_path):
     (tmp_path / "zones.csv").write_text("cty,cz\n12025,1\n12086,2\n")
     flows = read_flows(made.write_csv(tmp_path / "flows.csv", [(12086, 12086, 50, 900)]), tmp_path / "zones.csv")
@@ -128,7 +136,7 @@ def test_a_crosswalk_may_place_a_newer_county_itself(tmp_path):
         ('1,1,1,59,AL,"A,15,20,300\n1,1,1,97,AL,B",15,20,300', "Line 4 .* quote"),
     ],
 )
-def test_a_corrupt_row_is_refused(line, words, crosswalk, tmp_path):
+def test_a_file_with_a_third_of_its_rows_corrupt_is_refused(line, words, crosswalk, tmp_path):
     (tmp_path / "flows.csv").write_text(f"{made.HEADER}\n1,1,97,0,AL,A,90,9,9\n1,1,1,1,AL,A,500,900,9000\n{line}\n")
     with pytest.raises(pcd.InputError, match=words):
         read_flows(tmp_path / "flows.csv", crosswalk)
@@ -141,7 +149,7 @@ def test_a_corrupt_row_is_refused(line, words, crosswalk, tmp_path):
         ("fixed width", lambda data: data.replace(b"County ", b"County", 1), "Row 1 .* fixed-width"),
         ("fixed width", lambda data: b"", "no rows"),
         ("fixed width, archive", lambda data: data[:-30], "not a whole zip"),
-        ("workbook", lambda data: data[:-30], "not a whole Excel"),
+        ("workbook", lambda data: data[:-30], "cannot be read as a workbook"),
         ("csv, gzipped", lambda data: data[:-30], "Could not read"),
         ("csv", lambda data: data.replace(b"n1", b"count"), "no columns named 'n1'"),
         ("csv", lambda data: data.replace(b"n2", b"n1"), "2 columns named 'n1'"),
@@ -166,16 +174,15 @@ def test_a_corrupt_code_in_a_workbook_is_not_taken_for_a_heading_or_a_note(at, c
 def test_the_direction_is_never_guessed(crosswalk, tmp_path):
     with pytest.raises(pcd.InputError, match="Put 'outflow' or 'inflow' in its name"):
         read_flows(made.write_dat(tmp_path / "flows.dat", ROWS), crosswalk)
-    books = made.write_workbooks(tmp_path / "books", ROWS)
-    made.write_workbook(books / "more.xlsx", INFLOW_ROWS, "INFLOW")
-    with pytest.raises(pcd.InputError, match="mix outflows with inflows"):
-        read_flows(books, crosswalk)
+    with pytest.raises(pcd.InputError, match="Put 'outflow' or 'inflow' in its name"):
+        read_flows(made.write_workbook(tmp_path / "flows.xlsx", ROWS, "FLOWS"), crosswalk)
 
 
 @pytest.mark.parametrize(
     "text, words",
     [
         ("cty,cz\n1001,100\n1001,200", "Row 3 .* '1001' for county. An earlier row"),
+        ("cty,cz\n1001,100\n01001,200", "Row 3 .* '01001' for county. An earlier row"),
         ("cty,cz\n1001,", "Row 2 .* '' for zone"),
         ("cty,cz\n1,100", "'1' for county.* FIPS"),
         ("fips,cz\n1001,100", "no columns named 'cty_fips'"),
@@ -187,15 +194,13 @@ def test_a_bad_crosswalk_is_refused(text, words, tmp_path):
         read_flows(LAYOUTS["csv"](tmp_path), tmp_path / "zones.csv")
 
 
-def test_unreadable_arguments(crosswalk, tmp_path, monkeypatch):
+def test_unreadable_arguments(crosswalk, tmp_path):
     book = LAYOUTS["workbook"](tmp_path)
     (tmp_path / "empty").mkdir()
-    monkeypatch.setitem(sys.modules, "python_calamine", None)
     for path, words in [
         (tmp_path / "absent.csv", "Check the path"),
         (tmp_path / "empty", "holds no .dat"),
-        (3, "path was expected"),
-        (book, r"pcdemand\[migration\]"),
+        (3, "path is 3"),
     ]:
         with pytest.raises(pcd.InputError, match=words):
             read_flows(path, crosswalk)

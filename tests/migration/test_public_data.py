@@ -1,12 +1,16 @@
 """The real files, against figures that were counted without this package."""
 
 import re
+import zipfile
 
+import pandas as pd
 import pytest
 
-from pcdemand.migration import read_country
+from pcdemand.migration import read_country, read_flows
 from pcdemand.migration.data.crosswalk import read_crosswalk
 from pcdemand.migration.data.ledger import Ledger
+
+pytestmark = pytest.mark.filterwarnings("error::pcdemand.FitWarning")
 
 YEARS = (2005, 2010, 2014)
 # The rows of the data folder's table "How the migration files join", and the figures that each one holds.
@@ -31,6 +35,7 @@ def table(shared, heading):
     return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("year", YEARS)
 def test_the_files_join_as_documented(year, shared):
     country = read_country(shared / "data", year)
@@ -41,10 +46,12 @@ def test_the_files_join_as_documented(year, shared):
     assert country.join.round(2).to_dict() == documented
 
     zones = country.zones
-    assert len(country.pairs) == 718 * 717 and zones["raw_effect"].count() == 595
+    assert len(country.pairs) == 718 * 717
+    assert zones["raw_effect"].count() == 595
     assert zones.drop(columns=["raw_effect", "raw_effect_error"]).notna().all(axis=None)
     assert zones.index[zones["imputed"] != ""].tolist() == [26402, 28402]
-    assert len(country.shapes) == 741 and country.shapes.is_valid.all()
+    assert len(country.shapes) == 741
+    assert country.shapes.is_valid.all()
     new_york_to_los_angeles = country.pairs.query("origin == 19400 and destination == 38300")["distance"].item()
     assert new_york_to_los_angeles == pytest.approx(3940, rel=0.01)
 
@@ -54,4 +61,22 @@ def test_newer_counties_get_their_documented_zones(name, shared):
     zones = read_crosswalk(shared / "data/crosswalk" / name, Ledger()).zones
     rows = table(shared, "Codes created after 1990")
     documented = {int(code): int(zone) for codes, _, zone in rows for code in re.findall(r"\d+", codes)}
-    assert len(documented) == 12 and zones[list(documented)].to_dict() == documented
+    assert len(documented) == 12
+    assert zones[list(documented)].to_dict() == documented
+    dorn = pd.read_stata(shared / "data/crosswalk/cw_cty_czone.dta").astype(int)
+    assert zones[dorn["cty_fips"]].tolist() == dorn["czone"].tolist()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("years", ["9899", "0607", "0910"])
+def test_flawed_workbooks_give_what_a_plain_reading_does(years, shared):
+    archive = shared / f"data/irs_county/county{years}_outflow_xls.zip"
+    with zipfile.ZipFile(archive) as opened:
+        sheets = [pd.read_excel(opened.open(name), header=None, engine="calamine") for name in opened.namelist()]
+    cells = pd.concat(sheets, ignore_index=True)[[1, 2, 6, 8]].set_axis(["county", "state", "returns", "agi"], axis=1)
+    cells["agi"] = cells["agi"].astype(str).str.replace("d", "-1")
+    pairs = cells.apply(pd.to_numeric, errors="coerce").query("county > 0 and state <= 56 and returns > 0")
+
+    flows = read_flows(archive, shared / "data/crosswalk/cw_cty_czone.dta")
+    assert flows["origin"].nunique() == 741
+    assert flows[["returns", "agi"]].sum().tolist() == pairs[["returns", "agi"]].sum().tolist()

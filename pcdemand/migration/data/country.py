@@ -1,24 +1,27 @@
 """``Country``: every table that the migration model needs, from a folder of raw files."""
 
-import numbers
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from pcdemand import InputError
+from pcdemand.data.ids import positions
+from pcdemand.errors import check_count
 from pcdemand.migration.data import geography, micro_targets, opportunity_insights, pairs, sources
-from pcdemand.migration.data.crosswalk import read_crosswalk
+from pcdemand.migration.data.crosswalk import Crosswalk, read_crosswalk
 from pcdemand.migration.data.downloads import RawFolder
 from pcdemand.migration.data.incomes import distribute_incomes
 from pcdemand.migration.data.irs_counties import CountyFlows, read_counties
+from pcdemand.migration.data.irs_coverage import check_coverage
 from pcdemand.migration.data.irs_income_brackets import read_brackets
 from pcdemand.migration.data.ledger import Ledger
 from pcdemand.migration.data.place_effects import shrink
-from pcdemand.migration.data.raw_files import PathLike, as_path
 from pcdemand.migration.data.zone_flows import describe_join, sum_by_zone
+from pcdemand.storage.atomic import FilePath, as_path
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -26,23 +29,67 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Country:
-    """One year of migration between a sample of commuting zones. docs/migration-data.md defines the columns."""
+    """One year of migration between a sample of commuting zones, from ``read_country`` or ``simulate_country``.
 
-    zones: pd.DataFrame  #: indexed by zone: market sizes, centres, covariates, rents and place effects
-    pairs: pd.DataFrame  #: every ordered pair of different zones, zeros included
-    incomes: pd.DataFrame  #: each zone's distribution over the seven income bins
-    mover_incomes: pd.DataFrame  #: movers' mean income, by origin and destination state
-    mover_rates: pd.DataFrame  #: rates of leaving, by state and income bin
-    shapes: "GeoDataFrame"  #: indexed by zone, those outside the sample included
-    join: pd.Series  #: figures on how the files fit together
-    ledger: Ledger  #: what became of every row
+    The manual's page on migration data defines the columns.
+
+    Attributes
+    ----------
+    zones
+        Indexed by zone: market sizes, centres, covariates, rents and place effects.
+    pairs
+        Every ordered pair of different zones, zeros included.
+    incomes
+        Each zone's distribution over the seven income bins.
+    mover_incomes
+        Movers' mean income, by origin and destination state.
+    mover_rates
+        Rates of leaving, by state and income bin.
+    shapes
+        Outlines, indexed by zone, those outside the sample included.
+    join
+        Figures on how the files fit together.
+    ledger
+        What became of every row. Print it, or take its ``to_frame()``.
+
+    Examples
+    --------
+    >>> from pcdemand import migration
+    >>> country = migration.simulate_country(8).country
+    >>> len(country.zones), len(country.pairs)
+    (8, 56)
+    """
+
+    zones: pd.DataFrame
+    pairs: pd.DataFrame
+    incomes: pd.DataFrame
+    mover_incomes: pd.DataFrame
+    mover_rates: pd.DataFrame
+    shapes: "GeoDataFrame"
+    join: pd.Series
+    ledger: Ledger
 
     def __repr__(self) -> str:
         zeros = (self.pairs["returns"] == 0).mean()
         return f"<Country: {len(self.zones):,} zones, {len(self.pairs):,} pairs, {zeros:.1%} zeros>"
 
-    def save(self, folder: PathLike, *, overwrite: bool = False) -> None:
-        """Write each table as CSV and the shapes as GeoJSON. No file is put in place until all are written."""
+    def save(self, folder: FilePath, *, overwrite: bool = False) -> None:
+        """Write each table as CSV and the shapes as GeoJSON. No file is put in place until all are written.
+
+        Parameters
+        ----------
+        folder
+            It is made if it does not exist.
+        overwrite
+            Whether files of the same names may be replaced.
+
+        Examples
+        --------
+        >>> from pcdemand import migration
+        >>> migration.simulate_country(8).country.save("tables")
+        >>> len(pd.read_csv("tables/pairs.csv"))
+        56
+        """
         folder = as_path(folder)
         tables = {
             "zones.csv": self.zones.reset_index(),
@@ -53,8 +100,10 @@ class Country:
             "join.csv": self.join.reset_index(),
             "ledger.csv": self.ledger.to_frame(),
         }
-        names = [*tables, "shapes.geojson"]
-        for name in names:
+        texts = {name: table.to_csv(index=False) for name, table in tables.items()}
+        if self.shapes is not None:  # as in a simulated country, without geopandas
+            texts["shapes.geojson"] = self.shapes.reset_index().to_json(drop_id=True)
+        for name in texts:
             if (folder / name).exists() and not overwrite:
                 raise InputError(
                     f"{folder / name} exists. Choose another folder, or replace it (overwrite=True, or --overwrite)."
@@ -62,16 +111,48 @@ class Country:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as scratch:
-                for name, table in tables.items():
-                    table.to_csv(Path(scratch, name), index=False)
-                Path(scratch, names[-1]).write_text(self.shapes.reset_index().to_json(drop_id=True), encoding="utf-8")
-                for name in names:
+                for name, text in texts.items():
+                    Path(scratch, name).write_bytes(text.encode())
+                for name in texts:
                     Path(scratch, name).replace(folder / name)
         except OSError as error:
             raise InputError(f"Could not write the tables to {folder}: {error}. Choose another folder.") from error
 
 
-def read_country(folder: PathLike, year: int, *, largest: int | None = None, download: bool = False) -> Country:
+def check_country(country: Country) -> None:
+    """Refuse a country whose tables, perhaps after editing, name zones or states that ``country.zones`` does not."""
+    if not isinstance(country, Country):
+        raise InputError(
+            f"country is a {type(country).__name__}. Give the result of read_country, or simulate_country(...).country."
+        )
+    zones = country.zones.index
+    states = pd.Index(country.zones["state"].unique())
+    _check_ids(country.pairs["origin"], zones, "pairs['origin']")
+    _check_ids(country.pairs["destination"], zones, "pairs['destination']")
+    _check_ids(country.incomes["zone"], zones, "incomes['zone']")
+    _check_ids(country.mover_incomes["origin"], zones, "mover_incomes['origin']", others_allowed=True)
+    _check_ids(country.mover_incomes["state"], states, "mover_incomes['state']", others_allowed=True)
+    _check_ids(country.mover_rates["state"], states, "mover_rates['state']", others_allowed=True)
+    if country.shapes is not None:
+        _check_ids(country.shapes.index.to_series(), zones, "shapes", others_allowed=True)
+
+
+def _check_ids(ids: pd.Series, known: pd.Index, place: str, *, others_allowed: bool = False) -> None:
+    """Refuse another spelling of a known id, and unless others are allowed, any id that is not known."""
+    strangers = ids[~ids.isin(known)].drop_duplicates()
+    if strangers.empty:
+        return
+    spellings = known.tolist()
+    for stranger, position in zip(strangers.tolist(), positions(strangers, known), strict=True):
+        if position >= 0:
+            raise InputError(
+                f"country.{place} has {stranger!r} where country.zones has {spellings[position]!r}. Spell them alike."
+            )
+        if not others_allowed:
+            raise InputError(f"country.{place} has {stranger!r}, which is not in country.zones. Remove its rows.")
+
+
+def read_country(folder: FilePath, year: int, *, largest: int | None = None, download: bool = False) -> Country:
     """Read the publishers' raw files into tidy tables.
 
     Parameters
@@ -84,19 +165,28 @@ def read_country(folder: PathLike, year: int, *, largest: int | None = None, dow
         Keep only so many zones, those with the most returns.
     download
         Fetch the files that the folder lacks from their publishers, and keep them there.
+
+    Returns
+    -------
+    Country
+        The zones that have both stayers and children's outcomes, and every pair of them.
+
+    Examples
+    --------
+    >>> read_country("raw", 2010, download=True)  # doctest: +SKIP
+    <Country: 718 zones, 514,806 pairs, 95.7% zeros>
     """
-    if not _is_whole(year) or not sources.FIRST_YEAR <= year < sources.FIRST_YEAR + 99:
-        raise InputError(
-            f"year is {year!r}. Give the first of the two years, from {sources.FIRST_YEAR} on, as in 2014."
-        )
-    if largest is not None and (not _is_whole(largest) or largest < 2):
-        raise InputError(f"largest is {largest!r}. It must be a whole number, 2 or more.")
+    years = range(sources.FIRST_YEAR, sources.FIRST_YEAR + 99)  # the files' names give a year in two digits
+    if not isinstance(year, int | np.integer) or year not in years:
+        raise InputError(f"year is {year!r}. Give the first of the two years, from {years[0]} on, as in 2014.")
+    if largest is not None:
+        check_count("largest", largest, 2)
     geography.load_geopandas()
     raw = RawFolder(as_path(folder), download)
     ledger = Ledger()
 
     crosswalk = raw.read(sources.CROSSWALK, read_crosswalk, ledger)
-    counties = raw.read(sources.county_flows(year), _read_outflows, ledger)
+    counties = raw.read(sources.county_flows(year), _read_outflows, crosswalk, ledger)
     flows = sum_by_zone(counties, crosswalk, ledger)
     returns = pairs.returns_by_state(counties, crosswalk)
     centres = raw.read(sources.CENTRES, geography.read_centres, crosswalk, ledger)
@@ -108,7 +198,8 @@ def read_country(folder: PathLike, year: int, *, largest: int | None = None, dow
     percentiles = raw.read(sources.PERCENTILES, opportunity_insights.read_percentiles, states, ledger)
     effects = raw.read(sources.PLACE_EFFECTS, opportunity_insights.read_place_effects, states.index, ledger)
 
-    labels = effects[["name"]].assign(state=states.map(brackets["state"].groupby("state_fips").first()))
+    abbreviations = brackets["state"].groupby("state_fips").first()
+    labels = effects[["name"]].assign(state=states.map(abbreviations))
     origins = pairs.describe_origins(counties, crosswalk, flows)
     shrunk = shrink(effects["raw_effect"], effects["raw_effect_error"], effects["resident_rank"])
     zones = pd.concat([labels, centres, origins, effects.drop(columns="name"), shrunk, covariates], axis=1)
@@ -130,24 +221,26 @@ def read_country(folder: PathLike, year: int, *, largest: int | None = None, dow
     )
 
 
-def _is_whole(value: object) -> bool:
-    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
-
-
-def _read_outflows(path: Path, ledger: Ledger) -> CountyFlows:
-    counties = read_counties(path, ledger)
-    pairs.check_whole_country(counties)
+def _read_outflows(path: Path, crosswalk: Crosswalk, ledger: Ledger) -> CountyFlows:
+    """The whole country's outflows."""
+    counties = read_counties(path, crosswalk, ledger)
+    if not counties.outflow:
+        raise InputError(f"{counties.label} holds inflows, which do not count an origin's movers. Give the outflows.")
+    check_coverage(counties, crosswalk, ledger, whole_country=True)
     return counties
 
 
 def _read_brackets_of(path: Path, states: set[int], ledger: Ledger) -> pd.DataFrame:
+    """The income brackets, which must cover these states."""
     brackets = read_brackets(path, ledger)
-    for state in sorted(states - set(brackets.index.get_level_values("state_fips"))):
-        raise InputError(f"{path} has no rows for state {state:02d}, which has zones. Fetch it again.")
+    missing = states - set(brackets.index.get_level_values("state_fips"))
+    if missing:
+        raise InputError(f"{path} has no rows for state {min(missing):02d}, which has zones. Fetch it again.")
     return brackets
 
 
 def _select(zones: pd.DataFrame, largest: int | None, ledger: Ledger) -> pd.DataFrame:
+    """The sample of zones."""
     step = ledger.step("Sample", len(zones), "zones")
     zones = step.drop(zones, zones["resident_rank"].isna(), "no outcome for permanent residents' children")
     zones = step.drop(zones, ~(zones["stayers"] > 0), "no stayers in the IRS file")

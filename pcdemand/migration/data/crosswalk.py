@@ -8,8 +8,9 @@ import pandas as pd
 
 from pcdemand import InputError
 from pcdemand.migration.data.ledger import Ledger
-from pcdemand.migration.data.raw_files import PathLike, load
-from pcdemand.migration.data.raw_table import REPAIR, read_sheet
+from pcdemand.migration.data.raw_files import load
+from pcdemand.migration.data.raw_table import REPAIR, read_table
+from pcdemand.storage.atomic import FilePath
 
 COLUMNS = {"county": ("cty_fips", "cty", "County FIPS Code"), "zone": ("czone", "cz", "CZ90")}
 
@@ -28,12 +29,22 @@ SUCCESSORS = {
 }
 PARENTS = {code: parent for parent, codes in SUCCESSORS.items() for code in codes}
 
+#: Tiny counties of 1990 that the Health Inequality Project's file lacks, each with a neighbour in the same zone.
+NEIGHBOURS = {
+    15005: 15009,  # Kalawao, with Maui
+    30113: 30067,  # Yellowstone National Park, with Park County
+    51780: 51083,  # South Boston, with Halifax County
+}
+
 
 @dataclass(frozen=True)
 class Crosswalk:
-    label: str
-    zones: pd.Series  #: by county, the newer codes included
-    added: pd.Index  #: the newer codes, which the file lacks
+    """Each county's commuting zone."""
+
+    label: str  #: how a message names the file
+    name: str  #: the file's, without folders
+    zones: pd.Series  #: by county, the added codes included
+    added: pd.Index  #: the codes that the file lacks, and that follow a parent or a neighbour
 
     def zones_of(self, counties: Iterable[int], label: str) -> np.ndarray:
         """The zones of some counties from the file ``label``. One without a zone is an error."""
@@ -49,14 +60,15 @@ class Crosswalk:
         return zones.to_numpy("int64")
 
 
-def read_crosswalk(path: PathLike, ledger: Ledger) -> Crosswalk:
-    """Dorn's file, the USDA's or the Health Inequality Project's. A newer code that it lacks follows its parent."""
+def read_crosswalk(path: FilePath, ledger: Ledger) -> Crosswalk:
+    """Dorn's file, the USDA's or the Health Inequality Project's, with the codes that it is known to lack."""
     file = load(path)
-    sheet = read_sheet(file, COLUMNS)
-    step = sheet.account(ledger, "Crosswalk", file.name)
-    zones = pd.Series(sheet.whole("zone").to_numpy(), index=sheet.key("county"))
-    sheet.refuse((zones.index < 1001) | (zones.index > 99999), "county", f"It must be a FIPS code like 01001. {REPAIR}")
-    sheet.refuse(zones <= 0, "zone", f"A zone's code is positive. {REPAIR}")
+    raw = read_table(file, COLUMNS)
+    step = raw.account(ledger, "Crosswalk", file.name)
+    zones = pd.Series(raw.whole("zone").to_numpy(), index=raw.key("county"))
+    raw.refuse((zones.index < 1001) | (zones.index > 99999), "county", f"It must be a FIPS code like 01001. {REPAIR}")
+    raw.refuse(zones <= 0, "zone", f"A zone's code is positive. {REPAIR}")
     step.close(len(zones), f"counties in {zones.nunique()} zones")
-    added = {code: zones[parent] for code, parent in PARENTS.items() if code not in zones and parent in zones}
-    return Crosswalk(file.label, pd.Series(zones.to_dict() | added), pd.Index(list(added)))
+    guides = PARENTS | NEIGHBOURS
+    added = {code: zones[guide] for code, guide in guides.items() if code not in zones and guide in zones}
+    return Crosswalk(file.label, file.name, pd.Series(zones.to_dict() | added), pd.Index(list(added)))

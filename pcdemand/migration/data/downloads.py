@@ -5,7 +5,7 @@ import tempfile
 import urllib.request
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
 from pcdemand import InputError
@@ -18,10 +18,13 @@ TIMEOUT = 60  #: seconds of silence from a server
 
 @dataclass(frozen=True)
 class RawFolder:
+    """The folder of raw files, and whether those that it lacks may be fetched."""
+
     root: Path
     download: bool
 
     def find(self, source: Source) -> Path | None:
+        """The file, under the first of its names that is there."""
         paths = (self.root / source.folder / f"{name}{end}" for name in source.names for end in ("", ".gz"))
         return next((path for path in paths if path.exists()), None)
 
@@ -53,6 +56,7 @@ class RawFolder:
 
 
 def _fetch(source: Source) -> bytes:
+    """A file from its publisher, taken out of its archive if it comes in one."""
     request = urllib.request.Request(source.url, headers={"User-Agent": "pcdemand"})
     with urllib.request.urlopen(request, timeout=TIMEOUT) as response:
         # With a length or with chunks, a body that ends early raises. An archive shows for itself whether it is whole.
@@ -63,8 +67,8 @@ def _fetch(source: Source) -> bytes:
         data: bytes = response.read()
     if source.member is None:
         return data
-    members = unzip(RawFile("the archive", source.address, data))
-    found = [file for path, file in members.items() if f"/{path.lower()}".endswith(f"/{source.member}")]
+    members = unzip(RawFile("the archive", PurePosixPath(source.address), data))
+    found = [file for file in members if f"/{file.path}".lower().endswith(f"/{source.member}")]
     if len(found) != 1:
         raise InputError(f"the archive has {len(found)} files named {source.member}")
     return found[0].data

@@ -10,10 +10,10 @@ from pcdemand import InputError
 from pcdemand.migration.data import raw_files
 from pcdemand.migration.data.crosswalk import Crosswalk
 from pcdemand.migration.data.extras import require
-from pcdemand.migration.data.irs_counties import LAST_STATE
 from pcdemand.migration.data.ledger import Ledger, Step
-from pcdemand.migration.data.raw_files import PathLike
-from pcdemand.migration.data.raw_table import REPAIR, Sheet, read_sheet
+from pcdemand.migration.data.raw_table import REPAIR, RawTable, read_table
+from pcdemand.migration.data.states import LAST_STATE
+from pcdemand.storage.atomic import FilePath
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -26,19 +26,19 @@ def load_geopandas() -> Any:
     return require("geopandas", "The geography of zones")
 
 
-def read_centres(path: PathLike, crosswalk: Crosswalk, ledger: Ledger) -> pd.DataFrame:
+def read_centres(path: FilePath, crosswalk: Crosswalk, ledger: Ledger) -> pd.DataFrame:
     """By zone: ``population``, its mean ``latitude`` and ``longitude``, and the ``state_fips`` of most of it."""
     file = raw_files.load(path)
-    sheet = read_sheet(file, {name: (name,) for name in CENTRE_COLUMNS})
-    step = sheet.account(ledger, "Population centres", file.name)
-    people = sheet.whole("POPULATION")
-    sheet.refuse(people <= 0, "POPULATION", f"It must be positive. {REPAIR}")
-    latitude = np.radians(sheet.numbers("LATITUDE", -90, 90))
-    longitude = np.radians(sheet.numbers("LONGITUDE", -180, 180))
+    raw = read_table(file, {name: (name,) for name in CENTRE_COLUMNS})
+    step = raw.account(ledger, "Population centres", file.name)
+    people = raw.whole("POPULATION")
+    raw.refuse(people <= 0, "POPULATION", f"It must be positive. {REPAIR}")
+    latitude = np.radians(raw.numbers("LATITUDE", -90, 90))
+    longitude = np.radians(raw.numbers("LONGITUDE", -180, 180))
     # Averaging directions from the Earth's centre, not degrees, holds across the 180th meridian.
     counties = pd.DataFrame(
         {
-            "county": _county_codes(sheet, "STATEFP", "COUNTYFP"),
+            "county": _county_codes(raw, "STATEFP", "COUNTYFP"),
             "population": people,
             "x": people * np.cos(latitude) * np.cos(longitude),
             "y": people * np.cos(latitude) * np.sin(longitude),
@@ -66,7 +66,7 @@ def distances(centres: pd.DataFrame) -> np.ndarray:
     return (metres + metres.T) / 1000
 
 
-def read_shapes(path: PathLike, crosswalk: Crosswalk, ledger: Ledger) -> "GeoDataFrame":
+def read_shapes(path: FilePath, crosswalk: Crosswalk, ledger: Ledger) -> "GeoDataFrame":
     """Every zone's outline in degrees, from the counties' in GeoJSON or a zipped shapefile."""
     geopandas = load_geopandas()
     file = raw_files.load(path)
@@ -78,26 +78,27 @@ def read_shapes(path: PathLike, crosswalk: Crosswalk, ledger: Ledger) -> "GeoDat
     if not {"STATE", "COUNTY"} <= set(counties.columns):
         raise InputError(f"{file.label} lacks the fields STATE and COUNTY. Give the Census Bureau's counties of 2010.")
     codes = dict(enumerate(counties[["STATE", "COUNTY"]].map(str).to_numpy().tolist(), 1))
-    sheet = Sheet.of(file.label, codes, ["STATE", "COUNTY"], len(counties))
-    step = sheet.account(ledger, "Shapes", file.name)
-    sheet.refuse(counties.geometry.isna() | counties.is_empty, "COUNTY", "It has no outline. Fetch the file again.")
+    raw = RawTable.of(file.label, codes, ["STATE", "COUNTY"], len(counties))
+    step = raw.account(ledger, "Shapes", file.name)
+    raw.refuse(counties.geometry.isna() | counties.is_empty, "COUNTY", "It has no outline. Fetch the file again.")
     step.changed((~counties.is_valid).sum(), "outline that crosses itself repaired")
-    counties = counties.assign(
-        county=_county_codes(sheet, "STATE", "COUNTY").to_numpy(), geometry=counties.make_valid()
-    )
+    counties = counties.assign(county=_county_codes(raw, "STATE", "COUNTY").to_numpy(), geometry=counties.make_valid())
     return _with_zones(counties, crosswalk, file.label, step)[["zone", "geometry"]].dissolve("zone")
 
 
-def _county_codes(sheet: Sheet, state: str, county: str) -> pd.Series:
-    codes = 1000 * sheet.whole(state) + sheet.whole(county)
-    sheet.refuse(codes.duplicated(), county, "An earlier row has the same state and county. Keep one of them.")
+def _county_codes(raw: RawTable, state: str, county: str) -> pd.Series:
+    """Five-digit FIPS codes, from a column of states and one of the counties within them."""
+    codes = 1000 * raw.whole(state) + raw.whole(county)
+    raw.refuse(codes.duplicated(), county, "An earlier row has the same state and county. Keep one of them.")
     return codes
 
 
 def _with_zones(counties: pd.DataFrame, crosswalk: Crosswalk, label: str, step: Step) -> Any:
+    """The states' counties, each with its ``zone``. Every zone must have one."""
     counties = step.drop(counties, counties["county"] // 1000 > LAST_STATE, "Puerto Rico and the territories")
     counties = counties.assign(zone=crosswalk.zones_of(counties["county"], label))
-    for zone in sorted(set(crosswalk.zones) - set(counties["zone"])):
-        raise InputError(f"{label} has no county of zone {zone}, which is in {crosswalk.label}. Fetch it again.")
+    empty = set(crosswalk.zones) - set(counties["zone"])
+    if empty:
+        raise InputError(f"{label} has no county of zone {min(empty)}, which is in {crosswalk.label}. Fetch it again.")
     step.close(len(counties), f"counties in {counties['zone'].nunique()} zones")
     return counties

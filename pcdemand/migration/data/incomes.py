@@ -18,12 +18,14 @@ def distribute_incomes(percentiles: pd.DataFrame, returns: pd.Series, brackets: 
     parts: list[tuple[int, int, float, float]] = []
     for state, sizes in returns.groupby(level="state_fips"):
         zones = sizes.index.get_level_values("zone")
-        counts, incomes = (brackets[column].xs(state).to_numpy() for column in ("returns", "income"))
+        counts = brackets["returns"].xs(state).to_numpy()
+        incomes = brackets["income"].xs(state).to_numpy()
         curves = below.loc[zones].to_numpy()
-        pooled = np.average(curves, axis=0, weights=sizes)
-        cuts = np.cumsum(counts)[:-1] / counts.sum()
+        state_curve = np.average(curves, axis=0, weights=sizes)
+        cuts = np.cumsum(counts)[:-1] / counts.sum()  # the state's share below each bin's top
         for zone, size, curve in zip(zones, sizes, curves, strict=True):
-            in_bins = size * np.diff(np.interp(cuts, pooled, curve), prepend=0, append=1)
+            below_cuts = np.interp(cuts, state_curve, curve)
+            in_bins = size * np.diff(below_cuts, prepend=0, append=1)
             parts += zip([zone] * len(BINS), BINS, in_bins, in_bins * incomes, strict=True)
     sums = pd.DataFrame(parts, columns=["zone", "bin", "returns", "agi"]).groupby(["zone", "bin"]).sum()
     share = sums["returns"] / sums["returns"].groupby("zone").transform("sum")

@@ -6,28 +6,28 @@ import numpy as np
 import pandas as pd
 
 from pcdemand import InputError
-from pcdemand.migration.data.irs_layouts import read_county_rows
+from pcdemand.migration.data import irs_cells
+from pcdemand.migration.data.crosswalk import Crosswalk
+from pcdemand.migration.data.irs_archives import read_county_rows
+from pcdemand.migration.data.irs_cells import DOMESTIC_MOVERS, OTHER_STATES, SAME_STATE, SUPPRESSED
 from pcdemand.migration.data.ledger import Ledger
-from pcdemand.migration.data.raw_files import PathLike, as_path
-from pcdemand.migration.data.raw_table import REPAIR, Sheet
+from pcdemand.migration.data.states import LAST_STATE
+from pcdemand.storage.atomic import FilePath, as_path
 
-LAST_STATE = 56
-FOREIGN = 57
-SAME_STATE = 58
-OTHER_STATES = 59
-ALL_MOVERS = 96
-DOMESTIC_MOVERS = 97
-FOREIGN_MOVERS = 98
-SUPPRESSED = -1
-SUPPRESSION_MARKS = ("d",)
+SUMMARY_ROWS = {
+    "totals of counties": (irs_cells.ALL_MOVERS, DOMESTIC_MOVERS, irs_cells.FOREIGN_MOVERS),
+    "foreign flows": (irs_cells.FOREIGN,),
+    "pools of flows too small to list": (SAME_STATE, OTHER_STATES),
+}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class CountyFlows:
-    """Counties are five-digit FIPS codes, held as numbers."""
+    """One year's flows between counties, which are five-digit FIPS codes, held as numbers."""
 
     label: str
     outflow: bool
+    from_archive: bool  #: or from a folder
     #: ``origin``, ``destination``, ``returns`` and ``agi``, non-migrants included; indexed by file and row
     listed: pd.DataFrame
     #: by own county: ``pooled`` movers as published; all ``unlisted`` movers, of whom at most so many stayed
@@ -35,90 +35,58 @@ class CountyFlows:
     pools: pd.DataFrame
 
 
-def read_counties(path: PathLike, ledger: Ledger) -> CountyFlows:
-    sheet, outflow = read_county_rows(path)
-    step = sheet.account(ledger, "IRS county file", as_path(path).name)
-    rows = _parse(sheet)
-    rows = step.drop(rows, rows["own"] % 1000 == 0, "totals of states and the nation")
-    summaries = rows[rows["other"] // 1000 > LAST_STATE]
+def read_counties(path: FilePath, crosswalk: Crosswalk, ledger: Ledger) -> CountyFlows:
+    """The flows in an IRS county file, archive or folder. The crosswalk says which codes are counties."""
+    found = read_county_rows(path)
+    step = found.table.account(ledger, "IRS county file", as_path(path).name)
+    direction = "outflows" if found.outflow else "inflows"
+    step.noted(len(found.unused), f"files with no county {direction}: {', '.join(found.unused)}")
+    rows = irs_cells.parse_rows(found.table, crosswalk, step)
+
     counties = pd.Index(np.unique(rows["own"]), name="county")
-    for states, reason in (
-        ((ALL_MOVERS, DOMESTIC_MOVERS, FOREIGN_MOVERS), "totals of counties"),
-        ((FOREIGN,), "foreign flows"),
-        ((SAME_STATE, OTHER_STATES), "pools of flows too small to list"),
-    ):
-        rows = step.drop(rows, (rows["other"] // 1000).isin(states), reason)
+    summaries = rows[rows["other"] // 1000 > LAST_STATE]
+    for reason, codes in SUMMARY_ROWS.items():
+        rows = step.drop(rows, (rows["other"] // 1000).isin(codes), reason)
     rows = step.drop(rows, (rows["returns"] == SUPPRESSED) & (rows["own"] == rows["other"]), "suppressed non-migrants")
     rows = step.drop(rows, rows["returns"] == SUPPRESSED, "suppressed flows")
     rows = step.drop(rows, rows["returns"] == 0, "flows of no returns")
     if rows.empty:
         raise InputError(f"{path} lists no flow between counties. Give the IRS's county-to-county file.")
     step.close(len(rows), "county pairs, non-migrants included")
-    ends = ("origin", "destination") if outflow else ("destination", "origin")
-    listed = rows.rename(columns=dict(zip(("own", "other"), ends, strict=True)))
-    return CountyFlows(str(path), outflow, listed, _pools(counties, rows, summaries))
 
-
-def _parse(sheet: Sheet) -> pd.DataFrame:
-    own_state, own_county, other_state, other_county = (sheet.whole(column) for column in sheet.cells.columns[:4])
-    returns = sheet.whole("returns", SUPPRESSION_MARKS)
-    agi = sheet.whole("agi", SUPPRESSION_MARKS)
-    of_county = own_county > 0
-    special = other_state.isin((FOREIGN, SAME_STATE, OTHER_STATES, ALL_MOVERS, DOMESTIC_MOVERS, FOREIGN_MOVERS))
-    codes = "States run from 1 to 56, and the IRS's summary rows have 57 to 59 or 96 to 98 as the other state."
-    sheet.refuse(of_county & ~own_state.between(1, LAST_STATE), "own state", f"{codes} {REPAIR}")
-    sheet.refuse(of_county & ~special & ~other_state.between(1, LAST_STATE), "other state", f"{codes} {REPAIR}")
-    for column, county in (("own county", own_county), ("other county", other_county)):
-        sheet.refuse(~county.between(0, 999), column, f"A county's code has three digits. {REPAIR}")
-    sheet.refuse(returns < SUPPRESSED, "returns", f"A count is not negative, except -1 if suppressed. {REPAIR}")
-    sheet.refuse(
-        (returns > 0) & sheet.cells["agi"].str.lower().isin(SUPPRESSION_MARKS),
-        "agi",
-        f"Income is suppressed only together with the returns. {REPAIR}",
+    own, other = ("origin", "destination") if found.outflow else ("destination", "origin")
+    return CountyFlows(
+        label=str(path),
+        outflow=found.outflow,
+        from_archive=found.from_archive,
+        listed=rows.rename(columns={"own": own, "other": other}),
+        pools=_pools(counties, rows, summaries),
     )
-    rows = pd.DataFrame(
-        {
-            "own": 1000 * own_state + own_county,
-            "other": 1000 * other_state + other_county,
-            "returns": returns,
-            "agi": agi,
-        }
-    )
-    sheet.refuse(
-        of_county & rows.duplicated(["own", "other"]),
-        "other county",
-        "An earlier row has the same pair of places. Give one year's files, with each pair once.",
-    )
-    # The IRS blurs small counts, so flows may exceed their total by a little.
-    moved = returns.clip(lower=0).where(~special & (rows["own"] != rows["other"]), 0)
-    listed = moved.groupby(rows["own"].to_numpy()).transform("sum")
-    sheet.refuse(
-        of_county & (rows["other"] == 1000 * DOMESTIC_MOVERS) & (returns >= 0) & (listed > 1.01 * returns + 20),
-        "returns",
-        "That is the county's total of movers, but its flows add up to more. Correct the total or the wrong flow, or "
-        "fetch the file again.",
-    )
-    return rows
 
 
 def _pools(counties: pd.Index, listed: pd.DataFrame, summaries: pd.DataFrame) -> pd.DataFrame:
-    """The IRS omits or merges a small pool, so a county's total less its listed flows can exceed its two pools."""
+    """Each county's movers who are in no listed flow, as ``CountyFlows.pools`` describes them.
 
-    def published(state: int) -> pd.Series:
-        rows = summaries[(summaries["other"] == 1000 * state) & (summaries["returns"] != SUPPRESSED)]
+    The IRS omits or merges a small pool, so a county's total less its listed flows can exceed its two pools. Only when
+    both pools are published do they say on which side of the state's border the movers ended up.
+    """
+
+    def published(code: int) -> pd.Series:
+        rows = summaries[(summaries["other"] == 1000 * code) & (summaries["returns"] != SUPPRESSED)]
         return rows.set_index("own")["returns"].reindex(counties)
 
     total = published(DOMESTIC_MOVERS)
     in_state = published(SAME_STATE)
     out_of_state = published(OTHER_STATES)
-    movers = listed[listed["own"] != listed["other"]].groupby("own")["returns"].sum().reindex(counties, fill_value=0)
+    moves = listed[listed["own"] != listed["other"]]
+    listed_movers = moves.groupby("own")["returns"].sum().reindex(counties, fill_value=0)
     pooled = in_state.fillna(0) + out_of_state.fillna(0)
-    unlisted = pooled.clip(lower=(total - movers).fillna(0))
-    split = in_state.notna() & out_of_state.notna()
+    unlisted = pooled.clip(lower=(total - listed_movers).fillna(0))
+    both_published = in_state.notna() & out_of_state.notna()
     pools = {
         "pooled": pooled,
         "unlisted": unlisted,
-        "in_state": unlisted - out_of_state.where(split, 0),
-        "out_of_state": unlisted - in_state.where(split, 0),
+        "in_state": unlisted - out_of_state.where(both_published, 0),
+        "out_of_state": unlisted - in_state.where(both_published, 0),
     }
-    return pd.DataFrame(pools).astype("int64").assign(suppressed=total.isna() & ~split)
+    return pd.DataFrame(pools).astype("int64").assign(suppressed=total.isna() & ~both_published)

@@ -8,8 +8,10 @@ from numpy.typing import ArrayLike
 
 
 class Entry(NamedTuple):
+    """One line of the ledger."""
+
     step: str
-    action: str  #: read, dropped, changed or kept
+    action: str  #: read, dropped, changed, noted or kept
     rows: int
     reason: str
 
@@ -58,7 +60,12 @@ class Step:
     def changed(self, rows: int, reason: str) -> None:
         self._record("changed", rows, reason)
 
+    def noted(self, count: int, what: str) -> None:
+        """Record things that are not among the rows, such as missing states."""
+        self._record("noted", count, what)
+
     def close(self, rows: int, what: str) -> None:
+        """End the account with the rows that are kept."""
         if rows != self._left:
             raise AssertionError(f"The step {self._name!r} kept {rows} rows, but its account leaves {self._left}.")
         self._entries.append(Entry(self._name, "kept", rows, what))

@@ -12,19 +12,19 @@ def mover_incomes(pairs: pd.DataFrame, zones: pd.DataFrame, incomes: pd.DataFram
     ``mean_agi`` is as published. ``income`` is that relative to the origin's mean, times the mean of the origin's
     seven bins, so that a gap in level between the two sources is not taken for selection into moving.
     """
-    moves = pairs[pairs["returns"] > 0]
-    cells = moves.groupby(["origin", moves["destination"].map(zones["state"]).rename("state")])[
-        ["returns", "agi"]
-    ].sum()
-    cells = cells.reset_index()
+    moves = pairs[(pairs["returns"] > 0) & pairs["agi"].notna()]
+    states = moves["destination"].map(zones["state"]).rename("state")
+    cells = moves.groupby(["origin", states])[["returns", "agi"]].sum().reset_index()
     step = ledger.step("Movers' incomes", len(cells), "origins by destination states, with listed movers")
 
     by_zone = incomes.groupby("zone")["income"]
     mean = (incomes["share"] * incomes["income"]).groupby(incomes["zone"]).sum()
-    variance = (incomes["share"] * (incomes["income"] - incomes["zone"].map(mean)) ** 2).groupby(incomes["zone"]).sum()
+    deviations = incomes["income"] - incomes["zone"].map(mean)
+    variance = (incomes["share"] * deviations**2).groupby(incomes["zone"]).sum()
+    published_mean = zones["mean_agi"].where(zones["mean_agi"] > 0)
     origin = cells["origin"]
     cells["mean_agi"] = 1000 * cells.pop("agi") / cells["returns"]
-    cells["income"] = cells["mean_agi"] * origin.map(mean / zones["mean_agi"].where(zones["mean_agi"] > 0))
+    cells["income"] = cells["mean_agi"] * origin.map(mean / published_mean)
     cells["income_error"] = np.sqrt(origin.map(variance) / cells["returns"])
     reachable = cells["income"].between(origin.map(by_zone.min()), origin.map(by_zone.max()))
     cells = step.drop(cells, ~reachable, "mean below the lowest bin's or above the highest's")
@@ -50,9 +50,8 @@ def mover_rates(brackets: pd.DataFrame, zones: pd.DataFrame, incomes: pd.DataFra
     residents = in_bins.groupby([incomes["zone"].map(zones["state"]), incomes["bin"]]).sum()
     leaving = rates["rate"] * residents.reindex(pd.MultiIndex.from_frame(rates[["state", "bin"]])).to_numpy()
     rates["mover_share"] = leaving / leaving.groupby(rates["state"]).transform("sum")
-    rates["mover_share_error"] = _binomial_error(
-        rates["mover_share"], rates.groupby("state")["movers"].transform("sum")
-    )
+    movers_of_state = rates.groupby("state")["movers"].transform("sum")
+    rates["mover_share_error"] = _binomial_error(rates["mover_share"], movers_of_state)
     return rates
 
 

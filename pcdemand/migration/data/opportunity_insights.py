@@ -7,8 +7,9 @@ import pandas as pd
 
 from pcdemand import InputError
 from pcdemand.migration.data.ledger import Ledger, Step
-from pcdemand.migration.data.raw_files import PathLike, load
-from pcdemand.migration.data.raw_table import REPAIR, Sheet, read_sheet
+from pcdemand.migration.data.raw_files import load
+from pcdemand.migration.data.raw_table import REPAIR, RawTable, read_table
+from pcdemand.storage.atomic import FilePath
 
 #: Our name for each covariate, the publisher's, and the range that it must lie in.
 COVARIATES = {
@@ -30,14 +31,14 @@ PERCENTILES = {p: "Median Parent Income" if p == 50 else f"Parent Income P{p}" f
 EFFECT = "Bj_p25_czkr26_cc2"
 EFFECT_ERROR = "Bj_p25_czkr26_cc2_se"
 RANK = "e_rank_b_kr26_p25"
-MOST_MISSING = 0.25
+MOST_MISSING = 0.25  # of the zones, in a column that is filled in
 
 
-def read_covariates(path: PathLike, states: pd.Series, ledger: Ledger) -> pd.DataFrame:
+def read_covariates(path: FilePath, states: pd.Series, ledger: Ledger) -> pd.DataFrame:
     """The Opportunity Atlas's covariates for the zones that index ``states``. ``imputed`` names the filled cells."""
-    sheet, step = _open(path, [given for given, _, _ in COVARIATES.values()], "Covariates", ledger)
-    columns = {name: sheet.numbers(*source, blanks=True) for name, source in COVARIATES.items()}
-    table = _by_zone(sheet, columns, states.index, step)
+    raw, step = _open(path, [given for given, _, _ in COVARIATES.values()], "Covariates", ledger)
+    columns = {name: raw.numbers(*source, blanks=True) for name, source in COVARIATES.items()}
+    table = _by_zone(raw, columns, states.index, step)
     imputed = [" ".join(table.columns[row]) for row in table.isna().to_numpy()]
     for name in COVARIATES:
         table[[name]] = _fill(table[[name]], states, name, path, step)
@@ -45,32 +46,32 @@ def read_covariates(path: PathLike, states: pd.Series, ledger: Ledger) -> pd.Dat
     return table.assign(imputed=imputed)
 
 
-def read_percentiles(path: PathLike, states: pd.Series, ledger: Ledger) -> pd.DataFrame:
+def read_percentiles(path: FilePath, states: pd.Series, ledger: Ledger) -> pd.DataFrame:
     """Percentiles of parents' income (columns) by zone, from Chetty, Hendren, Kline and Saez's (2014) table 7."""
-    sheet, step = _open(path, list(PERCENTILES.values()), "Parents' incomes", ledger)
-    columns = {name: sheet.numbers(name, low=1, blanks=True) for name in PERCENTILES.values()}
+    raw, step = _open(path, list(PERCENTILES.values()), "Parents' incomes", ledger)
+    columns = {name: raw.numbers(name, low=1, blanks=True) for name in PERCENTILES.values()}
     values = pd.DataFrame(columns)
     for name in columns:
-        sheet.refuse(values[name].isna() & values.notna().any(axis=1), name, f"The row has its others. {REPAIR}")
-        sheet.refuse(values.diff(axis=1)[name] <= 0, name, f"It must exceed the percentile before it. {REPAIR}")
-    table = _fill(_by_zone(sheet, columns, states.index, step), states, "percentiles", path, step)
+        raw.refuse(values[name].isna() & values.notna().any(axis=1), name, f"The row has its others. {REPAIR}")
+        raw.refuse(values.diff(axis=1)[name] <= 0, name, f"It must exceed the percentile before it. {REPAIR}")
+    table = _fill(_by_zone(raw, columns, states.index, step), states, "percentiles", path, step)
     step.close(len(table), "zones")
     return table.set_axis(list(PERCENTILES), axis=1)
 
 
-def read_place_effects(path: PathLike, zones: pd.Index, ledger: Ledger) -> pd.DataFrame:
+def read_place_effects(path: FilePath, zones: pd.Index, ledger: Ledger) -> pd.DataFrame:
     """Chetty and Hendren's (2018) estimates for children of parents at the 25th percentile. Blanks stay missing."""
-    sheet, step = _open(path, ["czname", RANK, EFFECT, EFFECT_ERROR], "Place effects", ledger)
-    effects = sheet.numbers(EFFECT, blanks=True)
-    errors = sheet.numbers(EFFECT_ERROR, blanks=True)
-    sheet.refuse(effects.notna() & ~(errors > 0), EFFECT_ERROR, f"An effect needs a positive standard error. {REPAIR}")
+    raw, step = _open(path, ["czname", RANK, EFFECT, EFFECT_ERROR], "Place effects", ledger)
+    effects = raw.numbers(EFFECT, blanks=True)
+    errors = raw.numbers(EFFECT_ERROR, blanks=True)
+    raw.refuse(effects.notna() & ~(errors > 0), EFFECT_ERROR, f"An effect needs a positive standard error. {REPAIR}")
     columns = {
-        "name": sheet.cells["czname"],
-        "resident_rank": sheet.numbers(RANK, 0, 100, blanks=True),
+        "name": raw.cells["czname"],
+        "resident_rank": raw.numbers(RANK, 0, 100, blanks=True),
         "raw_effect": effects,
         "raw_effect_error": errors,
     }
-    table = _by_zone(sheet, columns, zones, step)
+    table = _by_zone(raw, columns, zones, step)
     usable = table.dropna()["resident_rank"].nunique()
     if usable < 3:
         raise InputError(
@@ -81,24 +82,26 @@ def read_place_effects(path: PathLike, zones: pd.Index, ledger: Ledger) -> pd.Da
     return table
 
 
-def _open(path: PathLike, names: list[str], title: str, ledger: Ledger) -> tuple[Sheet, Step]:
+def _open(path: FilePath, names: list[str], title: str, ledger: Ledger) -> tuple[RawTable, Step]:
+    """A file's zones and named columns, and a step of the ledger with this title."""
     file = load(path)
-    sheet = read_sheet(file, {name: (name,) for name in ("cz", *names)})
-    return sheet, sheet.account(ledger, title, file.name)
+    raw = read_table(file, {name: (name,) for name in ("cz", *names)})
+    return raw, raw.account(ledger, title, file.name)
 
 
-def _by_zone(sheet: Sheet, columns: Mapping[str, pd.Series], zones: pd.Index, step: Step) -> pd.DataFrame:
-    table = pd.DataFrame(columns).set_axis(sheet.key("cz"))
+def _by_zone(raw: RawTable, columns: Mapping[str, pd.Series], zones: pd.Index, step: Step) -> pd.DataFrame:
+    """The columns, with a row for each of the zones in their order."""
+    table = pd.DataFrame(columns).set_axis(raw.key("cz"))
     absent = zones.difference(table.index)
     if len(absent):
         raise InputError(
-            f"{sheet.cells.index[0][0]} has no row for zone {absent[0]} (one of {len(absent)} such zones). It must "
+            f"{raw.cells.index[0][0]} has no row for zone {absent[0]} (one of {len(absent)} such zones). It must "
             "use the crosswalk's 1990 zones. Fetch it again, or add the row with blank cells."
         )
     return step.drop(table, ~table.index.isin(zones), "zones not in the crosswalk").reindex(zones)
 
 
-def _fill(table: pd.DataFrame, states: pd.Series, what: str, path: PathLike, step: Step) -> pd.DataFrame:
+def _fill(table: pd.DataFrame, states: pd.Series, what: str, path: FilePath, step: Step) -> pd.DataFrame:
     """A blank takes the median of its state's zones, or of all zones if the state has no other."""
     missing = table.isna().any(axis=1)
     if missing.mean() > MOST_MISSING:

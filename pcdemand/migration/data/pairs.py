@@ -3,25 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from pcdemand import InputError
-from pcdemand.migration.data.crosswalk import PARENTS, Crosswalk
+from pcdemand.migration.data.crosswalk import Crosswalk
 from pcdemand.migration.data.irs_counties import CountyFlows
+from pcdemand.migration.data.irs_coverage import absent_counties
 from pcdemand.migration.data.ledger import Ledger
 from pcdemand.migration.data.zone_flows import PAIR
-
-
-def check_whole_country(counties: CountyFlows) -> None:
-    """Refuse a file in which missing rows would pass for suppressed flows."""
-    if not counties.outflow:
-        raise InputError(f"{counties.label} holds inflows, which do not count an origin's movers. Give the outflows.")
-    destinations = counties.listed["destination"]
-    absent = destinations[~destinations.isin([*counties.pools.index, *PARENTS])]
-    if len(absent):
-        label, row = absent.index[0]
-        raise InputError(
-            f"Row {row} of {label} has movers to county {absent.iloc[0]:05d}, which has no rows of its own (one of "
-            f"{absent.nunique()} such counties). The file is cut short or lacks a state. Fetch it again."
-        )
 
 
 def returns_by_state(counties: CountyFlows, crosswalk: Crosswalk) -> pd.Series:
@@ -35,14 +21,14 @@ def returns_by_state(counties: CountyFlows, crosswalk: Crosswalk) -> pd.Series:
 
 def describe_origins(counties: CountyFlows, crosswalk: Crosswalk, flows: pd.DataFrame) -> pd.DataFrame:
     """By zone, the market's size and its three parts, and the mean income of the listed returns in dollars."""
-    totals = flows.groupby("origin")[["returns", "agi"]].sum().rename_axis("zone")
+    totals = flows.groupby("origin")[["returns", "agi", "returns_with_agi"]].sum().rename_axis("zone")
     stayers = flows[flows["origin"] == flows["destination"]].set_index("origin")["returns"]
     stayers = stayers.reindex(totals.index, fill_value=0)
     unlisted = counties.pools["unlisted"].groupby(crosswalk.zones_of(counties.pools.index, counties.label)).sum()
     origins = pd.DataFrame({"stayers": stayers, "movers": totals["returns"] - stayers})
     origins["unlisted"] = unlisted
     origins.insert(0, "market_size", origins.sum(axis=1))
-    return origins.assign(mean_agi=1000 * totals["agi"] / totals["returns"])
+    return origins.assign(mean_agi=1000 * totals["agi"] / totals["returns_with_agi"])
 
 
 def hidden_returns(counties: CountyFlows, crosswalk: Crosswalk, year: int) -> pd.DataFrame:
@@ -53,19 +39,24 @@ def hidden_returns(counties: CountyFlows, crosswalk: Crosswalk, year: int) -> pd
     """
     pools = counties.pools
     listed = counties.listed
-    smallest = listed["returns"][listed["origin"] != listed["destination"]].min()
-    most = int(np.fmax(10 if year < 2013 else 20, smallest)) - 1
-    zones = crosswalk.zones_of(pools.index, counties.label)
-    states = pools.index.to_numpy() // 1000
-    n_counties = pd.crosstab(states, zones)
-    in_state = n_counties.loc[states].to_numpy()
-    out_of_state = n_counties.sum().to_numpy() - in_state
+    smallest_listed = listed["returns"][listed["origin"] != listed["destination"]].min()
+    threshold = int(np.fmax(10 if year < 2013 else 20, smallest_listed))
+    most_per_pair = threshold - 1
+
+    destinations = pools.index.union(absent_counties(counties).index)
+    n_counties = pd.crosstab(destinations.to_numpy() // 1000, crosswalk.zones_of(destinations, counties.label))
+    # By origin county and destination zone, the zone's counties in the origin's state, and outside it.
+    n_in_state = n_counties.loc[pools.index // 1000].to_numpy()
+    n_out_of_state = n_counties.sum().to_numpy() - n_in_state
 
     def room(pool: str) -> np.ndarray:
-        return (pools[pool] + most * pools["suppressed"]).to_numpy()[:, None]
+        """By origin county, the most movers in a pool. A suppressed total is itself under the threshold."""
+        return (pools[pool] + most_per_pair * pools["suppressed"]).to_numpy()[:, None]
 
-    hidden = np.minimum(most * in_state, room("in_state")) + np.minimum(most * out_of_state, room("out_of_state"))
-    return pd.DataFrame(np.minimum(hidden, room("unlisted")), columns=n_counties.columns).groupby(zones).sum()
+    in_state = np.minimum(most_per_pair * n_in_state, room("in_state"))
+    out_of_state = np.minimum(most_per_pair * n_out_of_state, room("out_of_state"))
+    hidden = pd.DataFrame(np.minimum(in_state + out_of_state, room("unlisted")), columns=n_counties.columns)
+    return hidden.groupby(crosswalk.zones_of(pools.index, counties.label)).sum()
 
 
 def build_pairs(
@@ -79,6 +70,7 @@ def build_pairs(
     flows = step.drop(flows, ~flows["destination"].isin(zones), "destination outside the sample")
 
     pairs = flows.set_index(PAIR).reindex(pd.MultiIndex.from_product([zones, zones], names=PAIR)).reset_index()
+    pairs["agi"] = pairs["agi"].where(pairs.pop("returns_with_agi") == pairs["returns"])
     pairs["returns"] = pairs["returns"].fillna(0).astype("int64")
     pairs["market_size"] = np.repeat(sizes.to_numpy(), len(zones))
     pairs["share"] = pairs["returns"] / pairs["market_size"]

@@ -19,11 +19,13 @@ def shrink(raw: pd.Series, errors: pd.Series, predictor: pd.Series) -> pd.DataFr
     noise = errors.to_numpy()[seen] ** 2
 
     def fit_line(variance: float) -> tuple[np.ndarray, np.ndarray]:
+        """Weighted least squares: the intercept and slope, and their covariance."""
         weighted = x.T / (variance + noise)
         covariance = np.linalg.inv(weighted @ x)
         return covariance @ weighted @ y, covariance
 
     def deviance(deviation: float) -> float:
+        """Minus twice the restricted log likelihood of a standard deviation about the line."""
         total = deviation**2 + noise
         line, covariance = fit_line(deviation**2)
         return float(np.sum(np.log(total) + (y - x @ line) ** 2 / total) - np.linalg.slogdet(covariance)[1])
@@ -34,5 +36,6 @@ def shrink(raw: pd.Series, errors: pd.Series, predictor: pd.Series) -> pd.DataFr
     prediction = design @ line
     weight = np.where(seen, variance / (variance + errors.to_numpy() ** 2), 0)
     mean = prediction + weight * np.where(seen, raw.to_numpy() - prediction, 0)
-    spread = (1 - weight) * variance + (1 - weight) ** 2 * np.sum(design @ covariance * design, axis=1)
-    return pd.DataFrame({"effect": mean, "effect_error": np.sqrt(spread)}, index=raw.index)
+    line_variance = np.sum(design @ covariance * design, axis=1)
+    posterior_variance = (1 - weight) * variance + (1 - weight) ** 2 * line_variance
+    return pd.DataFrame({"effect": mean, "effect_error": np.sqrt(posterior_variance)}, index=raw.index)

@@ -2,65 +2,75 @@
 
 import codecs
 import csv
-import gzip
-import io
-import os
-import zipfile
-import zlib
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from pcdemand import InputError
-from pcdemand.migration.data.extras import require
+from pcdemand.data.readers.compression import DAMAGE, read_decompressed, zip_members
+from pcdemand.data.readers.excel import cell_text, read_cells
+from pcdemand.storage.atomic import FilePath, as_path
 
-PathLike = str | os.PathLike[str]
 Rows = list[list[str]]
 WORKBOOKS = (".xls", ".xlsx")
 
 
 class RawFile(NamedTuple):
+    """A file on disk or in an archive."""
+
     label: str  #: how a message names it
-    name: str  #: in lower case, without folders or ``.gz``
+    path: PurePosixPath  #: inside the archive or folder that was given; otherwise just its name
     data: bytes
+
+    @property
+    def name(self) -> str:
+        """In lower case, without folders or ``.gz``."""
+        return self.path.name.lower().removesuffix(".gz")
 
     @property
     def suffix(self) -> str:
         return PurePosixPath(self.name).suffix
 
 
-def as_path(path: PathLike) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"A path was expected, not a {type(path).__name__}. Give the file's name, as text or a Path.")
-    return Path(path).expanduser()
-
-
-def load(path: PathLike) -> RawFile:
-    """One file, with gzip undone."""
+def load(path: FilePath) -> RawFile:
+    """One file, with any compression undone."""
     path = as_path(path)
     try:
-        data = path.read_bytes()
-        data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
-    except (OSError, EOFError, zlib.error) as error:
+        data = read_decompressed(path)
+    except InputError:
+        raise
+    except DAMAGE as error:
         raise InputError(f"Could not read {path}: {error}. Check the path, or fetch the file again.") from error
-    return RawFile(str(path), path.name.lower().removesuffix(".gz"), data)
+    return RawFile(str(path), PurePosixPath(path.name), data)
 
 
-def unzip(archive: RawFile) -> dict[str, RawFile]:
-    """An archive's files by their paths in it, without those that operating systems and editors leave behind."""
+def load_folder(folder: Path) -> list[RawFile]:
+    """The files in a folder and in the folders below it."""
+    files = []
+    for path in sorted(folder.rglob("*")):
+        inside = PurePosixPath(path.relative_to(folder).as_posix())
+        if path.is_file() and not _is_litter(inside):
+            files.append(load(path)._replace(path=inside))
+    return files
+
+
+def unzip(archive: RawFile) -> list[RawFile]:
+    """The files in a zip archive."""
     try:
-        with zipfile.ZipFile(io.BytesIO(archive.data)) as opened:
-            members = {name: PurePosixPath(name).name.lower() for name in sorted(opened.namelist())}
-            return {
-                member: RawFile(f"{member} in {archive.label}", name, opened.read(member))
-                for member, name in members.items()
-                if not member.endswith("/") and not is_litter(name)
-            }
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError) as error:
+        members = zip_members(archive.data, Path(archive.label))
+    except InputError:
+        raise
+    except DAMAGE as error:
         raise InputError(f"{archive.label} is not a whole zip archive ({error}). Fetch it again.") from error
+    files = [
+        RawFile(f"{member} in {archive.label}", PurePosixPath(member.replace("\\", "/")), data)
+        for member, data in members.items()
+    ]
+    return [file for file in files if not _is_litter(file.path)]
 
 
-def is_litter(name: str) -> bool:
-    return name.startswith((".", "~$"))
+def _is_litter(path: PurePosixPath) -> bool:
+    """Whether an operating system or an editor left this file behind."""
+    return path.name.startswith((".", "~$"))
 
 
 def lines(file: RawFile) -> list[str]:
@@ -72,13 +82,15 @@ def lines(file: RawFile) -> list[str]:
         text = file.data.decode("latin-1")
     if "\0" in text:
         raise InputError(f"{file.label} holds zero bytes, so it is binary or unmarked UTF-16. Save it as UTF-8 text.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a").removesuffix("\n").split("\n")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.removesuffix("\x1a").removesuffix("\n").split("\n")
 
 
 def delimited_rows(file: RawFile) -> Rows:
     """One row for each line, so that an unclosed quote cannot swallow the lines after it."""
     text = lines(file)
-    separator = max(",\t;|", key="".join(text[:20]).count)
+    opening = "".join(text[:20])
+    separator = max(",\t;|", key=opening.count)
     reader = csv.reader(text, delimiter=separator, skipinitialspace=True)
     rows: Rows = []
     try:
@@ -98,17 +110,5 @@ def delimited_rows(file: RawFile) -> Rows:
 
 def workbook_sheets(file: RawFile) -> dict[str, Rows]:
     """The sheets that hold anything, by name."""
-    calamine = require("python_calamine", f"Reading the workbook {file.label}")
-    try:
-        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(file.data))
-        sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
-    except BaseException as error:
-        # A damaged file can also make the parser panic, which it reports outside Python's Exception.
-        if not isinstance(error, calamine.CalamineError) and type(error).__name__ != "PanicException":
-            raise
-        raise InputError(f"{file.label} is not a whole Excel workbook ({error}). Fetch it again.") from None
-    return {name: [[_text(cell) for cell in row] for row in rows] for name, rows in sheets.items() if rows}
-
-
-def _text(cell: object) -> str:
-    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell).strip()
+    sheets = read_cells(file.data, file.label, skip_margins=False)
+    return {name: [list(map(cell_text, row)) for row in rows] for name, rows in sheets.items() if rows}

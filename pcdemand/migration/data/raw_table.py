@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pcdemand import InputError
+from pcdemand.data.column_names import fold
 from pcdemand.migration.data.ledger import Ledger, Step
 from pcdemand.migration.data.raw_files import WORKBOOKS, RawFile, Rows, delimited_rows, workbook_sheets
 
@@ -18,19 +19,21 @@ Columns = Mapping[str, Sequence[str]]  #: our name for each column, and the publ
 # R writes 100000 as 1e+05. A spreadsheet's 1.23E+06 has lost digits, and 1.000 may be a thousand, so neither is taken.
 WHOLE = r"[-+]?(([0-9]{1,15}|[0-9]{1,3}(,[0-9]{3}){1,4})(\.00?)?|[1-9]e\+0[0-9])"
 BLANKS = ("", ".", "na", "nan")
+HEADER_WITHIN = 60  # rows of the top
 NOT_DATA = "headings, notes and blank lines"
 REPAIR = "Correct the cell, or fetch the file again."
 
 
 @dataclass(frozen=True)
-class Sheet:
+class RawTable:
     """Cells as text. The index is each row's place: its file, and its number there, counted from 1."""
 
     cells: pd.DataFrame
     n_rows: int  #: in the file, headings and notes included
 
     @classmethod
-    def of(cls, label: str, rows: Mapping[int, Sequence[str]], columns: Sequence[str], n_rows: int) -> "Sheet":
+    def of(cls, label: str, rows: Mapping[int, Sequence[str]], columns: Sequence[str], n_rows: int) -> "RawTable":
+        """From the rows of data in the file ``label``, by their numbers there."""
         if not rows:
             raise InputError(f"{label} has no rows of data. Fetch it again.")
         places = pd.MultiIndex.from_product([[label], list(rows)])
@@ -46,18 +49,19 @@ class Sheet:
         """Raise an error about the first bad row, if there is one."""
         rows = np.flatnonzero(bad)
         if rows.size:
-            label, number = self.cells.index[rows[0]]
-            others = f" (one of {rows.size} such rows)" if rows.size > 1 else ""
-            raise InputError(
-                f"Row {number} of {label} has {self.cells[column].iloc[rows[0]]!r} for {column}{others}. {remedy}"
-            )
+            raise InputError(f"{self.describe(rows, column)} {remedy}")
+
+    def describe(self, rows: np.ndarray, column: str) -> str:
+        """A sentence that gives the place and the value of the first of some rows, which are given by position."""
+        label, number = self.cells.index[rows[0]]
+        others = f" (one of {rows.size} such rows)" if rows.size > 1 else ""
+        return f"Row {number} of {label} has {self.cells[column].iloc[rows[0]]!r} for {column}{others}."
 
     def whole(self, column: str, marks: Sequence[str] = ()) -> pd.Series:
         """Whole numbers, with -1 for any of the marks of a suppressed cell."""
-        text = self.cells[column]
-        text = text.mask(text.str.lower().isin(marks), "-1")
-        self.refuse(~text.str.fullmatch(WHOLE), column, f"It must be a whole number. {REPAIR}")
-        return text.str.replace(",", "").astype(float).astype("int64")
+        values = whole_numbers(self.cells[column], marks)
+        self.refuse(values.isna(), column, f"It must be a whole number. {REPAIR}")
+        return values.astype("int64")
 
     def numbers(self, column: str, low: float = -np.inf, high: float = np.inf, blanks: bool = False) -> pd.Series:
         """Finite numbers from ``low`` to ``high``. With ``blanks``, an empty cell is missing, and not an error."""
@@ -76,49 +80,66 @@ class Sheet:
         return pd.Index(codes.to_numpy(), name=column)
 
 
-def read_sheet(file: RawFile, columns: Columns) -> Sheet:
-    """The given columns of a Stata file, a workbook or delimited text, wherever their header is."""
+def whole_numbers(text: pd.Series, marks: Sequence[str] = ()) -> pd.Series:
+    """Cells as floats: -1 for any of the marks of a suppressed cell, and missing unless they are whole numbers.
+
+    Codes are read this way too, so ``06037``, ``6037`` and ``6037.0`` are one county.
+    """
+    text = text.mask(text.str.lower().isin(marks), "-1")
+    return text.where(text.str.fullmatch(WHOLE), "nan").str.replace(",", "").astype(float)
+
+
+def read_table(file: RawFile, columns: Columns) -> RawTable:
+    """The given columns of a Stata file, a workbook or delimited text. The header is the row that names the most."""
     if file.suffix == ".dta":
         return _from_stata(file, columns)
     if file.suffix in WORKBOOKS:
         tables = {f"sheet {name!r} of {file.label}": rows for name, rows in workbook_sheets(file).items()}
     else:
         tables = {file.label: delimited_rows(file)}
-    headers = [(label, at) for label, rows in tables.items() for at in range(min(len(rows), 60))]
-    if not headers:
+    n_named = {
+        (label, at): _n_named(row, columns)
+        for label, rows in tables.items()
+        for at, row in enumerate(rows[:HEADER_WITHIN])
+    }
+    if not n_named:
         raise InputError(f"{file.label} is empty. Fetch it again.")
-    label, at = max(headers, key=lambda header: _n_named(tables[header[0]][header[1]], columns))
+    label, at = max(n_named, key=n_named.__getitem__)
     return below_header(label, tables[label], at, columns)
 
 
-def below_header(label: str, rows: Rows, at: int, columns: Columns) -> Sheet:
-    """The table whose header is row ``at``, without blank lines, column numbers under the header, or last notes."""
-    positions = _positions(label, rows[at], columns)
-    body = {number: row for number, row in enumerate(rows[at + 1 :], at + 2) if any(row)}
-    if all(re.fullmatch(r"(\(\d+\))?", cell) for cell in body.get(at + 2, ["data"])):
-        del body[at + 2]
-    while body and _is_note(body[last := next(reversed(body))]):
-        del body[last]
+def below_header(label: str, rows: Rows, at: int, columns: Columns) -> RawTable:
+    """The table whose header is ``rows[at]``, without blank lines, column numbers under the header, or last notes."""
+    header = rows[at]
+    positions = _positions(label, header, columns)
+    first = at + 2  # the number of the row under the header
+    body = {number: row for number, row in enumerate(rows[at + 1 :], first) if any(row)}
+    if first in body and _numbers_the_columns(body[first]):
+        del body[first]
+    while body and _is_note(next(reversed(body.values()))):
+        body.popitem()
     for number, row in body.items():
-        if len(row) != len(rows[at]):
+        if len(row) != len(header):
             raise InputError(
-                f"Row {number} of {label} has {len(row)} fields, but the header has {len(rows[at])}: "
+                f"Row {number} of {label} has {len(row)} fields, but the header has {len(header)}: "
                 f"{','.join(row)[:80]!r}. Correct the row, or fetch the file again if it was cut short."
             )
     cells = {number: [row[position] for position in positions] for number, row in body.items()}
-    return Sheet.of(label, cells, list(columns), len(rows))
+    return RawTable.of(label, cells, list(columns), len(rows))
 
 
-def fold(name: str) -> str:
-    """A column's name without its case, spaces and punctuation."""
-    return re.sub(r"[\W_]", "", name).lower()
+def _numbers_the_columns(row: Sequence[str]) -> bool:
+    """Whether a row is like ``(1), (2), (3)``."""
+    return all(re.fullmatch(r"(\(\d+\))?", cell) for cell in row)
 
 
 def _is_note(row: Sequence[str]) -> bool:
+    """Whether a row has only a first cell, which holds words and does not start with a digit."""
     return not any(row[1:]) and re.search("[A-Za-z]{3}", row[0]) is not None and not row[0][0].isdigit()
 
 
 def _matches(header: Sequence[str], columns: Columns) -> dict[str, list[int]]:
+    """For each wanted column, the places where the header has one of its names."""
     folded = [fold(cell) for cell in header]
     wanted = {column: set(map(fold, names)) for column, names in columns.items()}
     return {column: [at for at, cell in enumerate(folded) if cell in names] for column, names in wanted.items()}
@@ -129,6 +150,7 @@ def _n_named(row: Sequence[str], columns: Columns) -> int:
 
 
 def _positions(label: str, header: Sequence[str], columns: Columns) -> list[int]:
+    """Where each wanted column is. Each must be there once."""
     matches = _matches(header, columns)
     for column, found in matches.items():
         if len(found) != 1:
@@ -140,7 +162,7 @@ def _positions(label: str, header: Sequence[str], columns: Columns) -> list[int]
     return [found[0] for found in matches.values()]
 
 
-def _from_stata(file: RawFile, columns: Columns) -> Sheet:
+def _from_stata(file: RawFile, columns: Columns) -> RawTable:
     try:
         frame = pd.read_stata(io.BytesIO(file.data), convert_categoricals=False)
     except (ValueError, struct.error, EOFError, KeyError, IndexError, OSError) as error:
@@ -150,4 +172,4 @@ def _from_stata(file: RawFile, columns: Columns) -> Sheet:
         number: ["" if pd.isna(cell) else str(cell).strip() for cell in row]
         for number, row in enumerate(frame.itertuples(index=False), 1)
     }
-    return Sheet.of(file.label, rows, list(columns), len(frame))
+    return RawTable.of(file.label, rows, list(columns), len(frame))

@@ -14,6 +14,8 @@ FIRST_CSV_YEAR = 2011
 
 
 class Source(NamedTuple):
+    """One raw file."""
+
     folder: str
     names: tuple[str, ...]  #: those it may have there, gzipped or not; a download takes the first
     publisher: str
@@ -26,42 +28,42 @@ class Source(NamedTuple):
 
 
 CROSSWALK = Source(
-    "crosswalk",
-    ("cw_cty_czone.dta", "czlma903.xls", "cty_cz_st_crosswalk.csv"),
-    "dorn",
-    "cw_cty_czone.zip",
-    "cw_cty_czone.dta",
+    folder="crosswalk",
+    names=("cw_cty_czone.dta", "czlma903.xls", "cty_cz_st_crosswalk.csv"),
+    publisher="dorn",
+    address="cw_cty_czone.zip",
+    member="cw_cty_czone.dta",
 )
 COVARIATES = Source(
-    "opportunity_insights",
-    ("cz_covariates.csv", "cz_covariates.dta"),
-    "opportunity insights",
-    "2018/12/cz_covariates.csv",
+    folder="opportunity_insights",
+    names=("cz_covariates.csv", "cz_covariates.dta"),
+    publisher="opportunity insights",
+    address="2018/12/cz_covariates.csv",
 )
 PLACE_EFFECTS = Source(
-    "opportunity_insights",
-    ("online_table_3.dta",),
-    "opportunity insights",
-    "2018/04/replicate-4.zip",
-    "data/online_table_3.dta",
+    folder="opportunity_insights",
+    names=("online_table_3.dta",),
+    publisher="opportunity insights",
+    address="2018/04/replicate-4.zip",
+    member="data/online_table_3.dta",
 )
 PERCENTILES = Source(
-    "opportunity_insights",
-    ("online_data_tables.xls", "online_data_tables.xlsx"),
-    "equality of opportunity",
-    "descriptive/table1/online_data_tables.xls",
+    folder="opportunity_insights",
+    names=("online_data_tables.xls", "online_data_tables.xlsx"),
+    publisher="equality of opportunity",
+    address="descriptive/table1/online_data_tables.xls",
 )
 CENTRES = Source(
-    "geography",
-    ("CenPop2010_Mean_CO.txt", "county_population_centers_2010.csv"),
-    "census",
-    "docs/reference/cenpop2010/county/CenPop2010_Mean_CO.txt",
+    folder="geography",
+    names=("CenPop2010_Mean_CO.txt", "county_population_centers_2010.csv"),
+    publisher="census",
+    address="docs/reference/cenpop2010/county/CenPop2010_Mean_CO.txt",
 )
 SHAPES = Source(
-    "geography",
-    ("gz_2010_us_050_00_20m.zip", "gz_2010_us_050_00_20m.json"),
-    "census",
-    "tiger/GENZ2010/gz_2010_us_050_00_20m.zip",
+    folder="geography",
+    names=("gz_2010_us_050_00_20m.zip", "gz_2010_us_050_00_20m.json"),
+    publisher="census",
+    address="tiger/GENZ2010/gz_2010_us_050_00_20m.zip",
 )
 
 
@@ -70,14 +72,18 @@ def county_flows(year: int) -> Source:
     years = _years(year)
     if year >= FIRST_CSV_YEAR:
         published = f"countyoutflow{years}.csv"
+    elif year >= 2004:
+        published = f"county{years}.zip"
     else:
-        published = f"county{years}.zip" if year >= 2004 else f"{year}to{year + 1}countymigration.zip"
+        published = f"{year}to{year + 1}countymigration.zip"
     others = (
         f"countymigration{years}.zip",
         f"county{years}_outflow_xls.zip",
         f"countyout{years}.dat",
         f"countyoutflow{years}.csv",
         f"county{years}",
+        f"co{years}us.dat",
+        f"{year}to{year + 1}countymigration",
     )
     return Source("irs_county", tuple(dict.fromkeys((published, *others))), "irs", published)
 
@@ -89,4 +95,5 @@ def income_brackets(year: int) -> Source:
 
 
 def _years(year: int) -> str:
+    """As the IRS writes them: ``1415`` for 2014-15."""
     return f"{year % 100:02d}{(year + 1) % 100:02d}"

@@ -4,14 +4,15 @@ import pandas as pd
 
 from pcdemand.migration.data.crosswalk import Crosswalk, read_crosswalk
 from pcdemand.migration.data.irs_counties import CountyFlows, read_counties
+from pcdemand.migration.data.irs_coverage import check_coverage
 from pcdemand.migration.data.ledger import Ledger
-from pcdemand.migration.data.raw_files import PathLike
+from pcdemand.storage.atomic import FilePath
 
 PAIR = ["origin", "destination"]
 
 
-def read_flows(irs_file: PathLike, crosswalk_file: PathLike) -> pd.DataFrame:
-    """One year's listed flows between commuting zones, stayers included.
+def read_flows(irs_file: FilePath, crosswalk_file: FilePath) -> pd.DataFrame:
+    r"""One year's listed flows between commuting zones, stayers included.
 
     Parameters
     ----------
@@ -23,23 +24,49 @@ def read_flows(irs_file: PathLike, crosswalk_file: PathLike) -> pd.DataFrame:
 
     Returns
     -------
-    A frame of ``origin``, ``destination``, ``returns`` and ``agi`` (thousands of dollars). Where the two zones are the
-    same, it counts non-migrants and movers within the zone. A missing pair was too small to publish, and need not be
-    zero. ``attrs["ledger"]`` is a printable account of the rows that were dropped.
+    pandas.DataFrame
+        ``origin``, ``destination``, ``returns`` and ``agi`` (thousands of dollars). Where the two zones are the same,
+        it counts non-migrants and movers within the zone. A missing pair was too small to publish, and need not be
+        zero. ``attrs["ledger"]`` is a printable account of the rows that were dropped or changed.
+
+    Warns
+    -----
+    FitWarning
+        If a state of the crosswalk is missing, unless one file holds one state; or if a flawed cell was left out.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("zones.csv").write_text("cty_fips,czone\n06037,38300\n06059,38300\n06073,38000")
+    >>> _ = Path("flows.csv").write_text(
+    ...     "y1_statefips,y1_countyfips,y2_statefips,y2_countyfips,n1,agi\n"
+    ...     "6,37,6,37,900,45000\n6,37,6,59,60,3600\n6,37,6,73,40,2000\n"
+    ...     "6,59,6,59,300,18000\n6,73,6,73,500,30000"
+    ... )
+    >>> read_flows("flows.csv", "zones.csv")
+       origin  destination  returns    agi
+    0   38000        38000      500  30000
+    1   38300        38000       40   2000
+    2   38300        38300     1260  66600
     """
     ledger = Ledger()
     crosswalk = read_crosswalk(crosswalk_file, ledger)
-    flows = sum_by_zone(read_counties(irs_file, ledger), crosswalk, ledger)
+    counties = read_counties(irs_file, crosswalk, ledger)
+    check_coverage(counties, crosswalk, ledger, whole_country=False)
+    flows = sum_by_zone(counties, crosswalk, ledger).drop(columns="returns_with_agi")
     flows.attrs["ledger"] = str(ledger)
     return flows
 
 
 def sum_by_zone(counties: CountyFlows, crosswalk: Crosswalk, ledger: Ledger) -> pd.DataFrame:
+    """``returns`` and ``agi`` by pair of zones. ``returns_with_agi`` leaves out those whose income cell is flawed."""
     listed = counties.listed.reset_index(drop=True)
     step = ledger.step("Counties to zones", len(listed), "county pairs")
-    step.changed(listed[PAIR].isin(list(crosswalk.added)).any(axis=1).sum(), "a newer county takes its parent's zone")
+    has_added_code = listed[PAIR].isin(list(crosswalk.added)).any(axis=1)
+    step.changed(has_added_code.sum(), "a county that the crosswalk lacks takes its parent's or neighbour's zone")
     zoned = listed.assign(**{end: crosswalk.zones_of(listed[end], counties.label) for end in PAIR})
-    flows = zoned.groupby(PAIR)[["returns", "agi"]].sum().reset_index()
+    zoned["returns_with_agi"] = zoned["returns"].where(zoned["agi"].notna(), 0)
+    flows = zoned.groupby(PAIR)[["returns", "agi", "returns_with_agi"]].sum().astype("int64").reset_index()
     step.close(len(zoned), f"summed into {len(flows):,} zone pairs")
     return flows
 
