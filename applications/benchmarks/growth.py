@@ -45,7 +45,7 @@ def measure(model: pcd.Model, markets: pcd.Markets, truth: pd.Series, draws: int
                 start = time.process_time()
                 engine.invert(theta, seeds, solution)
                 moments = posterior.criterion.moments_given_delta(solution.delta)(parameters.unpack(theta).beta)
-                posterior.criterion.value(moments, solution.slots)
+                posterior.criterion.value(moments, solution.micro_sums)
                 seconds.append(time.process_time() - start)
                 if not solution.solved.all():
                     raise RuntimeError("An inversion failed.")

@@ -44,7 +44,8 @@ def time_ours(
     def evaluate(values: np.ndarray) -> None:
         engine.invert(values, seeds, solution)
         criterion.value(
-            criterion.moments_given_delta(solution.delta)(engine.problem.parameters.unpack(values).beta), solution.slots
+            criterion.moments_given_delta(solution.delta)(engine.problem.parameters.unpack(values).beta),
+            solution.micro_sums,
         )
 
     for values in theta:

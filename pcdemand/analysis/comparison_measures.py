@@ -84,7 +84,7 @@ def gains(fitted: FittedMarkets, unit: float | None) -> pd.DataFrame:
                 [welfare.surplus(demand, rest, values) for rest in rests]
             )
 
-        copied = market.offer.select(np.append(np.arange(n), best))._replace(slots=np.arange(n + 1))
+        copied = market.offer.select(np.append(np.arange(n), best))._replace(shock_ids=np.arange(n + 1))
         copy = welfare.surplus(demand, copied, values) - welfare.surplus(demand, market.offer, values)
         return [*market.over_limits(loss, False)[:, 0], copy, float(demand.weights @ (values <= 0))]
 

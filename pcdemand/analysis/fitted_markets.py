@@ -105,7 +105,7 @@ class FittedMarket:
         self.demand = demand
         self.shares = shares
         self.sold = shares > 0
-        offer = fitted.characteristics.offer(self.part, np.full(len(shares), np.nan))._replace(pulls=shares)
+        offer = fitted.characteristics.offer(self.part, np.full(len(shares), np.nan))._replace(tie_weights=shares)
         if np.isnan(delta[self.sold]).any():
             delta[self.sold] = demand.invert(offer.select(self.sold), shares[self.sold])
         if np.isnan(delta[self.sold]).any():

@@ -1,4 +1,7 @@
-"""What every engine offers for one market's consumers, at known parameters."""
+"""What every engine offers for one market's consumers, at known parameters.
+
+Elasticities, welfare and counterfactuals are written against ``Demand`` alone, and never ask which engine they have.
+"""
 
 from typing import NamedTuple, Protocol
 
@@ -8,43 +11,48 @@ from pcdemand.runtime.arrays import Floats, Integers
 
 
 class ChoiceSet(NamedTuple):
-    """Products in one market. The outside option is not among them."""
+    """The products on offer in one market. The outside option is not among them."""
 
-    delta: Floats
+    delta: Floats  #: mean utilities
     terms: Floats  #: (products, random terms)
     nests: Integers  #: zeros if there are none
-    slots: Integers  #: a product keeps its number, and so its draws of the shock, whatever else is on offer
-    pulls: Floats  #: without a shock, identical products divide their buyers in proportion to these
+    shock_ids: Integers  #: a product keeps its number, and so its draws of the shock, whatever else is on offer
+    tie_weights: Floats  #: without a shock, identical products divide their buyers in proportion to these
 
     def select(self, keep: np.ndarray) -> "ChoiceSet":
+        """The products that a mask or an array of positions picks."""
         return ChoiceSet._make(field[keep] for field in self)
 
 
 class MarginalUtilities(NamedTuple):
     """Consumer i's utility from j rises with j's variable at the rate ``mean[j] + random[j] @ tastes[i]``."""
 
-    mean: Floats
-    random: Floats
+    mean: Floats  #: by product
+    random: Floats  #: (products, random terms)
 
     def select(self, keep: np.ndarray) -> "MarginalUtilities":
+        """Those of the products that a mask or an array of positions picks."""
         return MarginalUtilities(self.mean[keep], self.random[keep])
 
 
 class Demand(Protocol):
-    smooth: bool  #: whether ``respond`` gives the derivatives of ``shares`` to rounding, not only in expectation
+    """One market's consumers, who can be asked what they would buy from any choice set."""
+
+    smooth: bool  #: whether the Jacobian is the derivative of ``shares`` to rounding, and not only in expectation
     tastes: Floats  #: (consumers, random terms)
-    weights: Floats
+    weights: Floats  #: by consumer
 
-    def shares(self, offer: ChoiceSet) -> Floats: ...
+    def shares(self, choice_set: ChoiceSet, /) -> Floats:
+        """Each product's share of the market."""
 
-    def shares_and_jacobian(self, offer: ChoiceSet, slopes: MarginalUtilities) -> tuple[Floats, Floats]:
+    def shares_and_jacobian(self, choice_set: ChoiceSet, marginal: MarginalUtilities, /) -> tuple[Floats, Floats]:
         """The shares, and share j's derivative in product k's variable at (j, k); NaN where there is none."""
 
-    def expected_utilities(self, offer: ChoiceSet) -> Floats:
+    def expected_utilities(self, choice_set: ChoiceSet, /) -> Floats:
         """Each consumer's expected utility from the best option, the outside option's mean being zero."""
 
-    def invert(self, offer: ChoiceSet, shares: Floats) -> Floats:
+    def invert(self, choice_set: ChoiceSet, shares: Floats, /) -> Floats:
         """The ``delta`` that gives these positive shares; NaN if it was not found."""
 
-    def entry_thresholds(self, offer: ChoiceSet, others: ChoiceSet) -> Floats:
-        """The ``delta`` above which each of ``others``, if added alone, would sell; -inf if it always would."""
+    def entry_thresholds(self, choice_set: ChoiceSet, entrants: ChoiceSet, /) -> Floats:
+        """The ``delta`` above which each entrant, if added alone, would sell; -inf if it always would."""

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from pcdemand.errors import InputError
-from pcdemand.model import quadrature
+from pcdemand.model import quadrature, sobol
 from pcdemand.model.distributions import DISTRIBUTIONS
 from pcdemand.model.utility import Utility
 from pcdemand.runtime.arrays import Floats, Integers
@@ -44,9 +44,9 @@ def _halton(market: Integers, place: Integers, d: int, rng: np.random.Generator)
 
 
 def _sobol(market: Integers, place: Integers, d: int, rng: np.random.Generator) -> Floats:
-    points = qmc.Sobol(d, bits=30, rng=rng).random_base2(int(place.max()).bit_length())
-    masks = rng.integers(2**30, size=(market[-1] + 1, d))
-    return (((points * 2**30).astype(np.int64)[place] ^ masks[market]) + 0.5) / 2**30
+    points = sobol.sobol_points(int(place.max()) + 1, d, rng)
+    masks = rng.integers(sobol.CELLS, size=(market[-1] + 1, d))
+    return sobol.to_uniform(points[place] ^ masks[market])
 
 
 def _r_d(market: Integers, place: Integers, d: int, rng: np.random.Generator) -> Floats:

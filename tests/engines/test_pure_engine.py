@@ -8,17 +8,19 @@ from scipy import special, stats
 
 import pcdemand as pcd
 from pcdemand.engines.pure.engine import PureEngine
+from pcdemand.model.distributions import NAMES
 from pcdemand.model.problem import Problem
 
 
 def solve(model, markets, values, draws=8192, n=1):
-    problem, rng = Problem.of(model, markets), np.random.default_rng(0)
+    problem = Problem.of(model, markets)
+    rng = np.random.default_rng(0)
     engine = PureEngine(problem, draws, rng)
     theta = np.tile([values[entry.name] for entry in problem.parameters.free], (n, 1)).astype(float)
     solution = engine.empty_solution(n)
     engine.invert(theta, rng.integers(2**63, size=solution.solved.shape), solution)
     assert solution.solved.all()
-    return problem.products.to_input_order(solution.delta.T).T, problem.micro.predict(solution.slots)
+    return problem.products.to_input_order(solution.delta.T).T, problem.micro.predict(solution.micro_sums)
 
 
 def ragged_products(seed=0):
@@ -30,7 +32,7 @@ def ragged_products(seed=0):
 BASE = {"beta[1]": 1.0, "beta[prices]": -1, "sigma[x1]": 1.5, "sigma[x2]": 1.0}
 CASES = {
     **{f"{taste} tastes": ({"shock": "none", "tastes": taste}, {}) for taste in ("normal", "triangular", "uniform")},
-    **{f"{shock} shock": ({"shock": shock}, {}) for shock in ("logit", "triangular", "uniform", "normal")},
+    **{f"{shock} shock": ({"shock": shock}, {}) for shock in ("logit", *NAMES)},
     "correlated": ({"shock": "none", "correlated": True, "tastes": {"x2": "uniform"}}, {"sigma[x2,x1]": -0.8}),
     "lognormal": ({"shock": "triangular", "tastes": {"x2": "lognormal"}}, {"mu[x2]": -0.5}),
     "spreads": ({"shock": "logit", "spreads": {"x1": "child"}}, {"sigma[x1|child]": 2.0}),
@@ -41,6 +43,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_true_parameters_give_back_the_true_delta(case):
     options, extra = CASES[case]
@@ -84,6 +87,7 @@ def test_given_nodes_agree_with_inverting_each_market_by_hand():
         np.testing.assert_allclose(delta[rows.index], by_hand.delta[1:], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_mixed_logit_matches_pyblp_on_the_cereal_data():
     pyblp = pytest.importorskip("pyblp")
     pyblp.options.verbose = False
@@ -121,6 +125,7 @@ def test_the_start_does_not_change_the_answer(shock):
     np.testing.assert_allclose(warm.delta, cold.delta, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shock", ["none", "logit"])
 def test_micro_moments_match_a_direct_average_over_choices(shock):
     moments = [
@@ -174,9 +179,11 @@ def test_micro_moments_match_a_direct_average_over_choices(shock):
     np.testing.assert_allclose(solve(model, simulation.markets, simulation.truth)[1][0], expected, atol=3e-3)
 
 
+@pytest.mark.slow
 def test_the_zeros_design_has_its_share_of_zeros():
     products = pcd.simulate().products
-    assert len(products) == 2400 and 0.21 < (products["shares"] == 0).mean() < 0.25
+    assert len(products) == 2400
+    assert 0.21 < (products["shares"] == 0).mean() < 0.25
     np.testing.assert_allclose(
         products["delta"], 0.5 * products["x1"] - products["prices"] + products["xi"], atol=1e-12
     )

@@ -6,10 +6,13 @@ import re
 import numba
 import numpy as np
 import pytest
+from helpers import SMALL_MODEL, small_simulation
 
-from pcdemand.engines.pure import simd, tiles, utilities
+from pcdemand.engines.pure import tiles, utilities
+from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.engines.pure.exact import augmenting_paths, logit_shock, network, zero_bounds
-from pcdemand.engines.pure.exact.logit_shock import exp
+from pcdemand.model.problem import Problem
+from pcdemand.runtime import simd
 
 
 def test_the_vector_exponential_is_accurate():
@@ -17,7 +20,7 @@ def test_the_vector_exponential_is_accurate():
     def apply(x):
         out = np.empty_like(x)
         for i in range(0, len(x), simd.WIDTH):
-            simd.store(out, i, exp(simd.load(x, i)))
+            simd.store(out, i, simd.exp(simd.load(x, i)))
         return out
 
     x = np.append(0, -np.geomspace(1e-12, 299, 79_999))
@@ -31,15 +34,14 @@ def instructions(function, *arguments):
     return copy.inspect_asm(copy.signatures[0])
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
 def test_the_inner_loops_use_vector_instructions():
-    from helpers import SMALL_MODEL, small_simulation
-
-    from pcdemand.engines.pure.engine import PureEngine
-    from pcdemand.model.problem import Problem
-
     draws = PureEngine(Problem.of(SMALL_MODEL, small_simulation(5).markets), 8, np.random.default_rng(0)).draws
-    net, cube, matrix, vector = network.allocate(8, 2), np.zeros((1, 2, 8)), np.zeros((2, 2)), np.zeros(8)
+    net = network.allocate(8, 2)
+    cube = np.zeros((1, 2, 8))
+    matrix = np.zeros((2, 2))
+    vector = np.zeros(8)
     loops = [
         (tiles.choose, "max", (cube, vector, vector, vector)),
         (tiles.best_utilities, "max", (cube, vector, vector)),

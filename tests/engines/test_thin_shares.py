@@ -8,32 +8,34 @@ from scipy import stats
 import pcdemand as pcd
 from pcdemand.engines.pure.draws import default_draws
 from pcdemand.engines.pure.engine import PureEngine
+from pcdemand.model.distributions import NAMES
 from pcdemand.model.problem import Problem
 
-LAWS = {"triangular": stats.triang(0.5, -1, 2), "uniform": stats.uniform(-1, 2), "normal": stats.norm()}
+KNOWN = {"triangular": stats.triang(0.5, -1, 2), "uniform": stats.uniform(-1, 2), "normal": stats.norm()}
 
 
 def exact_shares(delta, shock="triangular", spread=1.5):
     """With a triangular moving cost of half-width ``spread``, over a grid for the best destination's utility."""
-    law, reach = LAWS[shock], 7 if shock == "normal" else 1
+    known, reach = KNOWN[shock], 7 if shock == "normal" else 1
     edges = np.linspace(delta.min() - reach, delta.max() + reach, 4001)
-    below, middles = law.cdf(edges[:, None] - delta), (edges[1:] + edges[:-1]) / 2
-    between = law.cdf(middles[:, None] - delta)
+    below, middles = known.cdf(edges[:, None] - delta), (edges[1:] + edges[:-1]) / 2
+    between = known.cdf(middles[:, None] - delta)
     others = np.column_stack([np.delete(between, j, axis=1).prod(axis=1) for j in range(len(delta))])
     costs = np.linspace(-1, 1, 401)
-    chances = LAWS["triangular"].pdf(costs) / LAWS["triangular"].pdf(costs).sum()
-    moving = law.cdf(middles[:, None] - spread * costs) @ chances
+    chances = KNOWN["triangular"].pdf(costs) / KNOWN["triangular"].pdf(costs).sum()
+    moving = known.cdf(middles[:, None] - spread * costs) @ chances
     return moving @ (np.diff(below, axis=0) * others)
 
 
 def solve(model, markets, values, n, draws=None):
-    problem, rng = Problem.of(model, markets), np.random.default_rng(0)
+    problem = Problem.of(model, markets)
+    rng = np.random.default_rng(0)
     engine = PureEngine(problem, draws or default_draws(problem.shares, problem.products.offsets, model.shock), rng)
     solution = engine.empty_solution(n)
     theta = np.tile([values.get(entry.name, 0.0) for entry in problem.parameters.free], (n, 1))
     engine.invert(theta, rng.integers(2**63, size=solution.solved.shape), solution)
     assert solution.solved.all()
-    return solution.delta, problem.micro.predict(solution.slots)
+    return solution.delta, problem.micro.predict(solution.micro_sums)
 
 
 @pytest.mark.parametrize(
@@ -56,7 +58,7 @@ def test_the_default_draws_leave_little_bias(shock, lowest, highest):
         pcd.Markets({"market_ids": 0, "shares": shares}),
     )
     bias = solve(model, markets, {"sigma[1]": 1.5}, 200)[0].mean(axis=0) - delta
-    deviation = np.sqrt(1.5**2 / 6 + LAWS[shock].var())
+    deviation = np.sqrt(1.5**2 / 6 + KNOWN[shock].var())
     assert np.abs(bias[thin]).max() < 0.1 * deviation
     assert np.abs(bias[~thin]).max() < 0.02 * deviation
 
@@ -95,7 +97,7 @@ def test_spreads_and_micro_moments_follow_each_type_of_agent(level):
     np.testing.assert_allclose(micro.mean(axis=0), [*halves, stayers[1] / stayers.sum()], atol=0.01)
 
 
-@pytest.mark.parametrize("shock", LAWS)
+@pytest.mark.parametrize("shock", NAMES)
 def test_any_start_leads_to_the_same_utilities(shock):
     rng, sizes = np.random.default_rng(0), np.tile([1, 3, 10, 40], 4)
     ids = np.repeat(range(16), sizes)
@@ -111,7 +113,9 @@ def test_any_start_leads_to_the_same_utilities(shock):
     engine.invert(theta, seeds, cold)
     warm = engine.empty_solution(3, cold.delta + np.array([[0.02], [1], [1000]]) * rng.normal(size=cold.delta.shape))
     engine.invert(theta, seeds, warm)
-    assert engine.panel.thin.all() and cold.solved.all() and warm.solved.all()
+    assert engine.panel.thin.all()
+    assert cold.solved.all()
+    assert warm.solved.all()
     np.testing.assert_allclose(warm.delta, cold.delta, atol=3e-3)
 
 

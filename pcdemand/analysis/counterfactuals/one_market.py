@@ -51,7 +51,7 @@ class Scenario:
         slots = np.where(same >= 0, same - market.part.start, len(market.sold) + np.cumsum(same < 0))
         offer = self.characteristics.offer(part, changes.qualities[part], slots)
         self.offer = offer._replace(
-            delta=np.where(inherits, inherited, offer.delta), pulls=market.shares[self.source] * inherits
+            delta=np.where(inherits, inherited, offer.delta), tie_weights=market.shares[self.source] * inherits
         )
         self.prices = (
             self.characteristics.prices[part] if "prices" in self.characteristics.products.table else np.full(n, np.nan)

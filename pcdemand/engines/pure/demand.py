@@ -1,65 +1,54 @@
-"""One market's demand without a logit shock, for analysis.
+"""One market's demand without a logit shock, for elasticities, welfare and counterfactuals.
 
-Counted choices are a step function, so one dimension is integrated exactly: an option's own shock, or without a shock
-each taste in turn.
+Counted choices are a step function, which has no useful derivative. So one dimension is integrated exactly: an option's
+own shock, or without a shock each taste in turn. ``share_derivatives.py`` has the kernels.
 """
 
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import qmc
 
 from pcdemand.engines.protocol import ChoiceSet, MarginalUtilities
 from pcdemand.engines.pure.invert import invert
-from pcdemand.engines.pure.share_derivatives import LAWS, sweep_lines, sweep_shocks
+from pcdemand.engines.pure.share_derivatives import TasteLine, integrate_shocks, integrate_taste
 from pcdemand.errors import InputError
-from pcdemand.model.distributions import DISTRIBUTIONS
+from pcdemand.model import sobol
+from pcdemand.model.distributions import DISTRIBUTION_CODES, DISTRIBUTIONS
 from pcdemand.model.parameters import Coefficients
-from pcdemand.runtime.arrays import Floats
+from pcdemand.runtime.arrays import Flags, Floats, Integers
+
+BLOCK = 64  # Sobol dimensions that are made at a time
+SOBOL_DIMENSIONS = 1024  # beyond these, shocks are pseudo-random
+NEGLIGIBLE_TAIL = 1e-11  # an unbounded taste is cut off where less is left: a normal one, at 7 standard deviations
 
 
 @functools.lru_cache(16)
-def _sobol_block(block: int, n: int) -> np.ndarray:
-    """Sixty-four dimensions, as whole numbers."""
-    points = qmc.Sobol(64 * (block + 1), bits=30, rng=0).random_base2((n - 1).bit_length())
-    return (points[:n, -64:] * 2**30).astype(np.int32)
+def _sobol_block(block: int, n: int) -> Integers:
+    """``n`` points in the Sobol dimensions from ``block * BLOCK`` on, which all markets share."""
+    return sobol.sobol_points(n, BLOCK * (block + 1), rng=0)[:, -BLOCK:].copy()
 
 
 def _with_outside(values: Floats) -> Floats:
+    """Products' values, after a row of zeros for the outside option."""
     return np.concatenate([np.zeros((1, *values.shape[1:])), values])
 
 
-def _turn(laws: Sequence[str], sigma: Floats, nodes: Floats) -> tuple[Floats, Floats]:
-    """The same tastes, with the normal ones on slanted axes, along which products are hardly ever tied."""
-    logs = [law == "lognormal" for law in laws]
-    normal = [d for d, law in enumerate(laws) if law == "normal" and sigma[:, d].any() and not sigma[logs, d].any()]
-    rotation = np.eye(len(laws))
-    rotation[np.ix_(normal, normal)] = np.linalg.qr(np.random.default_rng(0).normal(size=(len(normal),) * 2))[0]
-    return sigma @ rotation, nodes @ rotation
+def _marginal_to_delta(choice_set: ChoiceSet) -> MarginalUtilities:
+    """The marginal utilities for which a Jacobian is with respect to ``delta``."""
+    return MarginalUtilities(np.ones(len(choice_set.delta)), np.zeros_like(choice_set.terms))
 
 
-def _unit_slopes(offer: ChoiceSet) -> MarginalUtilities:
-    return MarginalUtilities(np.ones(len(offer.delta)), np.zeros_like(offer.terms))
+def _jacobian(switching_rates: Floats) -> Floats:
+    """The derivatives of the shares of all options: what each takes from the others, and what they take from it."""
+    return np.diag(switching_rates.sum(axis=0)) - switching_rates
 
 
-def _parts(offer: ChoiceSet, group: np.ndarray) -> Floats:
-    """Each product's part of the buyers of those identical to it. ``group`` starts with the outside option's."""
-    pulls = np.append(max(1 - offer.pulls.sum(), 0), offer.pulls) + 1e-300
-    return (pulls / np.bincount(group, pulls)[group])[1:]
+class _SimulatedDemand(ABC):
+    """What the two kinds of demand share. See ``protocol.Demand`` for the methods."""
 
-
-def _blend(fluxes: Floats, gaps: Floats) -> Floats:
-    total = (gaps**2).sum(axis=0)
-    return (gaps**2 * fluxes).sum(axis=0) / np.where(total > 0, total, 1)
-
-
-def _derivatives(flux: Floats) -> Floats:
-    return (np.diag(flux.sum(axis=0)) - flux)[1:, 1:]
-
-
-class _Simulated(ABC):
     smooth = False
 
     def __init__(self, tastes: Floats, weights: Floats) -> None:
@@ -67,180 +56,283 @@ class _Simulated(ABC):
         self.weights = weights / weights.sum()
 
     @abstractmethod
-    def shares_and_jacobian(self, offer: ChoiceSet, slopes: MarginalUtilities) -> tuple[Floats, Floats]: ...
+    def shares_and_jacobian(self, choice_set: ChoiceSet, marginal: MarginalUtilities) -> tuple[Floats, Floats]: ...
 
-    def shares(self, offer: ChoiceSet) -> Floats:
-        return self._linearise(offer)[0]
+    def shares(self, choice_set: ChoiceSet) -> Floats:
+        return self._linearise(choice_set)[0]
 
-    def expected_utilities(self, offer: ChoiceSet) -> Floats:
-        return self._utilities(offer).max(axis=1)
+    def expected_utilities(self, choice_set: ChoiceSet) -> Floats:
+        return self._utilities(choice_set).max(axis=1)
 
-    def invert(self, offer: ChoiceSet, shares: Floats) -> Floats:
+    def invert(self, choice_set: ChoiceSet, shares: Floats) -> Floats:
         """From the exact inverse for counted choices, by Levenberg and Marquardt's method on the convex dual."""
-        utilities = self._utilities(offer._replace(delta=np.zeros(len(shares))))
+        utilities = self._utilities(choice_set._replace(delta=np.zeros(len(shares))))
         delta = invert(utilities, np.append(1 - shares.sum(), shares), self.weights).delta[1:]
-        found, jacobian = self._linearise(offer._replace(delta=delta))
+        demand, jacobian = self._linearise(choice_set._replace(delta=delta))
+        typical_slopes = shares * max(np.median(np.diag(jacobian) / shares), 1 / utilities.std())
         damping = 0.1
-        typical = shares * max(np.median(np.diag(jacobian) / shares), 1 / utilities.std())
-        best = (delta, found)
-        errors = [np.sum((found - shares) ** 2 / shares)]
-        # Near-ties make shares move in small steps, so the search ends when it stops gaining.
-        while np.abs(best[1] / shares - 1).max() > 1e-8 and (len(errors) < 16 or errors[-1] < errors[-10] / 2):
+        best_delta = delta
+        best_demand = demand
+        least_errors = [np.sum((demand - shares) ** 2 / shares)]  # so far, after each step
+        while np.abs(best_demand / shares - 1).max() > 1e-8:
+            # Near-ties make shares move in small steps, so the search also ends when it stops gaining.
+            if len(least_errors) >= 16 and not least_errors[-1] < least_errors[-10] / 2:
+                break
             # A product that hardly sells yet has hardly any slope, and would be thrown far.
-            floor = np.maximum(typical - np.diag(jacobian), 0) * (found < shares / 2)
-            step = np.linalg.solve(jacobian + np.diag(floor + damping * typical), shares - found)
-            trial = self._linearise(offer._replace(delta=delta + step))
+            missing_slopes = np.maximum(typical_slopes - np.diag(jacobian), 0) * (demand < shares / 2)
+            step = np.linalg.solve(jacobian + np.diag(missing_slopes + damping * typical_slopes), shares - demand)
+            trial_demand, trial_jacobian = self._linearise(choice_set._replace(delta=delta + step))
             # The trapezoid rule for the change in the dual, whose gradient is the excess demand.
-            if (found + trial[0] - 2 * shares) @ step < 0:
+            if (demand + trial_demand - 2 * shares) @ step < 0:
                 delta = delta + step
-                found, jacobian = trial
+                demand = trial_demand
+                jacobian = trial_jacobian
                 damping = max(damping / 4, 1e-9)
             else:
                 damping = max(8 * damping, 0.01)
-            errors.append(min(errors[-1], np.sum((found - shares) ** 2 / shares)))
-            best = (delta, found) if errors[-1] < errors[-2] else best
-        # What is left must be within the simulation's own error.
-        grain = self.weights.max()
-        return np.where((np.abs(best[1] - shares) <= 2 * (grain + np.sqrt(grain * shares))).all(), best[0], np.nan)
+            error = np.sum((demand - shares) ** 2 / shares)
+            if error < least_errors[-1]:
+                best_delta = delta
+                best_demand = demand
+            least_errors.append(min(least_errors[-1], error))
+        heaviest = self.weights.max()
+        simulation_error = heaviest + np.sqrt(heaviest * shares)
+        if (np.abs(best_demand - shares) <= 2 * simulation_error).all():
+            return best_delta.copy()
+        return np.full(len(shares), np.nan)
 
-    def _linearise(self, offer: ChoiceSet) -> tuple[Floats, Floats]:
-        return self.shares_and_jacobian(offer, _unit_slopes(offer))
+    def _linearise(self, choice_set: ChoiceSet) -> tuple[Floats, Floats]:
+        """The shares, and their Jacobian in ``delta``."""
+        return self.shares_and_jacobian(choice_set, _marginal_to_delta(choice_set))
 
-    def _utilities(self, offer: ChoiceSet) -> Floats:
-        return self.tastes @ _with_outside(offer.terms).T + _with_outside(offer.delta)
+    def _utilities(self, choice_set: ChoiceSet) -> Floats:
+        """(consumers, options), with the outside option first."""
+        return self.tastes @ _with_outside(choice_set.terms).T + _with_outside(choice_set.delta)
 
 
-class IdiosyncraticShockDemand(_Simulated):
-    """With a triangular, uniform or normal shock."""
+class IdiosyncraticShockDemand(_SimulatedDemand):
+    """Demand when each option has a drawn shock: any but ``"none"`` and ``"logit"``."""
 
     def __init__(self, shock: str, seed: int, tastes: Floats, weights: Floats) -> None:
         super().__init__(tastes, weights)
-        self._shock = shock
+        self._code = DISTRIBUTION_CODES[shock]
+        self._distribution = DISTRIBUTIONS[shock]
         self._seed = seed
         self._drawn: dict[int, Floats] = {}
-        self._last: tuple[list[int], Floats] = [], np.empty(0)
+        self._last: tuple[list[int], Floats] = [], np.empty(0)  # the options last asked for, and their shocks
 
-    def shares_and_jacobian(self, offer: ChoiceSet, slopes: MarginalUtilities) -> tuple[Floats, Floats]:
-        if not len(offer.delta):
+    def shares_and_jacobian(self, choice_set: ChoiceSet, marginal: MarginalUtilities) -> tuple[Floats, Floats]:
+        if not len(choice_set.delta):
             return np.empty(0), np.empty((0, 0))
-        delta, terms, mean, random = map(_with_outside, (offer.delta, offer.terms, *slopes))
-        kind = LAWS.index(self._shock)
-        shocks = self._shocks(offer)
-        shares, by_gainer, by_loser = sweep_shocks(delta, terms, self.tastes, shocks, kind, self.weights, mean, random)
-        # Few consumers sit at a rare option's margin, so of each pair the rarer one's shock is integrated.
-        trust = (shares[:, None] + 1e-300) / (shares[:, None] + shares + 2e-300)
-        return shares[1:] / shares.sum(), _derivatives(trust * by_gainer + (1 - trust) * by_loser) / shares.sum()
+        shares, by_gainer, by_loser = integrate_shocks(
+            delta=_with_outside(choice_set.delta),
+            terms=_with_outside(choice_set.terms),
+            tastes=self.tastes,
+            shocks=self._shocks(choice_set),
+            distribution=self._code,
+            weights=self.weights,
+            mean=_with_outside(marginal.mean),
+            random=_with_outside(marginal.random),
+        )
+        # Few consumers sit at a rare option's margin, so of each pair it is mainly the rarer whose shock is integrated.
+        gainer_weight = (shares[:, None] + 1e-300) / (shares[:, None] + shares + 2e-300)
+        switching_rates = gainer_weight * by_gainer + (1 - gainer_weight) * by_loser
+        total = shares.sum()  # one only in expectation
+        return shares[1:] / total, _jacobian(switching_rates)[1:, 1:] / total
 
-    def entry_thresholds(self, offer: ChoiceSet, others: ChoiceSet) -> Floats:
-        if self._shock == "normal":
-            return np.full(len(others.delta), -np.inf)
-        return (self.expected_utilities(offer)[:, None] - self.tastes @ others.terms.T).min(axis=0) - 1
+    def entry_thresholds(self, choice_set: ChoiceSet, entrants: ChoiceSet) -> Floats:
+        if not self._distribution.bounded:
+            return np.full(len(entrants.delta), -np.inf)
+        gaps = self.expected_utilities(choice_set)[:, None] - self.tastes @ entrants.terms.T
+        return gaps.min(axis=0) - self._distribution.half_width
 
-    def _utilities(self, offer: ChoiceSet) -> Floats:
-        return super()._utilities(offer) + self._shocks(offer)
+    def _utilities(self, choice_set: ChoiceSet) -> Floats:
+        return super()._utilities(choice_set) + self._shocks(choice_set)
 
-    def _shocks(self, offer: ChoiceSet) -> Floats:
-        """Each option takes a further dimension of the Sobol sequence that the tastes began."""
-        slots = [0, *(offer.slots + 1).tolist()]
-        n, taken = self.tastes.shape
-        for slot in set(slots) - set(self._drawn):
-            rng = np.random.default_rng([self._seed, slot])
-            block, column = divmod(taken + slot, 64)
-            points = (
-                _sobol_block(block, n)[:, column] ^ rng.integers(2**30) if block < 16 else rng.integers(2**30, size=n)
-            )
-            self._drawn[slot] = DISTRIBUTIONS[self._shock].quantile(np.asarray(points + 0.5) / 2**30)
-        if slots != self._last[0]:
-            self._last = slots, np.column_stack([self._drawn[slot] for slot in slots])
+    def _shocks(self, choice_set: ChoiceSet) -> Floats:
+        """(consumers, options), with the outside option first."""
+        options = [0, *(choice_set.shock_ids + 1).tolist()]
+        for option in set(options) - set(self._drawn):
+            self._drawn[option] = self._draw(option)
+        if options != self._last[0]:
+            self._last = options, np.column_stack([self._drawn[option] for option in options])
         return self._last[1]
 
+    def _draw(self, option: int) -> Floats:
+        """One option's shocks, from a further dimension of the Sobol sequence that the tastes began."""
+        n, n_tastes = self.tastes.shape
+        rng = np.random.default_rng([self._seed, option])
+        dimension = n_tastes + option
+        if dimension < SOBOL_DIMENSIONS:
+            block, column = divmod(dimension, BLOCK)
+            points = _sobol_block(block, n)[:, column] ^ rng.integers(sobol.CELLS)
+        else:
+            points = rng.integers(sobol.CELLS, size=n)
+        return self._distribution.quantile(sobol.to_uniform(points))
 
-class PureCharacteristicsDemand(_Simulated):
-    """Without a shock. Identical products, which real data have, count as one."""
+
+def _rotate_normal_tastes(names: Sequence[str], sigma: Floats, nodes: Floats) -> tuple[Floats, Floats]:
+    """``sigma`` and nodes for the same tastes, with the normal draws on slanted axes.
+
+    Independent normal draws stay so under a rotation, and along a slanted axis two products are hardly ever tied.
+    """
+    lognormal = [name == "lognormal" for name in names]
+    normal = [
+        d for d, name in enumerate(names) if name == "normal" and sigma[:, d].any() and not sigma[lognormal, d].any()
+    ]
+    arbitrary = np.random.default_rng(0).normal(size=(len(normal), len(normal)))
+    rotation = np.eye(len(names))
+    rotation[np.ix_(normal, normal)] = np.linalg.qr(arbitrary)[0]
+    return sigma @ rotation, nodes @ rotation
+
+
+def _taste_line(names: Sequence[str], d: int, loadings: Floats, nodes: Floats, tastes: Floats) -> TasteLine | None:
+    """The line along which draw ``d`` moves the tastes, or None if it moves none, or moves them along a curve.
+
+    ``loadings`` is the draw's column of ``sigma``, and ``nodes`` are its values.
+    """
+    moved = np.flatnonzero(loadings).tolist()
+    if not moved:
+        return None
+    distribution = DISTRIBUTIONS[names[d]]
+    direction = np.ascontiguousarray(loadings)
+    line = TasteLine(
+        distribution=DISTRIBUTION_CODES[names[d]],
+        reach=distribution.reach(NEGLIGIBLE_TAIL),
+        bases=tastes - np.outer(nodes, direction),
+        direction=direction,
+        lognormal=False,
+        log_centres=np.zeros(len(nodes)),
+        log_deviation=1.0,
+        deviation=distribution.deviation,
+    )
+    if all(names[k] != "lognormal" for k in moved):
+        return line
+    if len(moved) > 1 or distribution is not DISTRIBUTIONS["lognormal"]:
+        return None
+    taste = tastes[:, moved[0]]
+    loading = float(loadings[moved[0]])
+    direction = (loadings != 0).astype(float)
+    return line._replace(
+        bases=tastes * (1 - direction),
+        direction=direction,
+        lognormal=True,
+        log_centres=np.log(taste) - loading * nodes,
+        log_deviation=abs(loading),
+        deviation=abs(loading) * float(np.median(taste)),
+    )
+
+
+class _LineIntegrals(NamedTuple):
+    """Demand integrated along each line of tastes. Identical options count as one *distinct* option."""
+
+    shares: Floats  #: by product
+    switching_rates: Floats  #: (lines, distinct options, distinct options)
+    slope_gaps: Floats  #: likewise: how much faster one option's utility rises along the line than the other's
+    thresholds: Floats  #: by entrant
+    distinct: Integers  #: by option, the outside one first: which distinct option it is
+
+    def blended_rates(self) -> Floats:
+        """Each pair's switching rate, averaged over the lines with most weight where the two differ most."""
+        weights = self.slope_gaps**2
+        total = weights.sum(axis=0)
+        return (weights * self.switching_rates).sum(axis=0) / np.where(total > 0, total, 1)
+
+    def by_product(self, switching_rates: Floats) -> Floats:
+        """The Jacobian of the distinct options, laid out by product. It is zero for copies of the outside option."""
+        jacobian = np.pad(_jacobian(switching_rates)[1:, 1:], (1, 0))
+        return jacobian[np.ix_(self.distinct[1:], self.distinct[1:])]
+
+
+def _untied_lines(slope_gaps: Floats) -> Flags:
+    """The lines along which no two options are parallel, so that shares are continuous."""
+    n_options = slope_gaps.shape[1]
+    return (slope_gaps == 0).sum(axis=(1, 2)) == n_options
+
+
+def _tie_fractions(choice_set: ChoiceSet, distinct: Integers) -> Floats:
+    """Each product's fraction of the buyers of all the options that are identical to it."""
+    outside = max(1 - choice_set.tie_weights.sum(), 0)
+    weights = np.append(outside, choice_set.tie_weights) + 1e-300
+    return (weights / np.bincount(distinct, weights)[distinct])[1:]
+
+
+class PureCharacteristicsDemand(_SimulatedDemand):
+    """Demand without a shock. Identical products, which real data have, count as one."""
 
     def __init__(
-        self, laws: Sequence[str], coefficients: Coefficients, nodes: Floats, demographics: Floats, weights: Floats
+        self, names: Sequence[str], coefficients: Coefficients, nodes: Floats, demographics: Floats, weights: Floats
     ) -> None:
-        super().__init__(coefficients.tastes(laws, nodes, demographics), weights)
-        self._lines = []
-        self._deviations = []
-        sigma, nodes = _turn(laws, coefficients.sigma, nodes)
-        for d, loadings in enumerate(sigma.T):
-            moved = np.flatnonzero(loadings)
-            direction = np.ascontiguousarray(loadings)
-            if moved.size and all(laws[k] != "lognormal" for k in moved.tolist()):
-                bases = self.tastes - np.outer(nodes[:, d], direction)
-                kind = LAWS.index(laws[d]) % 3
-                self._lines.append((kind, bases, direction, np.zeros(len(nodes)), 1.0))
-                self._deviations.append(DISTRIBUTIONS[laws[d]].deviation)
-            elif moved.size == 1 and laws[d] in ("normal", "lognormal"):
-                direction = 1.0 * (loadings != 0)
-                spread = loadings[moved[0]]
-                centres = np.log(self.tastes[:, moved[0]]) - spread * nodes[:, d]
-                self._lines.append((3, self.tastes * (1 - direction), direction, centres, abs(float(spread))))
-                self._deviations.append(abs(spread) * float(np.median(self.tastes[:, moved[0]])))
+        """``names`` are those of the tastes' distributions, by random term."""
+        super().__init__(coefficients.tastes(names, nodes, demographics), weights)
+        sigma, nodes = _rotate_normal_tastes(names, coefficients.sigma, nodes)
+        lines = [_taste_line(names, d, sigma[:, d], nodes[:, d], self.tastes) for d in range(len(names))]
+        self._lines = [line for line in lines if line is not None]
         if not self._lines:
             raise InputError(
                 "With no shock and no continuous taste, demand is a step function and cannot be analysed. Leave some "
                 "sigma above zero, or choose a shock."
             )
 
-    def shares_and_jacobian(self, offer: ChoiceSet, slopes: MarginalUtilities) -> tuple[Floats, Floats]:
-        """Each pair's margin is measured along every taste, with weight on those in which the two differ most."""
-        shares, fluxes, gaps, _, group = self._sweep(offer, slopes)
-        total = (gaps**2).sum(axis=0)
-        matrix = _derivatives(_blend(fluxes, gaps))
-        matrix = np.pad(matrix, (1, 0))[np.ix_(group[1:], group[1:])] * _parts(offer, group)[:, None]
-        # Between two that sell and differ in no continuous taste, buyers switch in jumps.
-        selling = np.append(1 - shares.sum(), shares) > 0
-        tied = (total[np.ix_(group, group)] == 0) & selling & selling[:, None] & ~np.eye(len(group), dtype=bool)
-        matrix[:, tied.any(axis=1)[1:]] = np.nan
-        return shares, matrix
+    def shares_and_jacobian(self, choice_set: ChoiceSet, marginal: MarginalUtilities) -> tuple[Floats, Floats]:
+        integrals = self._integrate(choice_set, marginal)
+        distinct = integrals.distinct
+        jacobian = integrals.by_product(integrals.blended_rates()) * _tie_fractions(choice_set, distinct)[:, None]
+        # Between two options that sell and differ in no continuous taste, buyers switch in jumps.
+        alike = ((integrals.slope_gaps**2).sum(axis=0) == 0)[np.ix_(distinct, distinct)]
+        np.fill_diagonal(alike, False)
+        selling = np.append(1 - integrals.shares.sum(), integrals.shares) > 0
+        jumps = (alike & selling & selling[:, None]).any(axis=1)
+        jacobian[:, jumps[1:]] = np.nan
+        return integrals.shares, jacobian
 
-    def invert(self, offer: ChoiceSet, shares: Floats) -> Floats:
-        _, first, group = np.unique(offer.terms, axis=0, return_index=True, return_inverse=True)
-        return super().invert(offer.select(first), np.bincount(group.ravel(), shares).astype(float))[group.ravel()]
+    def invert(self, choice_set: ChoiceSet, shares: Floats) -> Floats:
+        _, first, distinct = np.unique(choice_set.terms, axis=0, return_index=True, return_inverse=True)
+        distinct = distinct.ravel()
+        pooled_shares = np.bincount(distinct, shares).astype(float)
+        return super().invert(choice_set.select(first), pooled_shares)[distinct]
 
-    def entry_thresholds(self, offer: ChoiceSet, others: ChoiceSet) -> Floats:
-        return self._sweep(offer, _unit_slopes(offer), others)[3]
+    def entry_thresholds(self, choice_set: ChoiceSet, entrants: ChoiceSet) -> Floats:
+        return self._integrate(choice_set, _marginal_to_delta(choice_set), entrants).thresholds
 
-    def _linearise(self, offer: ChoiceSet) -> tuple[Floats, Floats]:
-        shares, fluxes, gaps, _, group = self._sweep(offer, _unit_slopes(offer))
-        # Where shares are continuous this is their own derivative, and otherwise its expectation.
-        finest = self._finest(gaps)
-        flux = (
-            _blend(fluxes, gaps)
-            if (gaps[finest] == 0).sum() > finest.sum() * gaps.shape[1]
-            else fluxes[finest].mean(axis=0)
-        )
-        return shares, np.pad(_derivatives(flux), (1, 0))[np.ix_(group[1:], group[1:])]
+    def _linearise(self, choice_set: ChoiceSet) -> tuple[Floats, Floats]:
+        """Where shares are continuous the Jacobian is their own derivative, and otherwise its expectation."""
+        integrals = self._integrate(choice_set, _marginal_to_delta(choice_set))
+        untied = _untied_lines(integrals.slope_gaps)
+        rates = integrals.switching_rates[untied].mean(axis=0) if untied.any() else integrals.blended_rates()
+        return integrals.shares, integrals.by_product(rates)
 
-    @staticmethod
-    def _finest(gaps: Floats) -> np.ndarray:
-        """The tastes that leave no pair tied, along which shares are continuous; or else all."""
-        untied = (gaps == 0).sum(axis=(1, 2)) == gaps.shape[1]
-        return untied | ~untied.any()
-
-    def _sweep(
-        self, offer: ChoiceSet, slopes: MarginalUtilities, others: ChoiceSet | None = None
-    ) -> tuple[np.ndarray, ...]:
-        """The shares; by taste, the flux and the gaps in slope between distinct options; the others' thresholds; and
-        which distinct option each one is."""
-        table = _with_outside(np.column_stack([offer.delta, offer.terms])) + 0.0
+    def _integrate(
+        self, choice_set: ChoiceSet, marginal: MarginalUtilities, entrants: ChoiceSet | None = None
+    ) -> _LineIntegrals:
+        """Run the kernel along every line. Shares are averaged over the untied lines, if there are any."""
+        options = _with_outside(np.column_stack([choice_set.delta, choice_set.terms])) + 0.0  # turns -0.0 into 0.0
         seen: dict[bytes, int] = {}
-        group = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in table])
-        first = np.unique(group, return_index=True)[1]
-        table = table[first]
-        mean, random = (_with_outside(values)[first] for values in slopes)
-        table = table if others is None else np.vstack([table, np.pad(others.terms, [(0, 0), (1, 0)])])
-        delta = np.ascontiguousarray(table[:, 0])
-        terms = np.ascontiguousarray(table[:, 1:])
-        rises = np.array([(terms[: len(first)] * line[2]).sum(axis=1) for line in self._lines])
-        sweeps = [
-            sweep_lines(delta, terms, np.argsort(rise), line, self.weights, mean, random)
-            for line, rise in zip(self._lines, rises, strict=True)
+        distinct = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in options])
+        first = np.unique(distinct, return_index=True)[1]
+        options = options[first]
+        if entrants is not None:
+            options = np.vstack([options, np.pad(entrants.terms, [(0, 0), (1, 0)])])
+        delta = np.ascontiguousarray(options[:, 0])
+        terms = np.ascontiguousarray(options[:, 1:])
+        mean = _with_outside(marginal.mean)[first]
+        random = _with_outside(marginal.random)[first]
+
+        slopes = np.array([(terms[: len(first)] * line.direction).sum(axis=1) for line in self._lines])
+        by_line = [
+            integrate_taste(delta, terms, np.argsort(own_slopes), line, self.weights, mean, random)
+            for line, own_slopes in zip(self._lines, slopes, strict=True)
         ]
-        shares, fluxes, thresholds = map(np.array, zip(*sweeps, strict=True))
-        gaps = (rises[:, :, None] - rises[:, None]) * np.array(self._deviations)[:, None, None]
-        shares = shares[self._finest(gaps)].mean(axis=0)
-        return shares[group[1:]] * _parts(offer, group), fluxes, gaps, thresholds.min(axis=0), group
+        shares, switching_rates, thresholds = map(np.array, zip(*by_line, strict=True))
+        deviations = np.array([line.deviation for line in self._lines])
+        slope_gaps = (slopes[:, :, None] - slopes[:, None]) * deviations[:, None, None]
+        untied = _untied_lines(slope_gaps)
+        if untied.any():
+            shares = shares[untied]
+        return _LineIntegrals(
+            shares=shares.mean(axis=0)[distinct[1:]] * _tie_fractions(choice_set, distinct),
+            switching_rates=switching_rates,
+            slope_gaps=slope_gaps,
+            thresholds=thresholds.min(axis=0),
+            distinct=distinct,
+        )

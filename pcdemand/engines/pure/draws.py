@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import qmc
 
-from pcdemand.model.distributions import DISTRIBUTIONS
+from pcdemand.model.distributions import BY_CODE, DISTRIBUTION_CODES, DISTRIBUTIONS
 from pcdemand.model.utility import Utility
 from pcdemand.runtime.arrays import Flags, Floats, Integers
 
-LEVELS = 2**16
+LEVELS = 2**16  # quantiles that a draw can take
+NO_DRAWN_SHOCK = -1
 THIN = 0.2  # the largest fraction of positive shares that may be thinner than a consumer without a warning
 
 
@@ -23,15 +24,15 @@ class Draws(NamedTuple):
     """Consumer ``i`` of market ``m`` is a copy of its agent ``i // copies[m]``."""
 
     offsets: Integers  #: of each market's agents
-    copies: Integers
+    copies: Integers  #: by market, the consumers for each agent
     rows: Integers  #: by agent, its row among all agents, since those without weight are left out
     weights: Floats  #: by agent, of each copy; a market's consumers sum to one
     points: Integers  #: (random terms + options, consumers)
-    quantiles: Floats  #: (distributions, LEVELS)
-    deviations: Floats  #: by distribution
-    tastes: Integers  #: each random term's row of quantiles
-    lognormal: Flags
-    shock: int  #: its row of quantiles, or -1 if no shock is drawn
+    quantiles: Floats  #: (distribution codes, LEVELS)
+    deviations: Floats  #: by distribution code
+    tastes: Integers  #: by random term, its distribution's code
+    lognormal: Flags  #: by random term
+    shock: int  #: its distribution's code, or ``NO_DRAWN_SHOCK``
 
     @property
     def counts(self) -> Integers:
@@ -50,7 +51,7 @@ def is_random(utility: Utility) -> bool:
 
 
 def thin_fraction(shares: Floats, counts: Floats | int) -> float:
-    """How many of the positive shares are less than one of so many consumers, as a fraction."""
+    """The fraction of the positive shares that are *thin*: less than one consumer out of ``counts``."""
     return float(np.mean((shares * counts < 1)[shares > 0]))
 
 
@@ -59,13 +60,29 @@ def default_draws(shares: Floats, offsets: Integers, shock: str) -> int:
 
     With a drawn shock, shares too thin for 1,024 are left to the engine's smoothing, which needs no more than that.
     """
-    n_options = 1 + np.add.reduceat((shares > 0).astype(int), offsets[:-1]).max()
     n = 256
-    while shock != "logit" and (n < min(16 * n_options, 8192) or (n < 2048 and thin_fraction(shares, n) > THIN)):
-        if n == 1024 and shock in DISTRIBUTIONS and thin_fraction(shares, n) > 0:
-            break
+    if shock == "logit":
+        return n
+    n_options = 1 + np.add.reduceat((shares > 0).astype(int), offsets[:-1]).max()
+    while True:
+        thin = thin_fraction(shares, n) if (shares > 0).any() else 0.0
+        too_few = n < min(16 * n_options, 8192) or (n < 2048 and thin > THIN)
+        left_to_smoothing = n == 1024 and shock in DISTRIBUTIONS and thin > 0
+        if left_to_smoothing or not too_few:
+            return n
         n *= 2
-    return n
+
+
+def _make_points(utility: Utility, n: int, n_options: int, rng: np.random.Generator) -> Integers:
+    """The 16-bit points of ``n`` consumers: a row for each random term and, if a shock is drawn, for each option."""
+    shock_is_drawn = utility.shock in DISTRIBUTIONS
+    n_sobol = len(utility.random) + shock_is_drawn
+    points = [np.empty((0, n))]
+    if n_sobol:
+        points.append(qmc.Sobol(n_sobol, rng=rng).random_base2((n - 1).bit_length())[:n].T)
+    if shock_is_drawn:
+        points.append(qmc.LatinHypercube(n_options - 1, rng=rng).random(n).T)
+    return np.ascontiguousarray(np.minimum(np.vstack(points) * LEVELS, LEVELS - 1), dtype=np.uint16)
 
 
 def make_draws(utility: Utility, n_draws: int, n_options: int, rng: np.random.Generator) -> Draws:
@@ -73,24 +90,22 @@ def make_draws(utility: Utility, n_draws: int, n_options: int, rng: np.random.Ge
     agents = utility.agents
     rows = np.flatnonzero(agents.weights > 0)
     offsets = np.searchsorted(rows, agents.offsets)
-    sizes = np.diff(offsets)
+    n_agents = np.diff(offsets)
+    market = np.repeat(np.arange(len(n_agents)), n_agents)
     # Sobol points are periodic in their index, as a grid of agents is, so in order tastes would follow demographics.
-    rows = rows[np.lexsort((rng.random(len(rows)), np.repeat(np.arange(len(sizes)), sizes)))]
-    copies = -(-n_draws // sizes) if is_random(utility) else np.ones_like(sizes)
-    weights = agents.weights[rows] / np.repeat(copies * np.add.reduceat(agents.weights[rows], offsets[:-1]), sizes)
-
-    n = int((sizes * copies).max())
-    points = [np.empty((0, n))]
-    if n_sobol := len(utility.random) + (utility.shock in DISTRIBUTIONS):
-        points.append(qmc.Sobol(n_sobol, rng=rng).random_base2((n - 1).bit_length())[:n].T)
-    if utility.shock in DISTRIBUTIONS:
-        points.append(qmc.LatinHypercube(n_options - 1, rng=rng).random(n).T)
-    levels = np.ascontiguousarray(np.minimum(np.vstack(points) * LEVELS, LEVELS - 1), dtype=np.uint16)
-
-    names = list(DISTRIBUTIONS)
-    quantiles = np.array([DISTRIBUTIONS[name].quantile((np.arange(LEVELS) + 0.5) / LEVELS) for name in names])
-    tastes = np.array([names.index(taste) for taste in utility.tastes], dtype=np.int64)
-    shock = names.index(utility.shock) if utility.shock in names else -1
-    deviations = np.array([DISTRIBUTIONS[name].deviation for name in names])
-    logs = tastes == names.index("lognormal")
-    return Draws(offsets, copies, rows, weights, levels, quantiles, deviations, tastes, logs, shock)
+    rows = rows[np.lexsort((rng.random(len(rows)), market))]
+    copies = -(-n_draws // n_agents) if is_random(utility) else np.ones_like(n_agents)
+    market_weights = copies * np.add.reduceat(agents.weights[rows], offsets[:-1])
+    probabilities = (np.arange(LEVELS) + 0.5) / LEVELS
+    return Draws(
+        offsets=offsets,
+        copies=copies,
+        rows=rows,
+        weights=agents.weights[rows] / market_weights[market],
+        points=_make_points(utility, int((n_agents * copies).max()), n_options, rng),
+        quantiles=np.array([distribution.quantile(probabilities) for distribution in BY_CODE]),
+        deviations=np.array([distribution.deviation for distribution in BY_CODE]),
+        tastes=np.array([DISTRIBUTION_CODES[taste] for taste in utility.tastes], dtype=np.int64),
+        lognormal=np.array(utility.lognormal, dtype=bool),
+        shock=NO_DRAWN_SHOCK if utility.shock in ("none", "logit") else DISTRIBUTION_CODES[utility.shock],
+    )

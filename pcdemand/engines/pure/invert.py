@@ -9,10 +9,10 @@ from pcdemand.engines.pure.exact.network import allocate
 from pcdemand.engines.pure.exact.one_market import consumer_values, measure_gap, solve_market
 from pcdemand.engines.pure.exact.step_size import iterate
 from pcdemand.engines.pure.exact.zero_bounds import bound_zero
-from pcdemand.engines.pure.simd import WIDTH
 from pcdemand.engines.pure.tiles import make_tiles, padded
 from pcdemand.errors import InputError, check_choice, check_count, is_number
 from pcdemand.runtime.arrays import Flags, Floats
+from pcdemand.runtime.simd import WIDTH
 
 LARGEST_UTILITY = 1e100
 
@@ -22,7 +22,27 @@ class StepSize:
     """The step-size iteration of Lima (2024) alone, without the exact finish. It can stop at a wrong answer.
 
     It starts from zero, multiplies ``step`` by ``rho`` whenever every option's demand has crossed its share, and stops
-    when the step is below ``tolerance``.
+    when the step is below ``tolerance``. Pass it to ``invert`` as ``method``.
+
+    Parameters
+    ----------
+    step
+        The first step, in units of utility.
+    rho
+        The factor, between 0 and 1, by which the step shrinks.
+    tolerance
+        The step at which it stops.
+    max_iterations
+        The most steps that it takes.
+
+    Examples
+    --------
+    With two consumers it stops short of the answer, which is ``[0, 5, -5, 5]``, and says so.
+
+    >>> utilities = [[0, 5, -4, 5], [0, -5, 5, -5]]
+    >>> result = pcd.invert(utilities, [0.17, 0.26, 0.27, 0.30], method=pcd.StepSize(rho=0.5))
+    >>> result.delta.round(3).tolist(), result.converged
+    ([0.0, -2.5, -5.0, -2.5], False)
     """
 
     step: float = 1.0
@@ -40,13 +60,34 @@ class StepSize:
 
 @dataclass(frozen=True, eq=False)
 class Inversion:
-    """The result of ``invert``."""
+    """The result of ``invert``.
 
-    delta: Floats  #: mean utilities, with ``delta[0] == 0``; upper bounds where censored
-    censored: Flags  #: where the share is zero
-    converged: bool  #: whether ``delta`` reproduces the shares
-    gap: float  #: the duality gap, in units of utility
-    iterations: int  #: steps and augmenting paths
+    Attributes
+    ----------
+    delta
+        Mean utilities by option, with ``delta[0] == 0``. Where the share is zero it is an upper bound.
+    censored
+        By option, whether the share is zero.
+    converged
+        Whether ``delta`` reproduces the shares.
+    gap
+        The duality gap, in units of utility: by how much the consumers' mean best utility, less ``shares @ delta``,
+        exceeds its minimum. It is zero at a solution.
+    iterations
+        The number of steps and augmenting paths.
+
+    Examples
+    --------
+    >>> result = pcd.invert([[0, 1, 2], [0, 3, -1]], [0.6, 0.4, 0])
+    >>> result.censored.tolist(), result.converged, result.gap < 1e-12
+    ([False, False, True], True, True)
+    """
+
+    delta: Floats
+    censored: Flags
+    converged: bool
+    gap: float
+    iterations: int
 
 
 def invert(
@@ -77,6 +118,19 @@ def invert(
         ``"logit"`` adds a logit shock, integrated exactly. Draws of any other shock belong in ``utilities``.
     method
         By default the exact inversion; ``StepSize()`` for the published iteration.
+
+    Returns
+    -------
+    Inversion
+        ``delta``, which of its entries are only upper bounds, and whether it was found.
+
+    Examples
+    --------
+    Two consumers value a product at 1 and 3. It takes 40% of the market when the keener one is indifferent. Nobody buys
+    the last product, which the first consumer would if its ``delta`` were above -2.
+
+    >>> pcd.invert([[0, 1, 2], [0, 3, -1]], [0.6, 0.4, 0]).delta.round(9).tolist()
+    [0.0, -3.0, -2.0]
     """
     check_choice("shock", shock, ("none", "logit"))
     if method is not None and not isinstance(method, StepSize):
@@ -85,28 +139,31 @@ def invert(
     matrix, masses = _check_consumers(utilities, weights)
     targets, limits = _check_shares(shares, share_limit, matrix.shape[1], logit)
     censored = targets == 0
-    bounded = np.append(False, censored[1:])
+    bounded = np.append(False, censored[1:])  # the outside option is solved for even if nobody takes it
     solved = np.flatnonzero(~bounded)
+    positive = targets[solved]
 
-    tiles, size = _tile(matrix, solved, utilities)
+    tiles, largest_utility = _tile(matrix, solved, utilities)
     net = allocate(len(masses), len(solved))
-    converged, iterations = solve_market(net, tiles, masses, targets[solved], False, logit)
+    converged, iterations = solve_market(net, tiles, masses, positive, False, logit)
     found = net.delta[: len(solved)]
     values = np.empty(len(masses))
     consumer_values(tiles, found, logit, values)
-    gap = measure_gap(net, tiles, masses, targets[solved], values, logit)
-    allowed = 1e-10 * (size + logit)
+    gap = measure_gap(net, tiles, masses, positive, values, logit)
+    shock_size = 1.0 if logit else 0.0
+    allowed_gap = 1e-10 * (largest_utility + shock_size)
     if method is not None:
+        # The exact answer is kept as the yardstick: the gap grows by the difference in the dual objective.
         exact = found
-        found = np.zeros(len(solved))
-        schedule = float(method.step), float(method.rho), float(method.tolerance)
-        iterations = iterate(tiles, masses, targets[solved], found, logit, schedule, method.max_iterations)
-        found -= found[0]
         exact_values = values
+        found = np.zeros(len(solved))
         values = np.empty(len(masses))
+        schedule = float(method.step), float(method.rho), float(method.tolerance)
+        iterations = iterate(tiles, masses, positive, found, logit, schedule, method.max_iterations)
+        found -= found[0]
         consumer_values(tiles, found, logit, values)
-        gap += max(float(masses @ (values - exact_values) - targets[solved] @ (found - exact)), 0.0)
-        allowed += 10 * method.tolerance
+        gap += max(float(masses @ (values - exact_values) - positive @ (found - exact)), 0.0)
+        allowed_gap += 10 * method.tolerance
         converged &= iterations < method.max_iterations
 
     delta = np.empty(len(targets))
@@ -114,11 +171,19 @@ def invert(
     if bounded.any():
         tiles, _ = _tile(matrix, np.flatnonzero(bounded), utilities)
         delta[bounded] = [bound_zero(tiles, j, values, masses, limit, logit) for j, limit in enumerate(limits[bounded])]
-    delta.flags.writeable = censored.flags.writeable = False
-    return Inversion(delta, censored, bool(converged and gap <= allowed), float(gap), int(iterations))
+    delta.flags.writeable = False
+    censored.flags.writeable = False
+    return Inversion(
+        delta=delta,
+        censored=censored,
+        converged=bool(converged and gap <= allowed_gap),
+        gap=float(gap),
+        iterations=int(iterations),
+    )
 
 
 def _as_floats(name: str, values: ArrayLike) -> Floats:
+    """An argument as the one kind of array that the kernels are compiled for."""
     try:
         return np.require(np.asarray(values, dtype=np.float64), requirements=["C", "W"])
     except (TypeError, ValueError) as error:
@@ -128,8 +193,10 @@ def _as_floats(name: str, values: ArrayLike) -> Floats:
 def _tile(matrix: Floats, options: np.ndarray, original: ArrayLike) -> tuple[Floats, float]:
     """Tile these columns and return their largest absolute value, having checked that they are numbers."""
     # NumPy asks the system for huge pages, which numba does not; the spare room is for alignment and load_spaced.
-    block = np.empty(padded(len(matrix)) * len(options) + WIDTH + WIDTH * WIDTH)
-    tiles = block[-block.ctypes.data % 64 // 8 :][: padded(len(matrix)) * len(options)].reshape(-1, len(options), WIDTH)
+    n_values = padded(len(matrix)) * len(options)
+    block = np.empty(n_values + WIDTH + WIDTH * WIDTH)
+    start = -block.ctypes.data % 64 // 8  # the first element on a cache line
+    tiles = block[start : start + n_values].reshape(-1, len(options), WIDTH)
     size = make_tiles(matrix, options, tiles)
     if not size <= LARGEST_UTILITY:
         given = _as_floats("utilities", original)
@@ -149,7 +216,9 @@ def _check_consumers(utilities: ArrayLike, weights: ArrayLike | None) -> tuple[F
     given = np.ones(len(matrix)) if weights is None else _as_floats("weights", weights)
     if given.shape != (len(matrix),):
         raise InputError(f"weights has shape {given.shape}. Give one for each of the {len(matrix)} rows of utilities.")
-    for i in np.flatnonzero(~(np.isfinite(given) & (given >= 0)))[:1]:
+    valid = np.isfinite(given) & (given >= 0)
+    if not valid.all():
+        i = np.argmin(valid)
         raise InputError(f"weights[{i}] is {given[i]}. Weights must be finite and not negative.")
     if not given.any():
         raise InputError("All weights are zero. At least one consumer needs a positive weight.")
@@ -162,6 +231,7 @@ def _check_consumers(utilities: ArrayLike, weights: ArrayLike | None) -> tuple[F
 
 
 def _check_shares(shares: ArrayLike, share_limit: ArrayLike, n_options: int, logit: bool) -> tuple[Floats, Floats]:
+    """The shares, summing exactly to one, and a limit for each option."""
     targets = _as_floats("shares", shares)
     limits = _as_floats("share_limit", share_limit)
     if targets.shape != (n_options,):
@@ -169,7 +239,9 @@ def _check_shares(shares: ArrayLike, share_limit: ArrayLike, n_options: int, log
             f"shares has shape {targets.shape}, but utilities has {n_options} columns. Give one share per column, "
             "with the outside option first."
         )
-    for j in np.flatnonzero(~(np.isfinite(targets) & (targets >= 0)))[:1]:
+    valid = np.isfinite(targets) & (targets >= 0)
+    if not valid.all():
+        j = np.argmin(valid)
         raise InputError(f"shares[{j}] is {targets[j]}. Shares must be finite and not negative.")
     if abs(targets.sum() - 1) > 1e-6:
         raise InputError(
@@ -180,11 +252,14 @@ def _check_shares(shares: ArrayLike, share_limit: ArrayLike, n_options: int, log
             f"share_limit has shape {limits.shape}. Give one number, or one for each of {n_options} options."
         )
     limits = np.broadcast_to(limits, n_options)
-    for j in np.flatnonzero(~((limits >= 0) & (limits < 1)))[:1]:
+    valid = (limits >= 0) & (limits < 1)
+    if not valid.all():
+        j = np.argmin(valid)
         raise InputError(f"share_limit is {limits[j]} for option {j}. It must be at least 0 and below 1.")
     if logit and targets[0] == 0:
         raise InputError("shares[0] is zero, which no finite utilities give under a logit shock. Use shock='none'.")
-    if logit and (impossible := np.flatnonzero((targets == 0) & (limits == 0))).size:
+    impossible = np.flatnonzero((targets == 0) & (limits == 0))
+    if logit and impossible.size:
         raise InputError(
             f"shares[{impossible[0]}] is zero, which no finite utilities give under a logit shock. Use shock='none', "
             "or give share_limit if a zero means 'below this share'."

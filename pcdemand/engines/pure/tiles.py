@@ -1,19 +1,19 @@
 """The engine's layout of utilities, and the passes over it.
 
 ``tiles[t, j, lane]`` is the utility of option ``j`` to consumer ``8 t + lane``, so one vector instruction serves eight
-consumers however few options there are. The last tile is filled up with copies of a consumer that have no weight.
+consumers however few options there are. The last tile is filled up with weightless copies of a consumer.
 """
 
 import numpy as np
 
-from pcdemand.engines.pure.simd import WIDTH, Lanes, load, maximum, minimum, smallest, splat, store, total, where
 from pcdemand.runtime.arrays import Floats, Integers
 from pcdemand.runtime.jit import jit, jit_inline, jit_no_alloc
+from pcdemand.runtime.simd import WIDTH, Lanes, load, maximum, minimum, smallest, splat, store, total, where
 
 
 @jit_inline
 def padded(count: int) -> int:
-    """The next whole number of vectors."""
+    """A count rounded up to a multiple of the vector width."""
     return (count + WIDTH - 1) // WIDTH * WIDTH
 
 
@@ -30,7 +30,8 @@ def make_tiles(utilities: Floats, options: Integers, tiles: Floats) -> float:
     """Tile the given columns of a (consumers, options) matrix. Returns their largest size, or NaN if one is NaN."""
     n_consumers = len(utilities)
     n_options = len(options)
-    size = check = splat(0.0)
+    negated_size = splat(0.0)
+    poison = splat(0.0)  # stays zero unless a utility is NaN or infinite
     for t in range(len(tiles)):
         for j in range(n_options):
             column = np.uint64(options[j])
@@ -38,9 +39,9 @@ def make_tiles(utilities: Floats, options: Integers, tiles: Floats) -> float:
                 tiles[t, j, lane] = utilities[np.uint64(min(t * WIDTH + lane, n_consumers - 1)), column]
         for j in range(n_options):
             utility = load(tiles, (t * n_options + j) * WIDTH)
-            size = minimum(minimum(utility, splat(0.0) - utility), size)
-            check = check + utility * splat(0.0)
-    return float(total(check) - smallest(size))
+            negated_size = minimum(minimum(utility, splat(0.0) - utility), negated_size)
+            poison = poison + utility * splat(0.0)
+    return float(total(poison) - smallest(negated_size))
 
 
 @jit_inline
@@ -64,8 +65,10 @@ def choose(tiles: Floats, delta: Floats, choice: Floats, margin: Floats) -> None
     """Write each consumer's best option (the first, in a tie) and its lead over the second best."""
     n_tiles, n_options, _ = tiles.shape
     for t in range(n_tiles):
-        top = second = splat(-np.inf)
-        option = winner = splat(0.0)
+        top = splat(-np.inf)
+        second = splat(-np.inf)
+        option = splat(0.0)
+        winner = splat(0.0)
         for j in range(n_options):
             utility = load(tiles, (t * n_options + j) * WIDTH) + splat(delta[j])
             winner = where(top < utility, option, winner)
@@ -87,18 +90,19 @@ def count_demand(choice: Floats, weights: Floats, demand: Floats) -> None:
 
 @jit_no_alloc
 def centre(tiles: Floats, weights: Floats, delta: Floats) -> float:
-    """Set ``delta`` to cancel each option's mean utility, and return the typical spread that remains."""
+    """Set ``delta`` to cancel each option's mean lead over the outside option. Returns a lead's typical deviation."""
     n_tiles, n_options, _ = tiles.shape
     mass = weights.sum()
     variance = 0.0
     for j in range(n_options):
-        first = second = splat(0.0)
-        pivot = tiles[0, j, 0] - tiles[0, 0, 0]
+        sums = splat(0.0)
+        squares = splat(0.0)
+        pivot = tiles[0, j, 0] - tiles[0, 0, 0]  # taken out first, so that the variance does not cancel
         for t in range(n_tiles):
             difference = load(tiles, (t * n_options + j) * WIDTH) - load(tiles, t * n_options * WIDTH) - splat(pivot)
-            first = first + load(weights, t * WIDTH) * difference
-            second = second + load(weights, t * WIDTH) * difference * difference
-        mean = total(first) / mass
+            sums = sums + load(weights, t * WIDTH) * difference
+            squares = squares + load(weights, t * WIDTH) * difference * difference
+        mean = total(sums) / mass
         delta[j] = -pivot - mean
-        variance += total(second) / mass - mean * mean
+        variance += total(squares) / mass - mean * mean
     return float(np.sqrt(max(variance, 0.0) / n_options))

@@ -1,13 +1,13 @@
-"""From a market's seed and the parameters to its consumers' utilities. See ``model.draws`` for the scheme."""
+"""From a market's seed and the parameters to its consumers' utilities. See ``draws.py`` for the scheme."""
 
 import numpy as np
 
-from pcdemand.engines.pure.draws import LEVELS, Draws
-from pcdemand.engines.pure.simd import WIDTH, load, multiply_add, splat, store
+from pcdemand.engines.pure.draws import LEVELS, NO_DRAWN_SHOCK, Draws
 from pcdemand.model.parameters import Coefficients
 from pcdemand.model.utility import Agents
 from pcdemand.runtime.arrays import Floats, Integers
 from pcdemand.runtime.jit import jit_inline, jit_no_alloc
+from pcdemand.runtime.simd import WIDTH, load, multiply_add, splat, store
 
 
 @jit_inline
@@ -20,7 +20,14 @@ def mask(seed: int, dimension: int) -> np.uint16:
 
 
 @jit_inline
+def count_consumers(draws: Draws, m: int) -> int:
+    """The number of market ``m``'s consumers, without padding."""
+    return int((draws.offsets[m + 1] - draws.offsets[m]) * draws.copies[m])
+
+
+@jit_inline
 def _draw(draws: Draws, distribution: int, seed: int, dimension: int, n: int, out: Floats) -> None:
+    """Write ``n`` consumers' draws in one dimension. Spare lanes copy the last one."""
     points = draws.points[dimension]
     quantiles = draws.quantiles[distribution]
     shift = mask(seed, dimension)
@@ -47,25 +54,29 @@ def fill_weights(draws: Draws, m: int, weights: Floats) -> None:
 
 @jit_no_alloc
 def _draw_tilted(
-    draws: Draws, distribution: int, m: int, seed: int, dimension: int, odds: Floats, out: Floats, weights: Floats
+    draws: Draws, distribution: int, m: int, seed: int, dimension: int, tilts: Floats, out: Floats, weights: Floats
 ) -> None:
-    """Multiply the odds of each draw's rank by its agent's ``odds``, and its weight by what undoes that."""
+    """As ``_draw``, but importance sampled, with a tilt for each agent.
+
+    A tilt ``c`` multiplies the odds of a draw's rank ``u``, which becomes ``c u / (1 + (c - 1) u)``. The consumer's
+    weight is multiplied by the derivative of that, which undoes it in expectation.
+    """
     points = draws.points[dimension]
     quantiles = draws.quantiles[distribution]
     shift = mask(seed, dimension)
     copies = draws.copies[m]
-    n = (draws.offsets[m + 1] - draws.offsets[m]) * draws.copies[m]
+    n = count_consumers(draws, m)
     for agent in range(n // copies):
         own = slice(agent * copies, (agent + 1) * copies)
         ranks = out[own]
         own_points = points[own]
         own_weights = weights[own]
-        factor = odds[agent]
+        tilt = tilts[agent]
         for i in range(copies):
             rank = ((own_points[i] ^ shift) + 0.5) / LEVELS
-            scale = 1.0 / (1.0 + (factor - 1.0) * rank)
-            ranks[i] = factor * rank * scale * LEVELS
-            own_weights[i] *= factor * scale * scale
+            scale = 1.0 / (1.0 + (tilt - 1.0) * rank)
+            ranks[i] = tilt * rank * scale * LEVELS
+            own_weights[i] *= tilt * scale * scale
     for i in range(n):
         out[i] = quantiles[np.uint64(min(int(out[i]), LEVELS - 1))]
     for i in range(n, len(out)):
@@ -74,10 +85,10 @@ def _draw_tilted(
 
 @jit_no_alloc
 def draw_outside(
-    draws: Draws, m: int, seed: int, odds: Floats, weights: Floats, tiles: Floats, scratch: Floats
+    draws: Draws, m: int, seed: int, tilts: Floats, weights: Floats, tiles: Floats, scratch: Floats
 ) -> None:
     """Replace the outside option's shocks with tilted ones."""
-    _draw_tilted(draws, draws.shock, m, seed, len(odds) - 1, odds[-1], scratch, weights)
+    _draw_tilted(draws, draws.shock, m, seed, len(tilts) - 1, tilts[-1], scratch, weights)
     for t in range(len(tiles)):
         store(tiles, t * tiles.shape[1] * WIDTH, load(scratch, t * WIDTH))
 
@@ -97,8 +108,9 @@ def mean_taste(agents: Agents, theta: Coefficients, p: int, row: int, k: int) ->
 def loading(agents: Agents, theta: Coefficients, p: int, row: int, k: int, other: int) -> float:
     """What multiplies the draw for term ``other`` in an agent's taste for term ``k``."""
     value = theta.sigma[p, k, other]
-    for d in range(agents.demographics.shape[1] if k == other else 0):
-        value += theta.spread[p, k, d] * agents.demographics[row, d]
+    if k == other:
+        for d in range(agents.demographics.shape[1]):
+            value += theta.spread[p, k, d] * agents.demographics[row, d]
     return value
 
 
@@ -110,14 +122,15 @@ def fill_tastes(
     p: int,
     m: int,
     seed: int,
-    odds: Floats,
+    tilts: Floats,
     weights: Floats,
     tastes: Floats,
     scratch: Floats,
 ) -> None:
     """Write the random coefficients, (terms, consumers), for parameter vector ``p``. Spare lanes copy the last one.
 
-    Unless it is empty, ``odds`` tilts the draws, which changes the ``weights``. See ``tilting``.
+    A coefficient is ``mu + pi d + sigma nu``, or its exponential if it is lognormal. Unless ``tilts`` is empty, the
+    draws of ``nu`` are importance sampled, which changes the ``weights``. See ``smoothed/importance_sampling.py``.
     """
     copies = draws.copies[m]
     first = draws.offsets[m]
@@ -130,17 +143,18 @@ def fill_tastes(
             own = tastes[k, (agent - first) * copies : (agent - first + 1) * copies]
             for i in range(len(own)):
                 own[i] = taste
+    # Each draw that the agents' nodes do not give enters its own taste and, if sigma is full, the later ones.
     for other in range(agents.nodes.shape[1], n_terms):
-        if len(odds):
-            _draw_tilted(draws, draws.tastes[other], m, seed, other, odds[other], scratch, weights)
+        if len(tilts):
+            _draw_tilted(draws, draws.tastes[other], m, seed, other, tilts[other], scratch, weights)
         else:
             _draw(draws, draws.tastes[other], seed, other, n, scratch)
         for k in range(other, n_terms):
-            if k == other and _any(theta.spread[p, k]):
+            if k == other and _any_nonzero(theta.spread[p, k]):
                 for agent in range(first, end):
-                    spread = loading(agents, theta, p, draws.rows[agent], k, k)
+                    own_loading = loading(agents, theta, p, draws.rows[agent], k, k)
                     for i in range((agent - first) * copies, (agent - first + 1) * copies):
-                        tastes[k, i] += spread * scratch[i]
+                        tastes[k, i] += own_loading * scratch[i]
             elif theta.sigma[p, k, other] != 0.0:
                 factor = splat(theta.sigma[p, k, other])
                 at = k * len(scratch)
@@ -155,7 +169,8 @@ def fill_tastes(
 
 
 @jit_inline
-def _any(values: Floats) -> bool:
+def _any_nonzero(values: Floats) -> bool:
+    """``values.any()``, for kernels that may not allocate."""
     found = False
     for value in values:
         found |= bool(value != 0.0)
@@ -169,19 +184,14 @@ def fill_utilities(
     """Tile the utilities of some options. Option 0 is the outside option, and option ``j`` is ``terms[j - 1]``."""
     n_tiles, n_options, _ = tiles.shape
     n_terms, stride = tastes.shape
+    shock_is_drawn = draws.shock != NO_DRAWN_SHOCK
     for position in range(n_options):
         j = options[position]
-        if draws.shock >= 0:
-            _draw(
-                draws,
-                draws.shock,
-                seed,
-                n_terms + j,
-                (draws.offsets[m + 1] - draws.offsets[m]) * draws.copies[m],
-                scratch,
-            )
+        if shock_is_drawn:
+            _draw(draws, draws.shock, seed, n_terms + j, count_consumers(draws, m), scratch)
+        n_own_terms = n_terms if j > 0 else 0  # the outside option has none
         for t in range(n_tiles):
-            utility = load(scratch, t * WIDTH) if draws.shock >= 0 else splat(0.0)
-            for k in range(n_terms if j > 0 else 0):
+            utility = load(scratch, t * WIDTH) if shock_is_drawn else splat(0.0)
+            for k in range(n_own_terms):
                 utility = multiply_add(splat(terms[j - 1, k]), load(tastes, k * stride + t * WIDTH), utility)
             store(tiles, (t * n_options + position) * WIDTH, utility)

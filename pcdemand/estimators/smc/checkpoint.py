@@ -173,7 +173,7 @@ def _is_same_setup(posterior: QuasiPosterior, saved_bounds: Floats, particles: P
         saved_bounds.shape == bounds.shape
         and bool((np.abs(bounds - saved_bounds) <= ROUNDING * np.ptp(bounds, axis=0)).all())
         and particles.delta.shape[1:] == solution.delta.shape[1:]
-        and particles.micro_sums.shape[1:] == solution.slots.shape[1:]
+        and particles.micro_sums.shape[1:] == solution.micro_sums.shape[1:]
     )
 
 

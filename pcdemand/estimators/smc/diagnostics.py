@@ -10,6 +10,7 @@ from pcdemand.estimators.smc.inference.confidence_bounds import ConfidenceBounds
 from pcdemand.estimators.smc.instrument_functions import InstrumentFunctions
 from pcdemand.estimators.smc.quasi_posterior import QuasiPosterior
 from pcdemand.estimators.smc.tempering import Stage
+from pcdemand.model.distributions import is_drawn_and_unbounded
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Floats
 
@@ -79,10 +80,10 @@ def censoring_warnings(problem: Problem, functions: InstrumentFunctions) -> Iter
             "weight), so nothing bounds mean utilities from below and the estimates are not identified. Add exogenous "
             "variables that predict positive shares, or aggregate products or markets."
         )
-    if problem.model.shock == "normal" and (problem.censored & (problem.share_limits == 0)).any():
+    if is_drawn_and_unbounded(problem.model.shock) and (problem.censored & (problem.share_limits == 0)).any():
         yield (
-            "A normal shock gives every product a positive share, so each zero was read as 'less than one simulated "
-            "consumer'. Add a share_limit column, or choose a bounded shock."
+            f"A {problem.model.shock} shock gives every product a positive share, so each zero was read as 'less than "
+            "one simulated consumer'. Add a share_limit column, or choose a bounded shock."
         )
 
 

@@ -178,7 +178,7 @@ def _build_estimate(settings: SMC, posterior: QuasiPosterior, state: SMCState, r
     solution = engine.empty_solution(n_sets)
     engine.invert(np.tile(theta, (n_sets, 1)), posterior.fresh_seeds(n_sets, rng), solution)
     delta = solution.delta.mean(axis=0, keepdims=True)
-    micro_sums = solution.slots.mean(axis=0, keepdims=True)
+    micro_sums = solution.micro_sums.mean(axis=0, keepdims=True)
     beta = problem.parameters.unpack(theta[None]).beta
     xi = delta[0] - problem.utility.linear.matrix @ beta[0]
     moments = criterion.moments_given_delta(delta)(beta)

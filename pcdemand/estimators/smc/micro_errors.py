@@ -28,7 +28,7 @@ def micro_errors(engine: PureEngine, reparameterisation: Reparameterisation, rng
     second = Inversions._make(array.copy() for array in first)
     engine.invert(theta, rng.integers(2**63, size=first.solved.shape), second, thin)
 
-    squares = (micro.predict(first.slots) - micro.predict(second.slots)) ** 2 / 2
+    squares = (micro.predict(first.micro_sums) - micro.predict(second.micro_sums)) ** 2 / 2
     usable = (first.solved & second.solved).all(axis=1, keepdims=True) & np.isfinite(squares)
     variance = np.where(usable, squares, 0).sum(axis=0) / np.maximum(usable.sum(axis=0), 1)
     return np.sqrt(errors**2 + variance)

@@ -111,4 +111,4 @@ class _SumOfSquares:
         moments = self._criterion.smoothed_moments(solution.delta, beta, SMOOTHING * beta_centre.unit)
         violations = np.maximum(moments.reshape(len(points), -1), 0)
         ridge = RIDGE * (points - self._reparameterisation.middle)
-        return np.hstack([violations, self._criterion.micro_gaps(solution.slots), ridge])
+        return np.hstack([violations, self._criterion.micro_gaps(solution.micro_sums), ridge])

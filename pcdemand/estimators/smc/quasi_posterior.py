@@ -110,9 +110,9 @@ class QuasiPosterior:
     ) -> Particles:
         """Particles at the given points, after inverting some or all markets. ``start`` is overwritten."""
         valid = self._invert(coordinates, seeds, start, markets)
-        values = self.values_given_delta(start.delta, start.slots)(coordinates)
+        values = self.values_given_delta(start.delta, start.micro_sums)(coordinates)
         values.potential[~valid] = np.inf
-        return Particles(values, seeds, start.delta, start.slots)
+        return Particles(values, seeds, start.delta, start.micro_sums)
 
     def values_given_delta(self, delta: Floats, micro_sums: Floats) -> Callable[[Floats], ParticleValues]:
         """A quick function of the coordinates, valid while their nonlinear part stays the one that gave ``delta``."""
@@ -156,7 +156,7 @@ class QuasiPosterior:
         chosen = resample(np.exp(log_weights - log_weights.max()), n, rng)
         parents = chosen // CANDIDATES
         delta = solution.delta[parents]
-        micro_sums = solution.slots[parents]
+        micro_sums = solution.micro_sums[parents]
         values = self.values_given_delta(delta, micro_sums)(candidates[chosen])
         return Particles(values, seeds[parents], delta, micro_sums)
 

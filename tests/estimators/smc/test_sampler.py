@@ -62,7 +62,7 @@ def tiny():
         moments = posterior.criterion.moments_given_delta(solution.delta)
         for row, beta in enumerate((betas[1:] + betas[:-1]) / 2):
             mass[row, column] = np.exp(
-                -posterior.criterion.value(moments(np.tile([beta, -1], (1000, 1))), solution.slots)
+                -posterior.criterion.value(moments(np.tile([beta, -1], (1000, 1))), solution.micro_sums)
             ).mean()
     return model, markets, settings, {"beta[1]": (betas, mass.sum(axis=1)), "sigma[x1]": (sigmas, mass.sum(axis=0))}
 

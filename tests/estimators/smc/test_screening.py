@@ -35,7 +35,7 @@ def test_the_two_parts_add_up_to_the_whole_criterion():
     assert (omitted.values == 0).any()
     assert (omitted.values > 0).any()
     assert omitted.violated.any()
-    everything = criterion.value(criterion.moments_given_delta(solution.delta)(theta), solution.slots)
+    everything = criterion.value(criterion.moments_given_delta(solution.delta)(theta), solution.micro_sums)
     np.testing.assert_allclose(particles.values.criterion + omitted.values, everything)
 
 

@@ -8,14 +8,14 @@ from pcdemand.engines.pure.draws import Draws
 from pcdemand.engines.pure.exact.network import PIECES, Network, allocate
 from pcdemand.engines.pure.exact.one_market import consumer_values, solve_market
 from pcdemand.engines.pure.exact.zero_bounds import bound_zero
-from pcdemand.engines.pure.simd import WIDTH
 from pcdemand.engines.pure.tiles import aligned, padded
-from pcdemand.engines.pure.utilities import fill_tastes, fill_utilities, fill_weights
+from pcdemand.engines.pure.utilities import count_consumers, fill_tastes, fill_utilities, fill_weights
 from pcdemand.model.micro_arrays import MicroTerms
 from pcdemand.model.parameters import Coefficients
 from pcdemand.model.utility import Agents
 from pcdemand.runtime.arrays import Flags, Floats, Integers
 from pcdemand.runtime.jit import jit, jit_no_alloc
+from pcdemand.runtime.simd import WIDTH
 
 BATCH = 8  # zero shares are bounded this many at a time, so a market's memory grows only with its positive ones
 
@@ -28,22 +28,23 @@ class PackedMarkets(NamedTuple):
     options: Integers  #: 0 for the outside option, or one more than the row within the market
     shares: Floats  #: by option; for a zero share, its limit
     n_positive: Integers  #: by market, with the outside option
-    logit: bool
-    thin: Flags  #: the markets that are left to ``thin_panel``
-    typical: Floats  #: (markets, random terms), for ``tilting``
-    depths: Floats  #: by market, likewise
+    logit: bool  #: whether the shock is logit
+    thin: Flags  #: the markets that are left to ``smoothed/``
+    typical: Floats  #: (markets, random terms): a typical product's, for importance sampling
+    buyer_z_scores: Floats  #: by market, how many standard deviations out its buyers are
 
 
 class Inversions(NamedTuple):
     """What the kernel writes, for each parameter vector."""
 
     delta: Floats  #: by row; read as the start where it is not NaN
-    slots: Floats  #: of the micro moments
+    micro_sums: Floats  #: each market's parts of the micro moments; see ``model.micro_arrays``
     solved: Flags  #: by market
 
 
 @jit
-def view(buffer: Floats, n_consumers: int, n_options: int) -> Floats:
+def as_tiles(buffer: Floats, n_consumers: int, n_options: int) -> Floats:
+    """The start of a buffer, shaped as tiles. ``n_consumers`` includes the padding."""
     return buffer[: n_consumers * n_options].reshape(n_consumers // WIDTH, n_options, WIDTH)
 
 
@@ -52,35 +53,36 @@ def _count_purchases(net: Network, n_agents: int, copies: int, weights: Floats, 
     """Demand by agent and option, from the assignment that the inversion left."""
     purchases = np.zeros((n_agents, n_options))
     if logit:
-        chances = net.rows[: len(weights) * n_options].reshape(-1, n_options, WIDTH)
+        probabilities = net.utilities[: len(weights) * n_options].reshape(-1, n_options, WIDTH)
         for i in range(n_agents * copies):
             for j in range(n_options):
-                purchases[i // copies, j] += weights[i] * chances[i // WIDTH, j, i % WIDTH]
+                purchases[i // copies, j] += weights[i] * probabilities[i // WIDTH, j, i % WIDTH]
     else:
         for agent in range(n_agents):
             for i in range(agent * copies, (agent + 1) * copies):
                 if net.choice[i] >= 0.0:
                     purchases[agent, int(net.choice[i])] += weights[i]
-        for piece in range(net.used[PIECES]):
-            purchases[net.consumer[net.row[piece]] // copies, net.place[piece]] += net.mass[piece]
+        for piece in range(net.counts[PIECES]):
+            purchases[net.consumer[net.piece_row[piece]] // copies, net.piece_option[piece]] += net.piece_mass[piece]
     return purchases
 
 
 @jit
 def accumulate_micro(
-    purchases: Floats, n_options: int, rows: Integers, micro: MicroTerms, m: int, slots: Floats
+    purchases: Floats, n_options: int, rows: Integers, micro: MicroTerms, m: int, micro_sums: Floats
 ) -> None:
-    """Write market ``m``'s part of each micro moment. ``rows`` are its agents'."""
+    """Write market ``m``'s part of each micro moment. ``rows`` are its agents' among all agents."""
     totals = np.zeros((micro.features.shape[1], n_options))
     for agent in range(len(rows)):
         for d in range(len(totals)):
             feature = micro.features[rows[agent], d]
-            for j in range(n_options if feature != 0.0 else 0):
-                totals[d, j] += purchases[agent, j] * feature
+            if feature != 0.0:
+                for j in range(n_options):
+                    totals[d, j] += purchases[agent, j] * feature
     for term in range(micro.offsets[m], micro.offsets[m + 1]):
-        slots[micro.slot[term]] = 0.0
+        micro_sums[micro.slot[term]] = 0.0
     for term in range(micro.offsets[m], micro.offsets[m + 1]):
-        slots[micro.slot[term]] += micro.factor[term] * totals[micro.feature[term], micro.option[term]]
+        micro_sums[micro.slot[term]] += micro.factor[term] * totals[micro.feature[term], micro.option[term]]
 
 
 @jit_no_alloc
@@ -103,21 +105,24 @@ def invert_markets(
     jobs: Integers,
     out: Inversions,
 ) -> None:
-    """Invert each (parameter vector, market) pair in ``jobs``."""
+    """Invert each (parameter vector, market) pair in ``jobs``, by counting choices or under the logit shock.
+
+    For each it draws the consumers, solves for the positive shares, sums the micro moments, and bounds the zeros.
+    """
     most_consumers = padded(draws.points.shape[1])
     most_options = panel.n_positive.max()
     n_terms = panel.terms.shape[1]
     net = allocate(most_consumers, most_options)
-    for_tiles = aligned(most_consumers * max(most_options, BATCH))
-    for_tastes = aligned(most_consumers * n_terms)
-    for_weights = aligned(most_consumers)
-    for_values = aligned(most_consumers)
-    for_scratch = aligned(most_consumers)
+    tiles_buffer = aligned(most_consumers * max(most_options, BATCH))
+    tastes_buffer = aligned(most_consumers * n_terms)
+    weights_buffer = aligned(most_consumers)
+    values_buffer = aligned(most_consumers)
+    scratch_buffer = aligned(most_consumers)
     untilted = np.empty((0, 0))
     for job in range(len(jobs)):
         p = jobs[job, 0]
         m = jobs[job, 1]
-        n = padded((draws.offsets[m + 1] - draws.offsets[m]) * draws.copies[m])
+        n = padded(count_consumers(draws, m))
         seed = seeds[p, m]
         start = panel.offsets[m]
         end = panel.offsets[m + 1]
@@ -126,11 +131,11 @@ def invert_markets(
         shares = panel.shares[start + m : end + m + 1]
         terms = panel.terms[start:end]
         delta = out.delta[p, start:end]
-        weights = for_weights[:n]
-        values = for_values[:n]
-        scratch = for_scratch[:n]
-        tastes = for_tastes[: n_terms * n].reshape(n_terms, n)
-        tiles = view(for_tiles, n, n_positive)
+        weights = weights_buffer[:n]
+        values = values_buffer[:n]
+        scratch = scratch_buffer[:n]
+        tastes = tastes_buffer[: n_terms * n].reshape(n_terms, n)
+        tiles = as_tiles(tiles_buffer, n, n_positive)
 
         fill_weights(draws, m, weights)
         fill_tastes(draws, agents, theta, p, m, seed, untilted, weights, tastes, scratch)
@@ -138,6 +143,7 @@ def invert_markets(
         if not out.solved[p, m]:
             continue
         fill_utilities(draws, m, seed, tastes, terms, options, tiles, scratch)
+
         net.delta[0] = 0.0
         warm = True
         for j in range(1, n_positive):
@@ -149,12 +155,12 @@ def invert_markets(
         if micro.offsets[m + 1] > micro.offsets[m]:
             rows = draws.rows[draws.offsets[m] : draws.offsets[m + 1]]
             purchases = _count_purchases(net, len(rows), draws.copies[m], weights, n_positive, panel.logit)
-            accumulate_micro(purchases, n_positive, rows, micro, m, out.slots[p])
+            accumulate_micro(purchases, n_positive, rows, micro, m, out.micro_sums[p])
 
         if n_positive < len(options):
             consumer_values(tiles, net.delta, panel.logit, values)
         for first in range(n_positive, len(options), BATCH):
-            tiles = view(for_tiles, n, min(BATCH, len(options) - first))
+            tiles = as_tiles(tiles_buffer, n, min(BATCH, len(options) - first))
             fill_utilities(draws, m, seed, tastes, terms, options[first:], tiles, scratch)
             for j in range(tiles.shape[1]):
                 delta[options[first + j] - 1] = bound_zero(tiles, j, values, weights, shares[first + j], panel.logit)

@@ -10,20 +10,21 @@ thin share can become a bottleneck that millions of paths squeeze through. The t
 
 import numpy as np
 
-from pcdemand.engines.pure.exact.network import Network, move, refresh, widen_band
-from pcdemand.engines.pure.simd import WIDTH, load, minimum, ramp, smallest, splat, store, where
+from pcdemand.engines.pure.exact.network import Network, move_mass, refresh_edge, widen_band
 from pcdemand.engines.pure.tiles import padded
 from pcdemand.runtime.arrays import Floats
 from pcdemand.runtime.jit import jit_inline, jit_no_alloc
+from pcdemand.runtime.simd import WIDTH, load, minimum, ramp, smallest, splat, store, where
 
 
 @jit_inline
 def _relax(net: Network, j: int, width: int) -> tuple[float, int]:
-    """Close ``j`` (its distance becomes NaN), try its edges, and return the nearest open option."""
+    """Close ``j`` (its distance becomes NaN) and try its edges. Returns the least open distance, and its option."""
     level = splat(net.level[j])
     label = splat(j)
     least = splat(np.inf)
-    option = nearest = ramp()
+    option = ramp()
+    nearest = ramp()
     for k in range(0, width, WIDTH):
         known = where(option == label, splat(np.nan), load(net.distance, k))
         through = load(net.cost, j * width + k) - load(net.delta, k) + level
@@ -34,7 +35,8 @@ def _relax(net: Network, j: int, width: int) -> tuple[float, int]:
         least = minimum(known, least)
         option = option + splat(float(WIDTH))
     distance = smallest(least)
-    return distance, int(smallest(where(least == splat(distance), nearest, splat(np.inf))))
+    tied_for_nearest = where(least == splat(distance), nearest, splat(np.inf))
+    return distance, int(smallest(tied_for_nearest))
 
 
 @jit_inline
@@ -48,7 +50,8 @@ def _reconsider(net: Network, k: int, n_visited: int, width: int) -> None:
         if through < distance:
             distance = through
             parent = j
-    net.distance[k], net.parent[k] = distance, parent
+    net.distance[k] = distance
+    net.parent[k] = parent
 
 
 @jit_inline
@@ -56,23 +59,25 @@ def _search(net: Network, tiles: Floats, weights: Floats, source: int, deficit: 
     """Dijkstra's search for an option short by more than ``deficit``; lowers ``delta`` on the way. -1 if none."""
     n_options = tiles.shape[1]
     width = padded(n_options)
-    while True:
-        size = splat(-1e-280)
+    while True:  # once more after each widening of a band
+        negated_size = splat(-1e-280)
         for k in range(0, width, WIDTH):
             store(net.distance, k, where(ramp() < splat(n_options - k), splat(np.inf), splat(np.nan)))
-            size = minimum(minimum(load(net.delta, k), splat(0.0) - load(net.delta, k)), size)
+            negated_size = minimum(minimum(load(net.delta, k), splat(0.0) - load(net.delta, k)), negated_size)
         j = source
         n_visited = 1
-        toll = -4e-15 * smallest(size)
-        net.visited[0], net.level[j], net.tolls[j] = j, net.delta[j] + toll, toll
+        toll = -4e-15 * smallest(negated_size)
+        net.visited[0] = j
+        net.level[j] = net.delta[j] + toll
+        net.tolls[j] = toll
         while True:
             distance, k = _relax(net, j, width)
             if distance == np.inf:
                 return -1
             parent = int(net.parent[k])
-            piece = int(net.mover[parent * width + k])
-            if piece < 0 or net.mass[piece] == 0.0:
-                if not refresh(net, parent, k, width):
+            piece = int(net.cheapest_piece[parent * width + k])
+            if piece < 0 or net.piece_mass[piece] == 0.0:  # the edge's cost is only a lower bound
+                if not refresh_edge(net, parent, k, width):
                     break
                 _reconsider(net, k, n_visited, width)
             elif net.excess[k] < -deficit:
@@ -82,12 +87,14 @@ def _search(net: Network, tiles: Floats, weights: Floats, source: int, deficit: 
                 return k
             else:
                 j = k
-                net.visited[n_visited], net.level[j] = j, distance + net.delta[j] + toll
+                net.visited[n_visited] = j
+                net.level[j] = distance + net.delta[j] + toll
                 net.tolls[j] = net.tolls[parent] + toll
                 n_visited += 1
-        # A band that has doubled many times over is not going to be enough.
-        growth = 3.0 if net.tally[parent] < 6 else np.inf
-        net.tally[parent] += 1
+        # A band that has been widened many times over is not going to be enough.
+        widenings = net.scratch[parent]
+        growth = 3.0 if widenings < 6 else np.inf
+        net.scratch[parent] = widenings + 1
         widen_band(net, tiles, weights, parent, growth * net.band[parent])
 
 
@@ -99,20 +106,20 @@ def _augment(net: Network, source: int, sink: int, width: int, whole: bool) -> N
     length = 0
     while k != source:
         j = int(net.parent[k])
-        piece = int(net.mover[j * width + k])
-        net.visited[length] = piece
-        mass = min(mass, net.mass[piece])
+        piece = int(net.cheapest_piece[j * width + k])
+        net.visited[length] = piece  # the search is over, so this list is free to hold the path
+        mass = min(mass, net.piece_mass[piece])
         k = j
-        length = length + 1
+        length += 1
     k = sink
     for position in range(length):
         piece = net.visited[position]
-        j = net.place[piece]
+        j = net.piece_option[piece]
         if whole:
-            mass = net.mass[piece]
+            mass = net.piece_mass[piece]
             net.excess[j] -= mass
             net.excess[k] += mass
-        move(net, piece, k, mass, width)
+        move_mass(net, piece, k, mass, width)
         k = j
     if not whole:
         net.excess[source] -= mass
@@ -132,7 +139,7 @@ def augment_until_cleared(
     deficit = tolerance if whole else 0.0
     n_paths = 0
     busy = True
-    net.tally[:n_options] = 0.0
+    net.scratch[:n_options] = 0.0  # how often each band has been widened
     while busy:
         busy = False
         for source in range(n_options):
@@ -142,7 +149,7 @@ def augment_until_cleared(
                 if sink < 0 or n_paths == limit:
                     return n_paths
                 _augment(net, source, sink, padded(n_options), whole)
-                n_paths = n_paths + 1
+                n_paths += 1
                 busy = True
                 if whole:
                     break

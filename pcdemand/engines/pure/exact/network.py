@@ -5,8 +5,8 @@ costs the least ``u_ij - u_ik`` among the pieces at ``j``: what the readiest of 
 keep this cheap, and neither is an approximation, because ``cost`` is always a lower bound and is made exact before an
 edge is used:
 
-* A consumer whose choice leads by more than its option's ``band`` is left asleep. Sleepers are represented only by
-  the bound that the band implies, and the band is widened when that bound is reached.
+* A consumer whose choice leads by more than its option's ``band`` is *inactive*, and has no piece. Such consumers are
+  represented only by the bound that the band implies, and the band is widened when a search reaches that bound.
 * When a piece leaves, the edges that it defined are left as they are until a search wants one.
 """
 
@@ -14,47 +14,56 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdemand.engines.pure.simd import WIDTH, bits, load, load_spaced, lowest_bit, ramp, splat, store, where
 from pcdemand.engines.pure.tiles import aligned, choose, padded
 from pcdemand.runtime.arrays import Floats, Integers
 from pcdemand.runtime.jit import jit, jit_inline, jit_no_alloc
+from pcdemand.runtime.simd import WIDTH, bits, load, load_spaced, lowest_bit, ramp, splat, store, where
 
-ROWS, PIECES = 0, 1  # positions in Network.used
-BAND_BASE, BAND_NOISE = 3.0, 2.0  # an option wakes its excess, this many more, and this many roots of its buyers
+# Positions in Network.counts.
+ROWS = 0
+PIECES = 1
+
+# An option's first band takes in its excess demand, and so many consumers more for each of these:
+BAND_BASE = 3.0  # the option
+BAND_NOISE = 2.0  # the square root of the number of its buyers
 
 
 class Network(NamedTuple):
-    """Work space for markets up to a given size. Matrices are flat, with rows of ``padded(n_options)``."""
+    """Work space for markets up to a given size. Matrices are flat, with rows of ``width = padded(n_options)``.
+
+    Options and pieces are numbered in floats wherever vector instructions write them.
+    """
 
     # By consumer.
-    choice: Floats  # best option at the start; -1 once awake
+    choice: Floats  # the best option at the start; -1 once active
     margin: Floats  # its lead at the start
-    # By awake consumer.
+    # By row, of which each active consumer has one.
     consumer: Integers
-    rows: Floats  # utilities, contiguous by consumer
+    utilities: Floats  # (rows, width); under a logit shock, the choice probabilities are kept here instead
     # By piece.
-    row: Integers
-    place: Integers  # the option
-    mass: Floats
-    sibling: Integers  # the consumer's next piece, in a ring
-    following: Integers  # the option's next piece, or -1
+    piece_row: Integers
+    piece_option: Integers
+    piece_mass: Floats
+    next_of_consumer: Integers  # the same consumer's next piece, in a ring
+    next_at_option: Integers  # the same option's next piece, or -1
     # By option.
-    first: Integers  # the option's first piece, or -1
+    first_piece: Integers  # or -1
     delta: Floats
-    start: Floats  # delta when the margins were taken
+    start_delta: Floats  # when the margins were taken
     band: Floats
     excess: Floats  # demand less share
-    tally: Floats  # (options, 8) scratch
+    scratch: Floats  # (options, 8)
     # By pair of options.
     cost: Floats
-    mover: Floats  # the piece that defined the cost, or -1 for the sleepers' bound
+    cheapest_piece: Floats  # the one that defined the cost, or -1 if that is the bound for inactive consumers
     # For one search, by option.
     distance: Floats
-    parent: Floats
+    parent: Floats  # the option before it on the shortest path
     level: Floats  # distance plus delta, and the toll for leaving
     tolls: Floats  # the part of the level that is tolls
     visited: Integers
-    used: Integers
+    # The numbers of rows and of pieces in use.
+    counts: Integers
 
 
 @jit
@@ -64,180 +73,193 @@ def allocate(n_consumers: int, n_options: int) -> Network:
     width = padded(n_options)
     pieces = n * n_options
     return Network(
-        aligned(n),
-        aligned(n),
-        np.empty(n + 1, np.int32),
-        aligned(n * width),
-        np.empty(pieces, np.int32),
-        np.empty(pieces, np.int32),
-        np.empty(pieces),
-        np.empty(pieces, np.int32),
-        np.empty(pieces, np.int32),
-        np.empty(width, np.int32),
-        aligned(width),
-        aligned(width),
-        aligned(width),
-        aligned(width),
-        aligned(width * WIDTH),
-        aligned(n_options * width),
-        aligned(n_options * width),
-        aligned(width),
-        aligned(width),
-        aligned(width),
-        aligned(width),
-        np.empty(width, np.int64),
-        np.zeros(2, np.int64),
+        choice=aligned(n),
+        margin=aligned(n),
+        consumer=np.empty(n + 1, np.int32),
+        utilities=aligned(n * width),
+        piece_row=np.empty(pieces, np.int32),
+        piece_option=np.empty(pieces, np.int32),
+        piece_mass=np.empty(pieces),
+        next_of_consumer=np.empty(pieces, np.int32),
+        next_at_option=np.empty(pieces, np.int32),
+        first_piece=np.empty(width, np.int32),
+        delta=aligned(width),
+        start_delta=aligned(width),
+        band=aligned(width),
+        excess=aligned(width),
+        scratch=aligned(width * WIDTH),
+        cost=aligned(n_options * width),
+        cheapest_piece=aligned(n_options * width),
+        distance=aligned(width),
+        parent=aligned(width),
+        level=aligned(width),
+        tolls=aligned(width),
+        visited=np.empty(width, np.int64),
+        counts=np.zeros(2, np.int64),
     )
 
 
 @jit_inline
 def update_edges(net: Network, piece: int, row: int, j: int, width: int) -> None:
     """Lower the edges out of ``j`` for a piece that is there."""
-    own = splat(net.rows[row * width + j])
+    own = splat(net.utilities[row * width + j])
     label = splat(piece)
     for k in range(0, width, WIDTH):
-        loss = own - load(net.rows, row * width + k)
+        loss = own - load(net.utilities, row * width + k)
         cost = load(net.cost, j * width + k)
         cheaper = loss <= cost
         store(net.cost, j * width + k, where(cheaper, loss, cost))
-        store(net.mover, j * width + k, where(cheaper, label, load(net.mover, j * width + k)))
+        store(net.cheapest_piece, j * width + k, where(cheaper, label, load(net.cheapest_piece, j * width + k)))
 
 
 @jit_inline
 def add_piece(net: Network, row: int, j: int, mass: float) -> int:
     """List a new piece at option ``j``, in a ring of its own."""
-    piece = int(net.used[PIECES])
-    net.used[PIECES] += 1
-    net.row[piece], net.place[piece], net.mass[piece], net.sibling[piece] = row, j, mass, piece
-    net.following[piece] = net.first[j]
-    net.first[j] = piece
+    piece = int(net.counts[PIECES])
+    net.counts[PIECES] += 1
+    net.piece_row[piece] = row
+    net.piece_option[piece] = j
+    net.piece_mass[piece] = mass
+    net.next_of_consumer[piece] = piece
+    net.next_at_option[piece] = net.first_piece[j]
+    net.first_piece[j] = piece
     return piece
 
 
 @jit_inline
-def _wake(net: Network, tiles: Floats, weights: Floats, i: int) -> None:
+def _activate(net: Network, tiles: Floats, weights: Floats, i: int) -> None:
+    """Give consumer ``i`` a row of utilities, and one whole piece at its choice."""
     n_options = tiles.shape[1]
     width = padded(n_options)
     j = int(net.choice[i])
-    row = int(net.used[ROWS])
+    row = int(net.counts[ROWS])
     net.choice[i] = -1.0
     if weights[i] > 0.0:
-        net.used[ROWS] += 1
+        net.counts[ROWS] += 1
         net.consumer[row] = i
-        origin = (i // WIDTH) * n_options * WIDTH + i % WIDTH
+        origin = (i // WIDTH) * n_options * WIDTH + i % WIDTH  # of its utilities in the tiles
         for k in range(0, width, WIDTH):
             utilities = load_spaced(tiles, origin + k * WIDTH)
-            store(net.rows, row * width + k, where(ramp() < splat(n_options - k), utilities, splat(0.0)))
-        update_edges(net, add_piece(net, row, j, weights[i]), row, j, width)
+            store(net.utilities, row * width + k, where(ramp() < splat(n_options - k), utilities, splat(0.0)))
+        piece = add_piece(net, row, j, weights[i])
+        update_edges(net, piece, row, j, width)
 
 
 @jit_inline
 def _reset_edges(net: Network, j: int, width: int) -> None:
+    """Set the edges out of ``j`` to the least that an inactive consumer there could lose by switching."""
     for k in range(0, width, WIDTH):
-        store(net.cost, j * width + k, load(net.start, k) + splat(net.band[j] - net.start[j]))
-        store(net.mover, j * width + k, splat(-1.0))
+        store(net.cost, j * width + k, load(net.start_delta, k) + splat(net.band[j] - net.start_delta[j]))
+        store(net.cheapest_piece, j * width + k, splat(-1.0))
 
 
 @jit_no_alloc
 def assign(net: Network, tiles: Floats, weights: Floats, shares: Floats) -> float:
-    """Send everyone to a best option at ``net.delta``, and return the mass that has to move."""
+    """Send everyone to a best option at ``net.delta``, set the bands, and return the mass that has to move."""
     n_options = tiles.shape[1]
     choose(tiles, net.delta, net.choice, net.margin)
     for j in range(n_options):
-        store(net.tally, j * WIDTH, splat(0.0))
+        store(net.scratch, j * WIDTH, splat(0.0))
     for i in range(len(weights)):
+        # Each option has four pairs of cells, for its demand and for its buyers' margins.
         # Neighbours add to different cells, so that a popular option does not make each sum wait for the last.
         cell = np.uint64(np.int64(net.choice[i]) * WIDTH + 2 * (i & 3))
-        net.tally[cell] += weights[i]
-        net.tally[cell + np.uint64(1)] += weights[i] * net.margin[i]
+        net.scratch[cell] += weights[i]
+        net.scratch[cell + np.uint64(1)] += weights[i] * net.margin[i]
     misplaced = 0.0
     for j in range(n_options):
-        cells = net.tally[j * WIDTH : (j + 1) * WIDTH]
+        cells = net.scratch[j * WIDTH : (j + 1) * WIDTH]
         demand = cells[0] + cells[2] + cells[4] + cells[6]
         net.excess[j] = demand - shares[j]
         misplaced += max(net.excess[j], 0.0)
-        # Margins are roughly evenly spread near zero, so this band wakes about `wanted` of the demand.
+        # Margins are roughly evenly spread near zero, so this band takes in about `wanted` of the demand.
         wanted = abs(net.excess[j]) + (BAND_BASE + BAND_NOISE * np.sqrt(demand * len(weights))) / len(weights)
-        band = (cells[1] + cells[3] + cells[5] + cells[7]) / demand * wanted / demand
+        mean_margin = (cells[1] + cells[3] + cells[5] + cells[7]) / demand
+        band = mean_margin * wanted / demand
         net.band[j] = band if wanted < 0.7 * demand and band > 0.0 else np.inf
     return misplaced
 
 
 @jit_no_alloc
 def build(net: Network, tiles: Floats, weights: Floats) -> None:
-    """Wake the consumers inside their bands and set up the edges, after ``assign``."""
+    """Activate the consumers inside their bands and set up the edges, after ``assign``."""
     n_options = tiles.shape[1]
     width = padded(n_options)
-    net.used[ROWS] = net.used[PIECES] = 0
+    net.counts[ROWS] = 0
+    net.counts[PIECES] = 0
     for j in range(n_options, width):
         net.delta[j] = 0.0
     for k in range(0, width, WIDTH):
-        store(net.start, k, load(net.delta, k))
+        store(net.start_delta, k, load(net.delta, k))
     for j in range(n_options):
-        net.first[j] = -1
+        net.first_piece[j] = -1
         _reset_edges(net, j, width)
+    # Everyone is written to the list, but only those in a band advance it, which avoids a branch.
     count = np.uint64(0)
     for i in range(len(weights)):
         net.consumer[count] = i
         count += np.uint64(net.margin[i] <= net.band[np.uint64(np.int64(net.choice[i]))])
     for position in range(np.int64(count)):
-        _wake(net, tiles, weights, net.consumer[position])
+        _activate(net, tiles, weights, net.consumer[position])
 
 
 @jit_no_alloc
 def widen_band(net: Network, tiles: Floats, weights: Floats, j: int, band: float) -> None:
-    """Wake the sleepers at ``j`` whose margin is within ``band``, and make all of ``j``'s edges current."""
+    """Activate the consumers at ``j`` whose margin is within ``band``, and make all of ``j``'s edges current."""
     width = padded(tiles.shape[1])
     net.band[j] = band
     _reset_edges(net, j, width)
-    piece = net.first[j]
+    piece = net.first_piece[j]
     while piece >= 0:
-        if net.mass[piece] > 0.0:
-            update_edges(net, piece, net.row[piece], j, width)
-        piece = net.following[piece]
+        if net.piece_mass[piece] > 0.0:
+            update_edges(net, piece, net.piece_row[piece], j, width)
+        piece = net.next_at_option[piece]
     for i in range(0, len(weights), WIDTH):
         found = bits(load(net.choice, i) == splat(j)) & bits(load(net.margin, i) <= splat(band))
         while found:
-            _wake(net, tiles, weights, i + lowest_bit(found))
-            found &= found - 1
+            _activate(net, tiles, weights, i + lowest_bit(found))
+            found &= found - 1  # clears the lowest bit
 
 
 @jit_inline
-def refresh(net: Network, j: int, k: int, width: int) -> bool:
-    """Recompute the edge from ``j`` to ``k``. False, with nothing changed, if a sleeper might be cheaper."""
+def refresh_edge(net: Network, j: int, k: int, width: int) -> bool:
+    """Recompute the edge from ``j`` to ``k``. False, and no change, if an inactive consumer might be cheaper."""
     cost = np.inf
-    mover = -1
-    floor = net.cost[j * width + k]
-    # Going round from the last mover, and stopping at a tie with it, keeps a crowd of tied consumers linear in time.
-    piece = last = int(net.mover[j * width + k]) if net.mover[j * width + k] >= 0.0 else int(net.first[j])
+    cheapest = -1
+    edge = j * width + k
+    floor = net.cost[edge]
+    # Going round from the piece that was cheapest, and stopping at a tie with it, keeps a crowd of ties linear in time.
+    last = int(net.cheapest_piece[edge]) if net.cheapest_piece[edge] >= 0.0 else int(net.first_piece[j])
+    piece = last
     while piece >= 0 and cost > floor:
         at = np.uint64(piece)
-        row = net.row[at] * width
-        loss = net.rows[np.uint64(row + j)] - net.rows[np.uint64(row + k)]
-        loss = loss if net.mass[at] > 0.0 else np.inf
+        row = net.piece_row[at] * width
+        loss = net.utilities[np.uint64(row + j)] - net.utilities[np.uint64(row + k)]
+        loss = loss if net.piece_mass[at] > 0.0 else np.inf
         if loss < cost:
             cost = loss
-            mover = piece
-        piece = net.following[at] if net.following[at] >= 0 else net.first[j]
+            cheapest = piece
+        piece = net.next_at_option[at] if net.next_at_option[at] >= 0 else net.first_piece[j]
         if piece == last:
             break
-    if cost > net.start[k] + (net.band[j] - net.start[j]):
+    if cost > net.start_delta[k] + (net.band[j] - net.start_delta[j]):
         return False
-    net.cost[j * width + k], net.mover[j * width + k] = cost, mover
+    net.cost[edge] = cost
+    net.cheapest_piece[edge] = cheapest
     return True
 
 
 @jit_inline
-def move(net: Network, piece: int, k: int, mass: float, width: int) -> None:
-    """Move some of a piece's mass to option ``k``."""
-    net.mass[piece] -= mass
-    target = net.sibling[piece]
-    while target != piece and net.place[target] != k:
-        target = net.sibling[target]
+def move_mass(net: Network, piece: int, k: int, mass: float, width: int) -> None:
+    """Move some of a piece's mass to option ``k``, where it joins the same consumer's piece if there is one."""
+    net.piece_mass[piece] -= mass
+    target = net.next_of_consumer[piece]
+    while target != piece and net.piece_option[target] != k:
+        target = net.next_of_consumer[target]
     if target == piece:
-        target = add_piece(net, net.row[piece], k, 0.0)
-        net.sibling[target] = net.sibling[piece]
-        net.sibling[piece] = target
-    if net.mass[target] == 0.0:
-        update_edges(net, target, net.row[piece], k, width)
-    net.mass[target] += mass
+        target = add_piece(net, net.piece_row[piece], k, 0.0)
+        net.next_of_consumer[target] = net.next_of_consumer[piece]
+        net.next_of_consumer[piece] = target
+    if net.piece_mass[target] == 0.0:
+        update_edges(net, target, net.piece_row[piece], k, width)
+    net.piece_mass[target] += mass

@@ -9,7 +9,7 @@ from pcdemand.engines.pure.tiles import best_utilities, centre
 from pcdemand.runtime.arrays import Floats
 from pcdemand.runtime.jit import jit
 
-WIDE = 10.0  # a spread of utilities beyond which the logit shock is a small correction to having none
+WIDE = 10.0  # a standard deviation of utilities beyond which the logit shock is a small correction to having none
 
 
 @jit
@@ -18,18 +18,18 @@ def solve_market(
 ) -> tuple[bool, int]:
     """Invert into ``net.delta``, the start if ``warm``. Returns success and the iterations spent.
 
-    Under the logit shock ``net.rows`` is left holding the choice probabilities, tiled.
+    Under the logit shock ``net.utilities`` is left holding the choice probabilities, tiled.
     """
     if not logit:
         return solve(net, tiles, weights, shares, warm)
-    chances = net.rows[: tiles.size].reshape(tiles.shape)
+    probabilities = net.utilities[: tiles.size].reshape(tiles.shape)
     iterations = 0
-    if centre(tiles, weights, net.start) > WIDE:
+    if centre(tiles, weights, net.start_delta) > WIDE:
         iterations = solve(net, tiles, weights, shares, warm)[1]
     elif not warm:
         for j in range(len(shares)):
-            net.delta[j] = net.start[j] + np.log(shares[j])
-    matched, steps = solve_logit(tiles, weights, shares, net.delta, chances)
+            net.delta[j] = net.start_delta[j] + np.log(shares[j])
+    matched, steps = solve_logit(tiles, weights, shares, net.delta, probabilities)
     return matched, iterations + steps
 
 
@@ -47,11 +47,11 @@ def measure_gap(net: Network, tiles: Floats, weights: Floats, shares: Floats, va
     """The duality gap after ``solve_market``. Logit choices have no regret, which leaves the unmatched demand."""
     if not logit:
         return duality_gap(net, tiles, weights, shares, net.delta, values)
-    chances = net.rows[: tiles.size].reshape(tiles.shape)
+    probabilities = net.utilities[: tiles.size].reshape(tiles.shape)
     unmatched = 0.0
     for j in range(len(shares)):
         demand = 0.0
         for i in range(len(weights)):
-            demand += weights[i] * chances[i // tiles.shape[2], j, i % tiles.shape[2]]
+            demand += weights[i] * probabilities[i // tiles.shape[2], j, i % tiles.shape[2]]
         unmatched += (demand - shares[j]) * net.delta[j]
     return abs(unmatched)

@@ -44,12 +44,12 @@ def iterate(
     sides = np.zeros(len(shares), np.int64)
     choice = aligned(len(weights))
     margin = aligned(len(weights))
-    chances = np.empty_like(tiles)
+    probabilities = np.empty_like(tiles)
     for iteration in range(max_iterations):
         if step < tolerance:
             return iteration
         if logit:
-            predict(tiles, weights, delta, chances, excess)
+            predict(tiles, weights, delta, probabilities, excess)
         else:
             choose(tiles, delta, choice, margin)
             count_demand(choice, weights, excess)

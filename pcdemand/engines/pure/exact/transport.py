@@ -10,23 +10,24 @@ import numpy as np
 from pcdemand.engines.pure.exact.augmenting_paths import augment_until_cleared
 from pcdemand.engines.pure.exact.network import PIECES, Network, assign, build, widen_band
 from pcdemand.engines.pure.exact.step_size import take_step
-from pcdemand.engines.pure.simd import WIDTH
 from pcdemand.engines.pure.tiles import aligned, centre, padded
 from pcdemand.runtime.arrays import Floats
 from pcdemand.runtime.jit import jit, jit_inline, jit_no_alloc
+from pcdemand.runtime.simd import WIDTH
 
 THINNING = 4  # ratio of one subsample to the next
 STEPS = 60  # of the step-size iteration, after which paths are the faster way
 
 
 @jit_inline
-def rounding(n_consumers: int, n_options: int) -> float:
+def _mass_tolerance(n_consumers: int, n_options: int) -> float:
     """The most mass that rounding in sums of weights can explain. Less than this counts as none."""
     return 1.2e-16 * (n_consumers + n_options + 100)
 
 
 @jit_no_alloc
 def _step_coarsely(net: Network, tiles: Floats, weights: Floats, shares: Floats) -> int:
+    """Run the step-size iteration until about one consumer an option is misplaced. Returns the steps taken."""
     step = centre(tiles, weights, net.delta)
     sides = net.visited[: len(shares)]
     sides[:] = 0
@@ -40,12 +41,15 @@ def _step_coarsely(net: Network, tiles: Floats, weights: Floats, shares: Floats)
 
 @jit_inline
 def _shift_whole(net: Network, tiles: Floats, weights: Floats, misplaced: float) -> int:
-    return augment_until_cleared(net, tiles, weights, 0.5 / len(weights), True, int(2 * misplaced * len(weights)))
+    """Move consumers, unsplit, until no option is half a consumer short. Returns the number of paths."""
+    half_a_consumer = 0.5 / len(weights)
+    most_paths = int(2 * misplaced * len(weights))
+    return augment_until_cleared(net, tiles, weights, half_a_consumer, True, most_paths)
 
 
 @jit
 def _approach(net: Network, tiles: Floats, weights: Floats, shares: Floats) -> int:
-    """Bring ``net.delta`` near the inverse from nowhere, and return the iterations spent."""
+    """Bring ``net.delta`` near the inverse from cold, on every ``stride``-th tile. Returns the iterations spent."""
     n_tiles, n_options, _ = tiles.shape
     stride = 1
     while n_tiles * WIDTH // (stride * THINNING) >= max(n_options, 64):
@@ -77,6 +81,7 @@ def _approach(net: Network, tiles: Floats, weights: Floats, shares: Floats) -> i
 
 @jit_inline
 def _root(groups: Floats, j: int) -> int:
+    """The option that stands for ``j``'s group, in a union-find forest."""
     while groups[j] != j:
         groups[j] = groups[int(groups[j])]
         j = int(groups[j])
@@ -84,21 +89,22 @@ def _root(groups: Floats, j: int) -> int:
 
 
 @jit_no_alloc
-def _is_unique(net: Network, n_options: int, dust: float) -> bool:
+def _is_unique(net: Network, n_options: int, mass_tolerance: float) -> bool:
     """Whether split consumers tie all the options together, which leaves ``delta`` no freedom."""
-    groups = net.level
+    groups = net.level  # free between searches
     n_groups = n_options
     for j in range(n_options):
         groups[j] = j
-    for piece in range(net.used[PIECES]):
-        other = net.sibling[piece]
-        if other != piece and net.mass[piece] > dust:
-            while net.mass[other] <= dust:
-                other = net.sibling[other]
-            a = _root(groups, net.place[piece])
-            b = _root(groups, net.place[other])
-            n_groups -= a != b
-            groups[a] = b
+    for piece in range(net.counts[PIECES]):
+        other = net.next_of_consumer[piece]
+        if other != piece and net.piece_mass[piece] > mass_tolerance:
+            while net.piece_mass[other] <= mass_tolerance:
+                other = net.next_of_consumer[other]
+            a = _root(groups, net.piece_option[piece])
+            b = _root(groups, net.piece_option[other])
+            if a != b:
+                groups[a] = b
+                n_groups -= 1
     return n_groups == 1
 
 
@@ -115,7 +121,8 @@ def _slack(net: Network, n_options: int, outwards: bool) -> Floats:
         nearest = -1
         for k in range(n_options):
             if not closed[k]:
-                tail, head = (j, k) if outwards else (k, j)
+                tail = j if outwards else k
+                head = k if outwards else j
                 edge = net.cost[tail * width + head] + net.delta[tail] - net.delta[head]
                 distance[k] = min(distance[k], distance[j] + edge)
                 if nearest < 0 or distance[k] < distance[nearest]:
@@ -125,16 +132,17 @@ def _slack(net: Network, n_options: int, outwards: bool) -> Floats:
 
 
 @jit
-def _move_to_middle(net: Network, tiles: Floats, weights: Floats, dust: float) -> None:
+def _move_to_middle(net: Network, tiles: Floats, weights: Floats, mass_tolerance: float) -> None:
     """Of the inverses that fit, take the point halfway between the least and the greatest.
 
     With an empty outside option there is no greatest, and the least is taken. A share too small to tell from
     rounding sets no lower limit, and gets the value at which its first buyer is indifferent.
     """
     n_options = tiles.shape[1]
-    for piece in range(net.used[PIECES]):
-        if net.mass[piece] <= dust and net.mass[piece] < weights[net.consumer[net.row[piece]]]:
-            net.mass[piece] = 0.0
+    for piece in range(net.counts[PIECES]):
+        is_split = net.piece_mass[piece] < weights[net.consumer[net.piece_row[piece]]]
+        if is_split and net.piece_mass[piece] <= mass_tolerance:
+            net.piece_mass[piece] = 0.0
     for j in range(n_options):
         widen_band(net, tiles, weights, j, np.inf)
     rise = _slack(net, n_options, True)
@@ -167,13 +175,14 @@ def solve(net: Network, tiles: Floats, weights: Floats, shares: Floats, warm: bo
     build(net, tiles, weights)
     if misplaced * n > n_options:
         iterations += _shift_whole(net, tiles, weights, misplaced)
-    dust = rounding(n, n_options)
-    iterations += augment_until_cleared(net, tiles, weights, dust, False, 1000 * (n + n_options))
+    mass_tolerance = _mass_tolerance(n, n_options)
+    most_paths = 1000 * (n + n_options)
+    iterations += augment_until_cleared(net, tiles, weights, mass_tolerance, False, most_paths)
     matched = True
     for j in range(n_options):
-        matched &= abs(net.excess[j]) <= 2 * n_options * dust
-    if not _is_unique(net, n_options, dust):
-        _move_to_middle(net, tiles, weights, dust)
+        matched &= abs(net.excess[j]) <= 2 * n_options * mass_tolerance
+    if not _is_unique(net, n_options, mass_tolerance):
+        _move_to_middle(net, tiles, weights, mass_tolerance)
     for j in range(n_options - 1, -1, -1):
         net.delta[j] -= net.delta[0]
     return matched, iterations
@@ -187,19 +196,21 @@ def duality_gap(net: Network, tiles: Floats, weights: Floats, shares: Floats, de
     plus the value of unmatched demand, so that nothing large cancels.
     """
     n_options = len(shares)
-    regret = unmatched = 0.0
+    excess = net.scratch
+    regret = 0.0
+    unmatched = 0.0
     for j in range(n_options):
-        net.tally[j] = -shares[j]
+        excess[j] = -shares[j]
     for i in range(len(weights)):
         j = int(net.choice[i])
-        if j >= 0:
+        if j >= 0:  # an inactive consumer; the others are in pieces
             regret += weights[i] * (best[i] - (tiles[i // WIDTH, j, i % WIDTH] + delta[j]))
-            net.tally[j] += weights[i]
-    for piece in range(net.used[PIECES]):
-        i = net.consumer[net.row[piece]]
-        j = net.place[piece]
-        regret += net.mass[piece] * (best[i] - (tiles[i // WIDTH, j, i % WIDTH] + delta[j]))
-        net.tally[j] += net.mass[piece]
+            excess[j] += weights[i]
+    for piece in range(net.counts[PIECES]):
+        i = net.consumer[net.piece_row[piece]]
+        j = net.piece_option[piece]
+        regret += net.piece_mass[piece] * (best[i] - (tiles[i // WIDTH, j, i % WIDTH] + delta[j]))
+        excess[j] += net.piece_mass[piece]
     for j in range(n_options):
-        unmatched += net.tally[j] * delta[j]
+        unmatched += excess[j] * delta[j]
     return abs(regret) + abs(unmatched)

@@ -6,11 +6,13 @@ consumer once ``delta_j`` passes the gap ``V_i - u_ij``.
 
 import numpy as np
 
-from pcdemand.engines.pure.exact.logit_shock import exp
-from pcdemand.engines.pure.simd import (
+from pcdemand.runtime.arrays import Floats
+from pcdemand.runtime.jit import jit, jit_inline, jit_no_alloc
+from pcdemand.runtime.simd import (
     WIDTH,
     Lanes,
     bits,
+    exp,
     load,
     lowest_bit,
     maximum,
@@ -21,17 +23,17 @@ from pcdemand.engines.pure.simd import (
     total,
     where,
 )
-from pcdemand.runtime.arrays import Floats
-from pcdemand.runtime.jit import jit, jit_inline, jit_no_alloc
 
 
 @jit_inline
 def _gaps(tiles: Floats, best: Floats, t: int, j: int) -> Lanes:
+    """``V_i - u_ij`` for the consumers of tile ``t``."""
     return load(best, t * WIDTH) - load(tiles, (t * tiles.shape[1] + j) * WIDTH)
 
 
 @jit_no_alloc
 def _least_gap(tiles: Floats, j: int, best: Floats, sign: float) -> float:
+    """The least of ``sign`` times the gaps."""
     least = splat(np.inf)
     for t in range(len(tiles)):
         least = minimum(splat(sign) * _gaps(tiles, best, t, j), least)
@@ -40,7 +42,11 @@ def _least_gap(tiles: Floats, j: int, best: Floats, sign: float) -> float:
 
 @jit
 def _gap_quantile(tiles: Floats, j: int, best: Floats, weights: Floats, limit: float) -> float:
-    """The least gap at which the consumers up to and including it weigh more than ``limit``."""
+    """The least gap at which the consumers up to and including it weigh more than ``limit``.
+
+    The least gaps so far are kept in order, and only as many as it takes to pass the limit. Most tiles have no gap
+    below the last of those, and cost one comparison.
+    """
     gaps = np.empty(len(weights) + 1)
     masses = np.empty(len(weights) + 1)
     lane_gaps = np.empty(WIDTH)
@@ -56,13 +62,16 @@ def _gap_quantile(tiles: Floats, j: int, best: Floats, weights: Floats, limit: f
             found &= found - 1
             position = count
             while position > 0 and gaps[position - 1] > lane_gaps[lane]:
-                gaps[position], masses[position] = gaps[position - 1], masses[position - 1]
+                gaps[position] = gaps[position - 1]
+                masses[position] = masses[position - 1]
                 position -= 1
-            gaps[position], masses[position] = lane_gaps[lane], weights[t * WIDTH + lane]
-            count = count + 1
-            mass = mass + masses[position]
+            gaps[position] = lane_gaps[lane]
+            masses[position] = weights[t * WIDTH + lane]
+            count += 1
+            mass += masses[position]
             while mass - masses[count - 1] > limit:
-                count, mass = count - 1, mass - masses[count - 1]
+                count -= 1
+                mass -= masses[count]
             cut = gaps[count - 1] if mass > limit else np.inf
     return gaps[count - 1]
 
@@ -70,16 +79,18 @@ def _gap_quantile(tiles: Floats, j: int, best: Floats, weights: Floats, limit: f
 @jit_no_alloc
 def _logit_limit(tiles: Floats, j: int, values: Floats, weights: Floats, limit: float) -> float:
     """Solve ``sum_i w_i logistic(delta - gap_i) = limit`` by Newton's method in logs, inside a shrinking bracket."""
-    odds = np.log(limit / (1.0 - limit))
-    low = odds + _least_gap(tiles, j, values, 1.0)
-    high = odds - _least_gap(tiles, j, values, -1.0)
+    log_odds = np.log(limit / (1.0 - limit))
+    low = log_odds + _least_gap(tiles, j, values, 1.0)
+    high = log_odds - _least_gap(tiles, j, values, -1.0)
     delta = low
     zero = splat(0.0)
     one = splat(1.0)
     for _ in range(200):
-        share = slope = zero
+        share = zero
+        slope = zero
         for t in range(len(tiles)):
             lead = splat(delta) - _gaps(tiles, values, t, j)
+            # The likelier of buying and not has probability `large`, and the other `small * large`.
             small = exp(zero - maximum(lead, zero - lead))
             large = one / (one + small)
             share = share + load(weights, t * WIDTH) * where(lead < zero, small * large, large)
@@ -87,7 +98,10 @@ def _logit_limit(tiles: Floats, j: int, values: Floats, weights: Floats, limit: 
         error = np.log(limit / total(share))
         if abs(error) <= 1e-13 + 1e-15 * abs(delta):
             break
-        low, high = (delta, high) if error > 0.0 else (low, delta)
+        if error > 0.0:
+            low = delta
+        else:
+            high = delta
         delta += error * total(share) / total(slope)
         delta = delta if low < delta < high else (low + high) / 2.0
     return delta
@@ -102,4 +116,6 @@ def bound_zero(tiles: Floats, j: int, best: Floats, weights: Floats, limit: floa
     """
     if logit:
         return _logit_limit(tiles, j, best, weights, limit)
-    return _gap_quantile(tiles, j, best, weights, limit) if limit > 0.0 else _least_gap(tiles, j, best, 1.0)
+    if limit > 0.0:
+        return _gap_quantile(tiles, j, best, weights, limit)
+    return _least_gap(tiles, j, best, 1.0)

@@ -1,13 +1,15 @@
-"""The sampler's inner loop for markets with a drawn shock and thin shares. See ``smooth`` and ``tilting``."""
+"""The sampler's inner loop for markets with a drawn shock and thin shares.
+
+The consumers come from ``importance_sampling.py``, and the method is in ``one_market.py``.
+"""
 
 import numpy as np
 
 from pcdemand.engines.pure.draws import Draws
-from pcdemand.engines.pure.exact.all_markets import Inversions, PackedMarkets, accumulate_micro, is_moderate, view
-from pcdemand.engines.pure.shocks import NORMAL, invert_one_option
-from pcdemand.engines.pure.simd import WIDTH, load, multiply_add, splat, store
+from pcdemand.engines.pure.exact.all_markets import Inversions, PackedMarkets, accumulate_micro, as_tiles, is_moderate
+from pcdemand.engines.pure.shocks import BOUNDED, invert_one_option
 from pcdemand.engines.pure.smoothed.importance_sampling import fill_tilts
-from pcdemand.engines.pure.smoothed.one_market import fill_means, solve_smooth
+from pcdemand.engines.pure.smoothed.one_market import MOSTLY_OUTSIDE, fill_means, solve_smooth
 from pcdemand.engines.pure.tiles import aligned, best_utilities, padded
 from pcdemand.engines.pure.utilities import draw_outside, fill_tastes, fill_utilities, fill_weights
 from pcdemand.model.micro_arrays import MicroTerms
@@ -15,6 +17,7 @@ from pcdemand.model.parameters import Coefficients
 from pcdemand.model.utility import Agents
 from pcdemand.runtime.arrays import Floats, Integers
 from pcdemand.runtime.jit import jit, jit_no_alloc
+from pcdemand.runtime.simd import WIDTH, load, multiply_add, splat, store
 
 
 @jit_no_alloc
@@ -25,9 +28,11 @@ def _match_purchases(purchases: Floats, shares: Floats, draws: Draws, m: int) ->
         for agent in range(len(purchases)):
             demand += purchases[agent, j]
         for agent in range(len(purchases)):
-            typical = draws.weights[draws.offsets[m] + agent] * draws.copies[m]
-            purchases[agent, j] = shares[j] * (purchases[agent, j] / demand if demand > 0.0 else typical)
-    for agent in range(len(purchases) if shares[0] >= 0.5 else 0):
+            agent_weight = draws.weights[draws.offsets[m] + agent] * draws.copies[m]
+            purchases[agent, j] = shares[j] * (purchases[agent, j] / demand if demand > 0.0 else agent_weight)
+    if shares[0] < MOSTLY_OUTSIDE:
+        return
+    for agent in range(len(purchases)):
         purchases[agent, 0] = draws.weights[draws.offsets[m] + agent] * draws.copies[m]
         for j in range(1, len(shares)):
             purchases[agent, 0] -= purchases[agent, j]
@@ -54,20 +59,20 @@ def invert_thin_markets(
     jobs: Integers,
     out: Inversions,
 ) -> None:
-    """Invert each (parameter vector, market) pair in ``jobs``."""
-    most = padded(draws.points.shape[1])
-    widest = padded(panel.n_positive.max())
+    """Invert each (parameter vector, market) pair in ``jobs``, in the same stages as ``exact.all_markets``."""
+    most_consumers = padded(draws.points.shape[1])
+    most_options = padded(panel.n_positive.max())
     n_terms = panel.terms.shape[1]
-    for_tiles = aligned(most * widest)
-    for_means = aligned(most * widest)
-    for_tastes = aligned(most * n_terms)
-    for_weights = aligned(most)
-    for_best = aligned(most)
-    for_scratch = aligned(most)
-    for_odds = aligned(most * (n_terms + 1))
-    for_purchases = aligned(most * widest)
-    for_columns = aligned(n_terms * widest)
-    solution = aligned(widest)
+    tiles_buffer = aligned(most_consumers * most_options)
+    means_buffer = aligned(most_consumers * most_options)
+    tastes_buffer = aligned(most_consumers * n_terms)
+    weights_buffer = aligned(most_consumers)
+    best_buffer = aligned(most_consumers)
+    scratch_buffer = aligned(most_consumers)
+    tilts_buffer = aligned(most_consumers * (n_terms + 1))
+    purchases_buffer = aligned(most_consumers * most_options)
+    columns_buffer = aligned(n_terms * most_options)
+    solution = aligned(most_options)
     for job in range(len(jobs)):
         p = jobs[job, 0]
         m = jobs[job, 1]
@@ -83,24 +88,25 @@ def invert_thin_markets(
         delta = out.delta[p, start:end]
         n = padded(count)
         width = padded(n_positive)
-        weights = for_weights[:n]
-        best = for_best[:n]
-        scratch = for_scratch[:n]
-        tiles = view(for_tiles, n, n_positive)
-        tastes = for_tastes[: n_terms * n].reshape(n_terms, n)
-        means = for_means[: count * width].reshape(count, width)
-        odds = for_odds[: (n_terms + 1) * len(rows)].reshape(n_terms + 1, len(rows))
-        purchases = for_purchases[: len(rows) * width].reshape(len(rows), width)
+        weights = weights_buffer[:n]
+        best = best_buffer[:n]
+        scratch = scratch_buffer[:n]
+        tiles = as_tiles(tiles_buffer, n, n_positive)
+        tastes = tastes_buffer[: n_terms * n].reshape(n_terms, n)
+        means = means_buffer[: count * width].reshape(count, width)
+        tilts = tilts_buffer[: (n_terms + 1) * len(rows)].reshape(n_terms + 1, len(rows))
+        purchases = purchases_buffer[: len(rows) * width].reshape(len(rows), width)
 
         fill_weights(draws, m, weights)
-        fill_tilts(draws, agents, theta, p, m, panel.typical[m], panel.depths[m], odds)
-        fill_tastes(draws, agents, theta, p, m, seed, odds, weights, tastes, scratch)
+        fill_tilts(draws, agents, theta, p, m, panel.typical[m], panel.buyer_z_scores[m], tilts)
+        fill_tastes(draws, agents, theta, p, m, seed, tilts, weights, tastes, scratch)
         out.solved[p, m] = not draws.lognormal.any() or is_moderate(tastes)
         if not out.solved[p, m]:
             continue
         fill_utilities(draws, m, seed, tastes, terms, options, tiles, scratch)
-        draw_outside(draws, m, seed, odds, weights, tiles, scratch)
-        fill_means(tastes, terms, options[:n_positive], for_columns, means)
+        draw_outside(draws, m, seed, tilts, weights, tiles, scratch)
+        fill_means(tastes, terms, options[:n_positive], columns_buffer, means)
+
         solution[0] = 0.0
         for j in range(1, n_positive):
             solution[j] = delta[options[j] - 1]
@@ -116,11 +122,13 @@ def invert_thin_markets(
             delta[options[j] - 1] = solution[j]
         if micro.offsets[m + 1] > micro.offsets[m]:
             _match_purchases(purchases, shares[:n_positive], draws, m)
-            accumulate_micro(purchases, n_positive, rows, micro, m, out.slots[p])
+            accumulate_micro(purchases, n_positive, rows, micro, m, out.micro_sums[p])
 
         if n_positive < len(options):
             best_utilities(tiles, solution, best)
         for j in range(n_positive, len(options)):
-            limit = 1.0 / count if shares[j] == 0.0 and draws.shock == NORMAL else factor * shares[j]
+            limit = factor * shares[j]
+            if shares[j] == 0.0 and not BOUNDED[draws.shock]:
+                limit = 1.0 / count  # no share can be zero, so it is read as less than one consumer
             _fill_gaps(tastes, terms[options[j] - 1], best, scratch)
             delta[options[j] - 1] = invert_one_option(draws.shock, scratch, weights, limit, np.nan)

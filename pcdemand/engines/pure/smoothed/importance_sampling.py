@@ -23,32 +23,41 @@ def typical_product(problem: Problem) -> tuple[Floats, Floats]:
     """By market, the random terms of a typical product, and how many standard deviations out its buyers are."""
     products = problem.products
     sold = ~problem.censored
-    counted = sold | (products.totals(sold.astype(float)) == 0)[products.market]
+    nothing_sold = products.totals(sold.astype(float)) == 0
+    counted = sold | nothing_sold[products.market]
     weights = counted / products.totals(counted.astype(float))[products.market]
     terms = np.add.reduceat(weights[:, None] * problem.utility.random.matrix, products.offsets[:-1])
     inside = products.totals(problem.shares)
-    inside = np.where(inside > 0, inside, products.totals(np.asarray(weights * problem.share_limits, float)))
+    mean_limits = products.totals(np.asarray(weights * problem.share_limits, float))
+    inside = np.where(inside > 0, inside, mean_limits)
     return np.ascontiguousarray(terms), -ndtri(np.clip(inside, 1e-8, 0.5))
 
 
 @jit_no_alloc
 def fill_tilts(
-    draws: Draws, agents: Agents, theta: Coefficients, p: int, m: int, typical: Floats, depth: float, odds: Floats
+    draws: Draws, agents: Agents, theta: Coefficients, p: int, m: int, typical: Floats, z_score: float, tilts: Floats
 ) -> None:
-    """Write the tilts, (random terms and then the outside option's shock, agents)."""
+    """Write the tilts, (random terms and then the outside option's shock, agents).
+
+    The typical product's lead over the outside option is a sum of draws. Were they normal, then given a lead of
+    ``z_score`` standard deviations, each draw's mean would be ``z_score`` times its correlation with the lead. Its tilt
+    moves it about that far.
+    """
     n_terms = len(typical)
-    shock = draws.deviations[draws.shock]
-    for agent in range(odds.shape[1]):
+    shock_deviation = draws.deviations[draws.shock]
+    for agent in range(tilts.shape[1]):
         row = draws.rows[draws.offsets[m] + agent]
-        variance = 2 * shock**2
+        # First `tilts` holds what one standard deviation of each draw adds to the lead.
+        variance = 2 * shock_deviation**2
         for other in range(n_terms):
-            pull = 0.0
-            for k in range(other, n_terms if other >= agents.nodes.shape[1] else 0):
-                size = np.exp(mean_taste(agents, theta, p, row, k)) if draws.lognormal[k] else 1.0
-                pull += typical[k] * size * loading(agents, theta, p, row, k, other)
-            odds[other, agent] = pull * draws.deviations[draws.tastes[other]]
-            variance += odds[other, agent] ** 2
-        odds[n_terms, agent] = -shock
+            effect = 0.0
+            if other >= agents.nodes.shape[1]:  # it is drawn
+                for k in range(other, n_terms):
+                    scale = np.exp(mean_taste(agents, theta, p, row, k)) if draws.lognormal[k] else 1.0
+                    effect += typical[k] * scale * loading(agents, theta, p, row, k, other)
+            tilts[other, agent] = effect * draws.deviations[draws.tastes[other]]
+            variance += tilts[other, agent] ** 2
+        tilts[n_terms, agent] = -shock_deviation
         for other in range(n_terms + 1):
-            shift = odds[other, agent] / np.sqrt(variance)
-            odds[other, agent] = np.exp(LOG_ODDS * depth * shift) if abs(shift) > 0.0 else 1.0
+            correlation = tilts[other, agent] / np.sqrt(variance)
+            tilts[other, agent] = np.exp(LOG_ODDS * z_score * correlation) if abs(correlation) > 0.0 else 1.0

@@ -15,15 +15,16 @@ every share is matched up to a common factor.
 import numpy as np
 
 from pcdemand.engines.pure.shocks import TOLERANCE, cdf_and_pdf, invert_one_option, newton_step
-from pcdemand.engines.pure.simd import WIDTH, load, maximum, minimum, multiply_add, ramp, splat, store, total, where
 from pcdemand.engines.pure.tiles import aligned, padded
 from pcdemand.runtime.arrays import Floats, Integers
 from pcdemand.runtime.jit import jit, jit_inline, jit_no_alloc
+from pcdemand.runtime.simd import WIDTH, load, maximum, minimum, multiply_add, ramp, splat, store, total, where
 
 MAX_ITERATIONS = 50
 PATIENCE = 8  # iterations, after which each option's own step is found exactly, so that it cannot cycle
 RADIUS = 1.0  # the most that rivals' moves may add to an option's own step
 FAR = 20.0  # a share off by this factor is first solved for alone
+MOSTLY_OUTSIDE = 0.5  # from this outside share up, the outside option takes the remainder
 TOP, SECOND, WINNER, RUNNER_UP = range(4)  # rows of `ranks`
 
 
@@ -49,8 +50,11 @@ def _rank(tiles: Floats, delta: Floats, ranks: Floats) -> None:
     n_tiles, n_options, _ = tiles.shape
     n = n_tiles * WIDTH
     for t in range(n_tiles):
-        top = second = splat(-np.inf)
-        option = winner = runner_up = splat(0.0)
+        top = splat(-np.inf)
+        second = splat(-np.inf)
+        option = splat(0.0)
+        winner = splat(0.0)
+        runner_up = splat(0.0)
         for j in range(n_options):
             utility = load(tiles, (t * n_options + j) * WIDTH) + splat(delta[j])
             runner_up = where(second < utility, where(top < utility, winner, option), runner_up)
@@ -64,33 +68,44 @@ def _rank(tiles: Floats, delta: Floats, ranks: Floats) -> None:
 
 @jit_no_alloc
 def _demand(
-    kind: int, means: Floats, weights: Floats, copies: int, delta: Floats, ranks: Floats, bought: Floats, flux: Floats
+    distribution: int,
+    means: Floats,
+    weights: Floats,
+    copies: int,
+    delta: Floats,
+    ranks: Floats,
+    purchases: Floats,
+    switching_rates: Floats,
 ) -> None:
-    """Write demand by agent and option, and at ``flux[k, j]`` the rate at which option ``j`` gains from ``k``."""
+    """Write demand by agent and option, and at ``switching_rates[k, j]`` the rate at which ``j`` gains from ``k``."""
     width = means.shape[1]
-    for at in range(0, bought.size, WIDTH):
-        store(bought, at, splat(0.0))
-    for at in range(0, flux.size, WIDTH):
-        store(flux, at, splat(0.0))
-    for agent in range(len(bought)):
+    for at in range(0, purchases.size, WIDTH):
+        store(purchases, at, splat(0.0))
+    for at in range(0, switching_rates.size, WIDTH):
+        store(switching_rates, at, splat(0.0))
+    for agent in range(len(purchases)):
         for i in range(agent * copies, (agent + 1) * copies):
             winner = np.int64(ranks[WINNER, i])
             weight = splat(weights[i])
             top = splat(ranks[TOP, i])
             second = splat(ranks[SECOND, i])
-            own = splat(winner) - ramp()
+            own = splat(winner) - ramp()  # equals j in the winner's lane of the vector that starts at j
             for j in range(0, width, WIDTH):
-                lead = load(means, i * width + j) + load(delta, j) - where(own == splat(j), second, top)
-                chance, density = cdf_and_pdf(kind, lead)
-                store(bought, agent * width + j, multiply_add(weight, chance, load(bought, agent * width + j)))
-                store(flux, winner * width + j, multiply_add(weight, density, load(flux, winner * width + j)))
+                best_elsewhere = where(own == splat(j), second, top)
+                lead = load(means, i * width + j) + load(delta, j) - best_elsewhere
+                probability, density = cdf_and_pdf(distribution, lead)
+                at = agent * width + j
+                store(purchases, at, multiply_add(weight, probability, load(purchases, at)))
+                at = winner * width + j
+                store(switching_rates, at, multiply_add(weight, density, load(switching_rates, at)))
             # The winner's own margin is with the runner-up.
-            flux[np.int64(ranks[RUNNER_UP, i]), winner] += flux[winner, winner]
-            flux[winner, winner] = 0.0
+            switching_rates[np.int64(ranks[RUNNER_UP, i]), winner] += switching_rates[winner, winner]
+            switching_rates[winner, winner] = 0.0
 
 
 @jit_inline
-def _add_rows(matrix: Floats, out: Floats) -> None:
+def _sum_columns(matrix: Floats, out: Floats) -> None:
+    """Write ``matrix.sum(axis=0)``."""
     width = matrix.shape[1]
     for j in range(0, width, WIDTH):
         column = splat(0.0)
@@ -100,7 +115,8 @@ def _add_rows(matrix: Floats, out: Floats) -> None:
 
 
 @jit_inline
-def _add_row(matrix: Floats, row: int, length: int) -> float:
+def _sum_row(matrix: Floats, row: int, length: int) -> float:
+    """``matrix[row, :length].sum()``."""
     sums = splat(0.0)
     width = matrix.shape[1]
     for j in range(0, width, WIDTH):
@@ -109,21 +125,22 @@ def _add_row(matrix: Floats, row: int, length: int) -> float:
 
 
 @jit_no_alloc
-def _propagate(flux: Floats, scales: Floats, rivals: Integers, system: Floats, steps: Floats) -> None:
-    """Solve ``x_j = steps_j + scales_j sum_k flux[k, j] x_k`` in place, for each row of ``steps``.
+def _propagate(switching_rates: Floats, scales: Floats, rivals: Integers, system: Floats, steps: Floats) -> None:
+    """Solve ``x_j = steps_j + scales_j sum_k switching_rates[k, j] x_k`` in place, for each row of ``steps``.
 
-    Only ``rivals``, the options that somebody prefers, have a row of flux, so the dense system is small. It is
+    Only ``rivals``, the options that somebody prefers, lose buyers, so the dense system is small. It is
     diagonally dominant, and needs no pivoting.
     """
     n = len(rivals)
-    width = flux.shape[1]
-    stride = padded(len(rivals) + 2)
+    width = switching_rates.shape[1]
+    stride = padded(len(rivals) + 2)  # a row of the system, and then its two right-hand sides
     for a in range(n):
         for b in range(n):
-            system[a * stride + b] = -scales[rivals[a]] * flux[rivals[b], rivals[a]]
+            system[a * stride + b] = -scales[rivals[a]] * switching_rates[rivals[b], rivals[a]]
         for b in range(n, stride):
             system[a * stride + b] = steps[b - n, rivals[a]] if b < n + len(steps) else 0.0
         system[a * stride + a] = 1.0
+    # Gaussian elimination.
     for a in range(n):
         inverse = -1.0 / system[a * stride + a]
         for b in range(a + 1, n):
@@ -132,30 +149,32 @@ def _propagate(flux: Floats, scales: Floats, rivals: Integers, system: Floats, s
                 for c in range(a // WIDTH * WIDTH, stride, WIDTH):
                     at = b * stride + c
                     store(system, at, multiply_add(factor, load(system, a * stride + c), load(system, at)))
+    # Back substitution, which passes each rival's step on to every option.
     for side in range(len(steps)):
         for a in range(n - 1, -1, -1):
-            x = system[a * stride + n + side] = system[a * stride + n + side] / system[a * stride + a]
+            x = system[a * stride + n + side] / system[a * stride + a]
             for b in range(a):
                 system[b * stride + n + side] -= system[b * stride + a] * x
             for j in range(0, width, WIDTH):
-                pull = load(scales, j) * load(flux, rivals[a] * width + j)
-                store(steps, side * width + j, multiply_add(pull, splat(x), load(steps, side * width + j)))
+                response = load(scales, j) * load(switching_rates, rivals[a] * width + j)
+                store(steps, side * width + j, multiply_add(response, splat(x), load(steps, side * width + j)))
 
 
 @jit_no_alloc
 def _step_alone(
-    kind: int, means: Floats, weights: Floats, ranks: Floats, j: int, target: float, start: float, gaps: Floats
+    distribution: int, means: Floats, weights: Floats, ranks: Floats, j: int, target: float, start: float, gaps: Floats
 ) -> float:
     """The ``delta`` that would give option ``j`` its target if the others kept theirs. ``gaps`` is scratch."""
     for i in range(len(weights)):
         gaps[i] = ranks[SECOND if ranks[WINNER, i] == j else TOP, i] - means[min(i, len(means) - 1), j]
-    return invert_one_option(kind, gaps, weights, target, start)
+    return invert_one_option(distribution, gaps, weights, target, start)
 
 
 @jit_no_alloc
 def _growth(factor: float, slopes: Floats, losses: Floats, steps: Floats) -> float:
     """The fraction by which the shares' common factor moves in this step, given both rows of ``steps``."""
-    direct = feedback = 0.0
+    direct = 0.0
+    feedback = 0.0
     for j in range(len(slopes)):
         direct += (slopes[j] - losses[j]) * steps[0, j]
         feedback += (slopes[j] - losses[j]) * steps[1, j]
@@ -164,79 +183,97 @@ def _growth(factor: float, slopes: Floats, losses: Floats, steps: Floats) -> flo
 
 @jit
 def solve_smooth(
-    kind: int, tiles: Floats, means: Floats, weights: Floats, shares: Floats, delta: Floats, bought: Floats
+    distribution: int, tiles: Floats, means: Floats, weights: Floats, shares: Floats, delta: Floats, purchases: Floats
 ) -> float:
     """Invert ``shares`` into ``delta``, the start unless it has a NaN. Returns their common factor, or NaN on failure.
 
-    ``tiles`` has utilities with shocks, and ``means`` without. ``bought`` has a row for each agent, and is left holding
-    demand. The largest option's ``delta`` is held while the others move.
+    ``tiles`` has utilities with shocks, and ``means`` without. ``purchases`` has a row for each agent, and is left
+    holding demand. The largest option's ``delta`` is held while the others move.
+
+    An option's step has two parts: the one that it would take alone, and its response to its rivals' steps. The second
+    is only linear, so it is kept within a radius that shrinks whenever the error grows.
     """
     n = len(weights)
     n_options = len(shares)
     width = means.shape[1]
-    copies = len(means) // len(bought)
-    anchored = shares[0] >= 0.5
+    copies = len(means) // len(purchases)
+    outside_takes_remainder = shares[0] >= MOSTLY_OUTSIDE
     reference = np.argmax(shares)
     ranks = aligned(4 * n).reshape(4, n)
     gaps = aligned(n)
     rivals = np.empty(n_options, np.int64)
-    flux = aligned(n_options * width).reshape(n_options, width)
+    switching_rates = aligned(n_options * width).reshape(n_options, width)
     system = aligned(n_options * padded(n_options + 2))
-    vectors, steps = np.zeros((5, width)), np.zeros((2, width))  # steps for the shares' errors, and for their factor
-    found = vectors[0]
-    slopes = vectors[1]
-    losses = vectors[2]
-    scales = vectors[3]
-    alone = vectors[4]
+    steps = np.zeros((2, width))  # for the shares' errors, and for a rise in their common factor
+    n_sides = 1 if outside_takes_remainder else 2
+    vectors = np.zeros((5, width))
+    demand = vectors[0]
+    slopes = vectors[1]  # of demand in the option's own delta
+    losses = vectors[2]  # the rate at which the others would take its buyers, if they all rose
+    inverse_slopes = vectors[3]
+    alone = vectors[4]  # the step if nothing else moved
+
     warm = True
     for j in range(n_options):
         warm &= abs(delta[j]) < np.inf
-    for j in range(n_options if warm else 0, width):
+    first_unknown = n_options if warm else 0
+    for j in range(first_unknown, width):
         delta[j] = 0.0 if j == reference else -1e6
     factor = 1.0
     radius = RADIUS
-    last = np.inf
+    last_error = np.inf
     for iteration in range(MAX_ITERATIONS):
         _rank(tiles, delta, ranks)
-        _demand(kind, means, weights, copies, delta, ranks, bought, flux)
-        _add_rows(bought, found)
-        _add_rows(flux, slopes)
-        factor = 1.0 if anchored else _add_row(vectors, 0, n_options)
+        _demand(distribution, means, weights, copies, delta, ranks, purchases, switching_rates)
+        _sum_columns(purchases, demand)
+        _sum_columns(switching_rates, slopes)
+        factor = 1.0 if outside_takes_remainder else _sum_row(vectors, 0, n_options)  # total demand
+
+        # Each option's step alone: Newton's if that can be trusted, and otherwise the exact one.
         n_rivals = 0
         error = 0.0
         trusted = 0.5 if iteration < PATIENCE else TOLERANCE / 4
         for j in range(n_options):
             target = factor * shares[j]
-            losses[j] = _add_row(flux, j, n_options)
+            losses[j] = _sum_row(switching_rates, j, n_options)
             if j == reference:
                 continue
-            alone[j] = newton_step(found[j], slopes[j], target)
-            if not (target / FAR < found[j] < target * FAR and abs(alone[j]) < trusted):
-                alone[j] = _step_alone(kind, means, weights, ranks, j, target, delta[j] + alone[j], gaps) - delta[j]
-            steps[0, j], steps[1, j] = alone[j], found[j] / slopes[j] if found[j] < 4.0 * slopes[j] else 0.0
-            scales[j] = (1.0 - 1e-7) / slopes[j] if slopes[j] > 1e-100 else 0.0
-            error += abs(found[j] - target)
+            alone[j] = newton_step(demand[j], slopes[j], target)
+            if not (target / FAR < demand[j] < target * FAR and abs(alone[j]) < trusted):
+                start = delta[j] + alone[j]
+                alone[j] = _step_alone(distribution, means, weights, ranks, j, target, start, gaps) - delta[j]
+            steps[0, j] = alone[j]
+            steps[1, j] = demand[j] / slopes[j] if demand[j] < 4.0 * slopes[j] else 0.0
+            inverse_slopes[j] = (1.0 - 1e-7) / slopes[j] if slopes[j] > 1e-100 else 0.0
+            error += abs(demand[j] - target)
             if losses[j] > 0.0:
-                rivals[n_rivals], n_rivals = j, n_rivals + 1
-        _propagate(flux, scales, rivals[:n_rivals], system, steps[: 1 if anchored else 2])
-        growth = 0.0 if anchored else _growth(factor, slopes[:n_options], losses, steps)
-        size = echo = 0.0
+                rivals[n_rivals] = j
+                n_rivals += 1
+
+        # The responses to rivals, and to the change in the common factor.
+        _propagate(switching_rates, inverse_slopes, rivals[:n_rivals], system, steps[:n_sides])
+        growth = 0.0 if outside_takes_remainder else _growth(factor, slopes[:n_options], losses, steps)
+        largest_step = 0.0
+        largest_response = 0.0
         for j in range(n_options):
             steps[0, j] += growth * steps[1, j]
-            size = max(size, abs(steps[0, j]))
-            echo = max(echo, abs(steps[0, j] - alone[j]))
-        radius = min(2.0 * radius, RADIUS) if error < last else radius / 4.0
-        part = radius / echo if echo > radius else 1.0
-        last = error
+            largest_step = max(largest_step, abs(steps[0, j]))
+            largest_response = max(largest_response, abs(steps[0, j] - alone[j]))
+
+        radius = min(2.0 * radius, RADIUS) if error < last_error else radius / 4.0
+        response_taken = radius / largest_response if largest_response > radius else 1.0
+        damping = 1.0 if iteration < 2 * PATIENCE else 0.5
+        last_error = error
         for j in range(n_options):
-            delta[j] += (alone[j] + part * (steps[0, j] - alone[j])) * (1.0 if iteration < 2 * PATIENCE else 0.5)
-        if size < TOLERANCE:
+            delta[j] += (alone[j] + response_taken * (steps[0, j] - alone[j])) * damping
+        if largest_step < TOLERANCE:
             break
     else:
         # Tastes that dwarf the shock leave shares in near-steps. What is unmatched must be far below their noise.
-        if not last < 0.1 * np.sqrt((1.0 - shares[reference]) / n):
+        if not last_error < 0.1 * np.sqrt((1.0 - shares[reference]) / n):
             return np.nan
     for j in range(n_options - 1, -1, -1):
         delta[j] -= delta[0]
-        factor = factor if abs(delta[j]) < np.inf else np.nan
+        if not abs(delta[j]) < np.inf:
+            factor = np.nan
     return factor

@@ -134,7 +134,7 @@ class MomentEvaluator:
 
     def _from_solution(self, theta: Floats, solution: Inversions) -> MomentDraws:
         xi = solution.delta - self.problem.utility.linear.matrix @ self.problem.parameters.at(theta).beta
-        micro_gaps = self._criterion.micro_gaps(solution.slots)
+        micro_gaps = self._criterion.micro_gaps(solution.micro_sums)
         failed = ~(solution.solved.all(axis=1) & np.isfinite(micro_gaps).all(axis=1))
         xi[failed] = np.nan
         micro_gaps[failed] = np.nan

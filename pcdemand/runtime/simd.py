@@ -4,8 +4,11 @@ LLVM does not vectorise a search for the *position* of a maximum, and its own lo
 dozen options. These primitives emit generic vector instructions, which LLVM maps to whatever the processor has
 (AVX-512, AVX2, SSE or NEON). ``+ - * /`` and ``< <= ==`` work lane by lane. Offsets count elements from the start of a
 C-contiguous array and are not checked.
+
+Every extension of numba belongs in this file, because ``kernel_cache.py`` watches no other.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +18,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-WIDTH = 8
+from pcdemand.runtime.jit import jit_inline
+
+WIDTH = 8  # doubles in a vector; each place in it is a lane
 
 Lanes = Any  # eight doubles in a register, which exist only in compiled code
 
@@ -37,6 +42,8 @@ _mask = LanesType("LaneMask")
 
 @register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
+    """How LLVM holds it: eight doubles, or eight bits for the result of a comparison."""
+
     def __init__(self, manager: Any, kind: LanesType) -> None:
         super().__init__(manager, kind, _DOUBLES if kind == _lanes else _FLAGS)
 
@@ -59,6 +66,7 @@ def _primitive(result: Any) -> Callable[[Callable[..., Any]], Any]:
                     return None
             return result(*(types.intp if isinstance(kind, types.Integer) else kind for kind in kinds)), generate
 
+        # Numba reads an intrinsic's arguments from its signature, so `*kinds` will not do.
         by_arity: list[Callable[..., Any]] = [
             lambda _: typed(),
             lambda _, a: typed(a),
@@ -71,14 +79,17 @@ def _primitive(result: Any) -> Callable[[Callable[..., Any]], Any]:
 
 
 def _address(builder: Any, array: Any, offset: Any) -> Any:
+    """A pointer to the vector that starts at ``offset``."""
     return builder.bitcast(builder.gep(array, [offset]), _DOUBLES.as_pointer())
 
 
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    """The vector whose lane ``i`` is lane ``order[i]`` of this one."""
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT, WIDTH), order))
 
 
 def _fold(builder: Any, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    """Combine all lanes into one number, in three rounds of pairs."""
     for distance in (4, 2, 1):
         vector = combine(_shuffle(builder, vector, [lane ^ distance for lane in range(WIDTH)]), vector)
     return builder.extract_element(vector, _INT(0))
@@ -177,6 +188,7 @@ def lowest_bit(builder: Any, number: Any) -> Any:
 
 
 def _define_operator(symbol: Callable[..., Any], result: LanesType, emit: Callable[[Any, Any, Any], Any]) -> None:
+    """Let kernels write an operator between two vectors."""
     apply = _primitive(result)(emit)
 
     @overload(symbol, jit_options={"forceinline": True}, strict=False)
@@ -191,3 +203,26 @@ _define_operator(operator.truediv, _lanes, lambda builder, a, b: builder.fdiv(a,
 _define_operator(operator.lt, _mask, lambda builder, a, b: builder.fcmp_ordered("<", a, b))
 _define_operator(operator.le, _mask, lambda builder, a, b: builder.fcmp_ordered("<=", a, b))
 _define_operator(operator.eq, _mask, lambda builder, a, b: builder.fcmp_ordered("==", a, b))
+
+
+_LOG2_E = 1.4426950408889634
+_LN2_HIGH = 0.6931471803691238  # log 2 in two parts, of which this one times a whole number is exact
+_LN2_LOW = 1.9082149292705877e-10
+_ROUNDER = 1.5 * 2.0**52  # adding and subtracting this rounds to a whole number
+_TAYLOR = tuple(1.0 / math.factorial(k) for k in range(12, -1, -1))
+
+
+@jit_inline
+def exp(x: Lanes) -> Lanes:
+    """``exp(x)`` for ``x <= 0``, within two units in the last place. It stops falling at 1e-130, to avoid denormals.
+
+    With ``x = whole * log 2 + rest``, it is ``2 ** whole`` times Taylor's series in the small ``rest``.
+    """
+    x = maximum(x, splat(-300.0))
+    whole = (x * splat(_LOG2_E) + splat(_ROUNDER)) - splat(_ROUNDER)
+    rest = multiply_add(whole, splat(-_LN2_HIGH), x)
+    rest = multiply_add(whole, splat(-_LN2_LOW), rest)
+    series = splat(0.0)
+    for coefficient in _TAYLOR:
+        series = multiply_add(series, rest, splat(coefficient))
+    return series * power_of_two(whole)
