@@ -31,6 +31,7 @@ from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.estimators.smc.distributed import JOB_BYTES, JOBS_PER_THREAD
 from pcdemand.runtime.cluster import Workers
 
+PATIENCE = 120  # seconds, for the scheduler and then for the workers
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
@@ -45,12 +46,13 @@ def loopback_cluster(n_workers: int) -> Iterator[tuple[Client, list[subprocess.P
             command = [sys.executable, "-m", "dask", *role, "--scheduler-file", str(file), *LOOPBACK]
             processes.append(stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL)))
             stack.callback(processes[-1].kill)
+        deadline = time.monotonic() + PATIENCE
         while not (file.exists() and file.read_text().endswith("}")):
-            if processes[0].poll() is not None:
+            if processes[0].poll() is not None or time.monotonic() > deadline:
                 raise RuntimeError("The scheduler did not start.")
             time.sleep(0.05)
         client = stack.enter_context(Client(json.loads(file.read_text())["address"], set_as_default=False))
-        client.wait_for_workers(n_workers, timeout=120)
+        client.wait_for_workers(n_workers, timeout=PATIENCE)
         yield client, processes
 
 

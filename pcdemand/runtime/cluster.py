@@ -1,15 +1,19 @@
 """Running independent jobs in this process, or on the workers of a Dask client. Dask is imported only for those."""
 
+import asyncio
 import functools
 import hashlib
+import math
+import os
 import pickle
 import sys
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, wait
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from time import monotonic
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numba
@@ -24,6 +28,8 @@ Result = TypeVar("Result")
 
 FETCHED = 16  # results at a time
 ATTEMPTS = 3  # to hand out the data, which fails if a worker dies just then
+WORKER_WAIT = 600  # seconds without any worker, unless PCDEMAND_WORKER_WAIT gives another number
+POLL = 2.0  # seconds between looks at whether there is one
 
 
 def check_client(client: object) -> None:
@@ -55,6 +61,7 @@ class Workers(Generic[Shared]):
         check_client(client)
         self._client = client
         self._shared = shared
+        self._worker_wait = _read_worker_wait()
         self._name = f"pcdemand-{uuid.uuid4().hex}"
 
     def __enter__(self) -> "Workers[Shared]":
@@ -68,7 +75,10 @@ class Workers(Generic[Shared]):
 
         with self._explaining():
             if not self.n_threads:
-                warnings.warn("The scheduler has no workers yet. Waiting for one: see `dask worker`.", stacklevel=2)
+                warnings.warn(
+                    f"The scheduler has no workers yet. Waiting {self._worker_wait:g} s for one: see `dask worker`.",
+                    stacklevel=2,
+                )
             holder = Holder(cloudpickle.dumps(self._shared))
             for _ in range(ATTEMPTS - 1):
                 with suppress(OSError):
@@ -97,12 +107,34 @@ class Workers(Generic[Shared]):
                     call = cloudpickle.dumps((function, job))  # so that Dask does not look for tasks inside it
                     futures.append(self._client.submit(_run, self._name, _source_digest(), call, pure=False))
                 while futures:
-                    results = self._client.gather(futures[:FETCHED])
+                    results = self._gather(futures[:FETCHED])
                     del futures[:FETCHED]
                     yield from results
         finally:
             for future in futures:
                 future.release()
+
+    def _gather(self, futures: list[Any]) -> list[Any]:
+        """The jobs' results, however long they take. Dask alone would also wait for ever with no worker to run them."""
+
+        async def gather() -> list[Any]:
+            return await self._client.gather(futures, asynchronous=True)
+
+        results = asyncio.run_coroutine_threadsafe(gather(), self._client.loop.asyncio_loop)
+        last_seen = monotonic()
+        try:
+            while not wait([results], timeout=POLL).done:
+                if self.n_threads:
+                    last_seen = monotonic()
+                elif monotonic() - last_seen >= self._worker_wait:
+                    raise InputError(
+                        f"The scheduler at {self._client.scheduler.address} has had no worker for "
+                        f"{self._worker_wait:g} s. See the workers' logs; with a checkpoint, a fit then resumes. If "
+                        "they are only queued, set PCDEMAND_WORKER_WAIT to more seconds."
+                    )
+            return results.result()
+        finally:
+            results.cancel()
 
     @contextmanager
     def _explaining(self) -> Iterator[None]:
@@ -120,6 +152,17 @@ class Workers(Generic[Shared]):
             raise InputError(
                 "Several workers in turn died on one job. See their logs, and give them more memory or time."
             ) from error
+
+
+def _read_worker_wait() -> float:
+    text = os.environ.get("PCDEMAND_WORKER_WAIT") or str(WORKER_WAIT)
+    try:
+        seconds = float(text)
+    except ValueError:
+        seconds = math.nan
+    if not seconds >= 0:
+        raise InputError(f"PCDEMAND_WORKER_WAIT is {text!r}. Give a number of seconds, or inf to wait for ever.")
+    return seconds
 
 
 def _run(name: str, source: str, call: bytes) -> object:

@@ -4,6 +4,7 @@ import dataclasses
 import importlib
 import os
 import signal
+import time
 from pathlib import Path
 
 import numpy as np
@@ -22,10 +23,11 @@ from pcdemand.runtime import cluster
 pytestmark = pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="stops a process by a signal")
 def test_a_cluster_gives_the_result_of_one_process(tmp_path, monkeypatch, capsys):
     """One test, so that the processes start once however the tests are shared out."""
-    with loopback_cluster(2) as (client, (_, victim, _)):
+    with loopback_cluster(2) as (client, (_, victim, survivor)):
         check_jobs(client, monkeypatch)
         check_inversions(client)
         check_resampling(client)
@@ -33,6 +35,7 @@ def test_a_cluster_gives_the_result_of_one_process(tmp_path, monkeypatch, capsys
         check_a_fit_that_loses_a_worker(client, victim, monkeypatch)
         check_the_command_line(client.scheduler.address, tmp_path, capsys)
         assert not any(client.run(lambda dask_worker: [n for n in dask_worker.plugins if "pcdemand" in n]).values())
+        check_the_loss_of_every_worker(client, survivor, monkeypatch)
     with pytest.raises(pcd.InputError, match="connection to the scheduler is closed"):
         run_jobs(pow, 2, [1], client)
 
@@ -97,9 +100,9 @@ def check_a_fit_that_loses_a_worker(client, victim, monkeypatch):
     original, calls = cluster.Workers.map, []
     gather = client.gather
 
-    def kill_and_gather(futures):
+    def kill_and_gather(futures, **keywords):
         victim.kill()
-        return gather(futures)
+        return gather(futures, **keywords)
 
     def watched(*arguments):
         calls.append(None)
@@ -113,6 +116,24 @@ def check_a_fit_that_loses_a_worker(client, victim, monkeypatch):
         patch.setattr(cluster.Workers, "map", watched)
         assert_same(pcd.fit(model, markets, dataclasses.replace(settings, client=client)), expected)
     assert len(calls) > 20 and len(client.nthreads()) == 1
+
+
+def check_the_loss_of_every_worker(client, survivor, monkeypatch):
+    """A slow job is waited for. A worker that has died, or has never arrived, is waited for only so long."""
+    monkeypatch.setattr(cluster, "POLL", 0.01)
+    monkeypatch.setenv("PCDEMAND_WORKER_WAIT", "0.05")
+    assert run_jobs(lambda _, seconds: time.sleep(seconds), None, [0.3], client) == [None]
+    with cluster.Workers(client, 2) as workers:
+        survivor.kill()
+        with pytest.raises(pcd.InputError, match=r"no worker for 0\.05 s.*PCDEMAND_WORKER_WAIT"):
+            list(workers.map(pow, [1]))
+    settings = pcd.SMC(16, 32, client=client, progress=False)
+    with pytest.warns(UserWarning, match="no workers yet"), pytest.raises(pcd.InputError, match="no worker for"):
+        pcd.fit(SMALL_MODEL, small_simulation(12).markets, settings)
+    monkeypatch.setenv("PCDEMAND_WORKER_WAIT", "soon")
+    with pytest.raises(pcd.InputError, match="PCDEMAND_WORKER_WAIT is 'soon'"):
+        run_jobs(pow, 2, [1], client)
+    monkeypatch.delenv("PCDEMAND_WORKER_WAIT")
 
 
 def check_the_command_line(address, folder, capsys):
