@@ -63,6 +63,7 @@ def path(two_stages, tmp_path):
     return tmp_path / "checkpoint"
 
 
+@pytest.mark.slow
 def test_a_run_from_a_pilot_resumes_without_repeating_it(tmp_path, monkeypatch):
     def interrupt(made):
         if made == 1:

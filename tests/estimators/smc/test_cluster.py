@@ -57,10 +57,15 @@ def check_jobs(client, monkeypatch):
 def check_inversions(client):
     """Cold and warm, for some pairs, with tastes that overflow; and what is sent for them."""
     model = dataclasses.replace(SMALL_MODEL, tastes={"x1": "lognormal"})
-    problem, rng = Problem.of(model, small_simulation(60).markets), np.random.default_rng(0)
-    engine, theta = PureEngine(problem, 64, rng), rng.uniform(0.2, 1, (30, len(problem.parameters.free)))
-    seeds, where = rng.integers(2**63, size=(30, 60)), rng.random((30, 60)) < 0.7
-    here, there, moved = engine.empty_solution(30), engine.empty_solution(30), np.vstack([theta[1:], 900 * theta[:1]])
+    problem = Problem.of(model, small_simulation(60).markets)
+    rng = np.random.default_rng(0)
+    engine = PureEngine(problem, 64, rng)
+    theta = rng.uniform(0.2, 1, (30, len(problem.parameters.free)))
+    seeds = rng.integers(2**63, size=(30, 60))
+    where = rng.random((30, 60)) < 0.7
+    here = engine.empty_solution(30)
+    there = engine.empty_solution(30)
+    moved = np.vstack([theta[1:], 900 * theta[:1]])
     with on_cluster(engine, client) as remote:
         for arguments, starts in (
             ((theta, seeds), 0),
@@ -72,32 +77,38 @@ def check_inversions(client):
             assert_same(there, here)
             needed = theta.nbytes + where.size + 8 * (where.sum() + np.sum(starts))
             assert needed < counts["sent"] < needed + 15_000
-    assert not here.solved[-1].any() and here.solved[:-1][where[:-1]].all()
+    assert not here.solved[-1].any()
+    assert here.solved[:-1][where[:-1]].all()
 
 
 def check_resampling(client):
-    markets, settings = small_simulation(12).markets, pcd.SMC(16, 32, progress=False)
+    markets = small_simulation(12).markets
+    settings = pcd.SMC(16, 32, progress=False)
     with counting_bytes() as counts:
         table = pcd.bootstrap_markets(SMALL_MODEL, markets, dataclasses.replace(settings, client=client), 3)
     assert_same(table, pcd.bootstrap_markets(SMALL_MODEL, markets, settings, 3))
-    assert table.notna().any(axis=None) and 0 < counts["received"] < 50_000  # estimates come back, and no inversions
+    assert table.notna().any(axis=None)
+    assert 0 < counts["received"] < 50_000  # estimates come back, and no inversions
 
 
 def check_a_study(address, folder, monkeypatch, capsys):
     """The workers cannot import the replication scripts."""
     monkeypatch.syspath_prepend(Path(__file__).parents[3] / "applications" / "replication")
-    study, command = importlib.import_module("interval_coverage").STUDY, ["2", "--cases", "unbounded", "--folder"]
+    study = importlib.import_module("interval_coverage").STUDY
+    command = ["2", "--cases", "unbounded", "--folder"]
     study.main([*command, str(folder / "here")])
     expected = capsys.readouterr().out
     with counting_bytes() as counts:
         study.main([*command, str(folder / "there"), "--scheduler", address])
-    assert capsys.readouterr().out == expected and counts["sent"] > 5000
+    assert capsys.readouterr().out == expected
+    assert counts["sent"] > 5000
 
 
 def check_a_fit_that_loses_a_worker(client, victim, monkeypatch):
     """The worker is frozen before the tenth call and killed within it, so it dies holding jobs."""
     model, markets, settings = sampler_case()
-    original, calls = cluster.Workers.map, []
+    original = cluster.Workers.map
+    calls = []
     gather = client.gather
 
     def kill_and_gather(futures, **keywords):
@@ -115,7 +126,8 @@ def check_a_fit_that_loses_a_worker(client, victim, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(cluster.Workers, "map", watched)
         assert_same(pcd.fit(model, markets, dataclasses.replace(settings, client=client)), expected)
-    assert len(calls) > 20 and len(client.nthreads()) == 1
+    assert len(calls) > 20
+    assert len(client.nthreads()) == 1
 
 
 def check_the_loss_of_every_worker(client, survivor, monkeypatch):
@@ -144,12 +156,13 @@ def check_the_command_line(address, folder, capsys):
     expected = commands.main(command), capsys.readouterr().out
     with counting_bytes() as counts:
         assert (commands.main([*command, "--scheduler", address]), capsys.readouterr().out) == expected
-    assert "by SMC" in expected[1] and counts["received"] > 10_000
-    assert commands.main([*command, "--scheduler", ""]) == 2 and "address is ''" in capsys.readouterr().err
+    assert "by SMC" in expected[1]
+    assert counts["received"] > 10_000
+    assert commands.main([*command, "--scheduler", ""]) == 2
+    assert "address is ''" in capsys.readouterr().err
     (folder / "spec.toml").write_text(spec.replace("uniform", "logit"))
-    assert (
-        commands.main([*command, "--scheduler", address]) == 2 and "GMM runs on one machine" in capsys.readouterr().err
-    )
+    assert commands.main([*command, "--scheduler", address]) == 2
+    assert "GMM runs on one machine" in capsys.readouterr().err
 
 
 def test_the_projection_adds_up():

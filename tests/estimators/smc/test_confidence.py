@@ -20,7 +20,8 @@ STUDENT = stats.t.ppf(0.975, N_MARKETS - 1)
 
 def make_products(n_products=10, seed=0):
     """Most of ``xi`` and of the instrument is common to a market."""
-    rng, market = np.random.default_rng(seed), np.repeat(np.arange(N_MARKETS), n_products)
+    rng = np.random.default_rng(seed)
+    market = np.repeat(np.arange(N_MARKETS), n_products)
     xi, w = (rng.normal(size=N_MARKETS)[market] + 0.5 * rng.normal(size=len(market)) for _ in range(2))
     products = pd.DataFrame({"market_ids": market, "xi": 0.3 * xi, "w": w, "prices": 3 + w + 0.2 * xi})
     return with_shares(products, -6 - products["prices"] + products["xi"])
@@ -59,11 +60,15 @@ def unbounded():
 
 def test_with_little_noise_a_bound_is_the_linear_programmes():
     rng = np.random.default_rng(0)
-    slopes, slack, ones = rng.normal(size=(40, 3)), rng.uniform(1, 3, 40), np.ones(3)
-    scores, factors = 1e-5 * rng.normal(size=(30, 40)), np.zeros((40, 0))
+    slopes = rng.normal(size=(40, 3))
+    slack = rng.uniform(1, 3, 40)
+    ones = np.ones(3)
+    scores = 1e-5 * rng.normal(size=(30, 40))
+    factors = np.zeros((40, 0))
     model = Linearisation(0 * ones, -9 * ones, 9 * ones, ones, -slack, slopes, slack, scores, factors, 1.0)
     for direction in rng.normal(size=(5, 3)):
-        found, exact = support_bound(model, direction), optimize.linprog(-direction, slopes, slack, bounds=(-9, 9))
+        found = support_bound(model, direction)
+        exact = optimize.linprog(-direction, slopes, slack, bounds=(-9, 9))
         assert found.distance == pytest.approx(-exact.fun, rel=1e-3)
         np.testing.assert_allclose(found.weights @ slopes, direction, atol=1e-5)
 
@@ -82,7 +87,8 @@ def test_exactly_identified_means_give_the_clustered_instrumental_variables_inte
 
 def test_a_wide_identified_set_is_found_with_its_quantiles_errors():
     """With a third of the shares hidden under a loose limit, the median lies between two quantiles of the rest."""
-    rng, n = np.random.default_rng(0), 4000
+    rng = np.random.default_rng(0)
+    n = 4000
     products = with_shares(pd.DataFrame({"market_ids": np.arange(n) // 20}), pd.Series(rng.normal(-12, 1, n)))
     hidden = rng.random(n) < 1 / 3
     products = products.assign(shares=products["shares"].mask(hidden, 0), share_limit=0.01)
@@ -92,13 +98,15 @@ def test_a_wide_identified_set_is_found_with_its_quantiles_errors():
     # An end may be too far out, by the moments' curvature across the set, but not too far in.
     for ends, margin in ((fit.identified_set(), 0), (fit.conf_int(), 1.96 * error)):
         beyond = (ends.to_numpy()[0] - edges) * [-1, 1] - margin
-        assert (beyond > -error).all() and (beyond < 0.15 * np.ptp(edges)).all(), beyond / error
+        assert (beyond > -error).all(), beyond / error
+        assert (beyond < 0.15 * np.ptp(edges)).all(), beyond / error
     assert fit.std_errors.iloc[0] == pytest.approx(error, rel=0.3)
 
 
 def test_a_function_gets_the_delta_methods_interval_and_keeps_its_curvature(fit, instrumental):
     beta, covariance = instrumental
-    region, loading = fit.confidence_set(), np.array([1, 3])
+    region = fit.confidence_set()
+    loading = np.array([1, 3])
     row = region.interval(lambda params: params @ loading).iloc[0]
     error = np.sqrt(loading @ covariance @ loading)
     assert row["std_error"] == pytest.approx(error, rel=0.03)
@@ -108,7 +116,8 @@ def test_a_function_gets_the_delta_methods_interval_and_keeps_its_curvature(fit,
     curved = region.interval(lambda params: np.exp(3 * params["beta[prices]"]))
     np.testing.assert_allclose(curved.iloc[0, 2:4], np.exp(3 * fit.conf_int().loc["beta[prices]"]), rtol=0.02)
     flat = region.interval(lambda params: (params["beta[prices]"] - fit.params["beta[prices]"]) ** 2).iloc[0]
-    assert flat["lower"] <= 0 and flat["upper"] > 0.5 * STUDENT**2 * covariance[1, 1]
+    assert flat["lower"] <= 0
+    assert flat["upper"] > 0.5 * STUDENT**2 * covariance[1, 1]
 
 
 def test_an_elasticitys_interval_is_the_price_coefficients_rescaled(fit, products):
@@ -126,7 +135,8 @@ def test_a_function_that_fails_or_changes_shape_is_not_passed_over(fit):
     region = fit.confidence_set()
     with pytest.warns(pcd.FitWarning, match="gave no answer"):
         row = region.interval(only_at_the_estimate).iloc[0]
-    assert row["draws"] == 0 and row[["lower", "upper"]].isna().all()
+    assert row["draws"] == 0
+    assert row[["lower", "upper"]].isna().all()
     with pytest.raises(pcd.InputError, match="labels changed"):
         region.interval(lambda params: params[params >= fit.params])
     with pytest.raises(pcd.InputError, match="gave a list"):
@@ -134,13 +144,15 @@ def test_a_function_that_fails_or_changes_shape_is_not_passed_over(fit):
 
 
 def test_the_joint_set_holds_its_level_of_the_estimators_distribution(fit, instrumental):
-    region, names = fit.confidence_set(0.8), fit.params.index
+    region = fit.confidence_set(0.8)
+    names = fit.params.index
     draws = np.random.default_rng(0).multivariate_normal(*instrumental, 1000)
     share = np.mean([region.contains(dict(zip(names, draw, strict=True))) for draw in draws])
     assert 0.8 - 3 * 0.013 < share < 0.87
     assert (np.diff(region.bounds) > np.diff(fit.conf_int(0.8))).all()
     assert not region.contains(region.bounds["upper"] - 1e-9)  # a corner, against the errors' correlation
-    assert region.points.shape == (5, 2) and np.linalg.matrix_rank(region.points - fit.params) == 2
+    assert region.points.shape == (5, 2)
+    assert np.linalg.matrix_rank(region.points - fit.params) == 2
     assert all(region.contains(0.9 * point + 0.1 * fit.params) for _, point in region.points.iterrows())
     for params, words in (
         ({"beta[1]": 0}, r"no value for beta\[prices\]"),
@@ -153,8 +165,10 @@ def test_the_joint_set_holds_its_level_of_the_estimators_distribution(fit, instr
 
 def test_an_unbounded_side_is_reported_everywhere(unbounded, tmp_path):
     lower, upper = unbounded.conf_int().iloc[0]
-    assert lower == unbounded.identified_set().iloc[0, 0] == -np.inf and -2.1 < upper < -1
-    assert warned(unbounded, "unbounded: beta[1] below") and "unbounded" in unbounded.summary().split("Warning")[0]
+    assert lower == unbounded.identified_set().iloc[0, 0] == -np.inf
+    assert -2.1 < upper < -1
+    assert warned(unbounded, "unbounded: beta[1] below")
+    assert "unbounded" in unbounded.summary().split("Warning")[0]
     row = unbounded.confidence_set().interval(lambda params: -2 * params["beta[1]"]).iloc[0]
     assert (row["lower"], row["upper"]) == (pytest.approx(-2 * upper), np.inf)
     comparison = pcd.compare({"fit": unbounded})
@@ -166,23 +180,28 @@ def test_an_unbounded_side_is_reported_everywhere(unbounded, tmp_path):
 
 def test_few_markets_are_warned_of_and_one_gives_no_interval(products):
     few, one = (quick_fit(MODEL, pcd.Markets(products.query(f"market_ids < {n}")), moments="mean") for n in (8, 1))
-    assert warned(few, "8 are too few") and np.isinf(one.conf_int()).all(axis=None)
+    assert warned(few, "8 are too few")
+    assert np.isinf(one.conf_int()).all(axis=None)
     assert np.isnan(one.specification_test()["p_value"])
 
 
 def test_an_effect_that_one_market_decides_gets_no_clustered_interval(products):
     markets = pcd.Markets(products.assign(first=1.0 * (products["market_ids"] == 0)))
     fit = quick_fit(dataclasses.replace(MODEL, linear="1 + first + prices"), markets, moments="mean")
-    assert np.isinf(fit.conf_int()).all(axis=1).tolist() == [False, True, False] and warned(fit, "one or two markets")
+    assert np.isinf(fit.conf_int()).all(axis=1).tolist() == [False, True, False]
+    assert warned(fit, "one or two markets")
 
 
 def test_the_specification_test_sees_an_omitted_term_and_allows_for_clusters(products):
     right = quick_fit(MODEL, pcd.Markets(products))
-    assert right.specification_test()["p_value"] > 0.05 and not warned(right, "rejects")
+    assert right.specification_test()["p_value"] > 0.05
+    assert not warned(right, "rejects")
     wrong = quick_fit(MODEL, pcd.Markets(with_shares(products, products["delta"] - products["w"] ** 2)))
-    assert wrong.specification_test()["p_value"] < 0.01 and warned(wrong, "specification test rejects")
+    assert wrong.specification_test()["p_value"] < 0.01
+    assert warned(wrong, "specification test rejects")
 
 
+@pytest.mark.slow
 def test_the_monte_carlo_error_is_the_spread_over_seeds(products):
     markets = pcd.Markets(products)
     tables = pd.concat(quick_fit(MODEL, markets, seed=seed, **EXACT).tidy() for seed in range(11)).groupby("parameter")
@@ -190,6 +209,7 @@ def test_the_monte_carlo_error_is_the_spread_over_seeds(products):
     np.testing.assert_allclose(np.log(ratios), 0, atol=3 / np.sqrt(2 * 10))
 
 
+@pytest.mark.slow
 def test_the_bootstrap_over_markets_has_the_clustered_spread(products, instrumental):
     markets = pcd.Markets(products.sample(frac=1, random_state=0))
     functions = pd.get_dummies(markets.products["w"] > 0)
@@ -203,7 +223,8 @@ def test_the_bootstrap_over_markets_keeps_names_and_agents_and_reports_failures(
     model = pcd.Model("1 + cost", "0 + w", shock="logit", instruments="w", demographics={"w": "income"})
     model = dataclasses.replace(model, fixed={"sigma[w]": 0, "pi[w,income]": 0.1})
     names = {"market_ids": "town", "prices": "cost"}
-    agents, estimator = make_agents(range(N_MARKETS), 2).rename(columns=names), pcd.SMC(16, 2, progress=False)
+    agents = make_agents(range(N_MARKETS), 2).rename(columns=names)
+    estimator = pcd.SMC(16, 2, progress=False)
     markets = pcd.Markets(products.rename(columns=names), agents, names)
     assert pcd.bootstrap_markets(model, markets, estimator, 1)["beta[cost]"][0] == pytest.approx(-1, abs=0.3)
     surveyed = dataclasses.replace(model, micro_moments=[pcd.MicroMoment("income", 0, 1)])

@@ -20,23 +20,29 @@ def products():
 @pytest.mark.parametrize("functions", ["boxes", "kernels", "1 + w + I(x1**2)"])
 @pytest.mark.parametrize("form", ["squared", "paper"])
 def test_the_median_criterion_is_its_formula_however_beta_wanders(products, functions, form):
-    problem, rng = Problem.of(SMALL_MODEL, pcd.Markets(products)), np.random.default_rng(0)
+    problem = Problem.of(SMALL_MODEL, pcd.Markets(products))
+    rng = np.random.default_rng(0)
     instruments = make_instrument_functions(functions, problem)
-    psi, delta = instruments.matrix.toarray(), rng.normal(size=(3, len(products)))
+    psi = instruments.matrix.toarray()
+    delta = rng.normal(size=(3, len(products)))
     criterion = Criterion(problem, instruments, "median", form, np.ones(0))
     moments = criterion.moments_given_delta(delta)
     for _ in range(20):
         beta = rng.normal(size=(3, 3))
         below = delta - beta @ problem.utility.linear.matrix.T <= 0
-        first, second = np.maximum((below - 0.5) @ psi, 0), np.minimum(((below | (problem.shares == 0)) - 0.5) @ psi, 0)
+        first = np.maximum((below - 0.5) @ psi, 0)
+        second = np.minimum(((below | (problem.shares == 0)) - 0.5) @ psi, 0)
         expected = first - second if form == "paper" else (first**2 + second**2) / (psi**2).sum(axis=0) * 4 / 2
         np.testing.assert_allclose(criterion.value(moments(beta), np.zeros((3, 0))), expected.sum(axis=1), atol=1e-9)
 
 
 def test_the_mean_criterion_is_its_formula(products):
-    problem, rng = Problem.of(SMALL_MODEL, pcd.Markets(products.query("shares > 0"))), np.random.default_rng(0)
+    problem = Problem.of(SMALL_MODEL, pcd.Markets(products.query("shares > 0")))
+    rng = np.random.default_rng(0)
     instruments = make_instrument_functions("boxes", problem)
-    psi, delta, beta = instruments.matrix.toarray(), rng.normal(size=(3, len(problem.shares))), rng.normal(size=(3, 3))
+    psi = instruments.matrix.toarray()
+    delta = rng.normal(size=(3, len(problem.shares)))
+    beta = rng.normal(size=(3, 3))
     criterion = Criterion(problem, instruments, "mean", "squared", np.ones(0))
     xi = delta - beta @ problem.utility.linear.matrix.T
     expected = ((xi @ psi) ** 2 / psi.sum(axis=0)).sum(axis=1) / (xi**2).mean(axis=1) / 2
@@ -68,7 +74,8 @@ def test_boxes_ignore_prices(products):
 
 def test_the_censoring_index_learns_nothing_from_a_rows_own_zero():
     """With 30 irrelevant variables, an index fitted in sample would sort the rows by their own xi."""
-    rng, names = np.random.default_rng(0), [f"demand_instruments{k}" for k in range(30)]
+    rng = np.random.default_rng(0)
+    names = [f"demand_instruments{k}" for k in range(30)]
     gaps = []
     for _ in range(20):
         table = pd.DataFrame(rng.normal(size=(400, 30)), columns=names)

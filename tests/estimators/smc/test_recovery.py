@@ -9,6 +9,8 @@ from helpers import SMALL_MODEL, make_agents, quiet_fit, small_simulation
 import pcdemand as pcd
 from applications.trade.fit_trade import MODEL, read_markets
 
+pytestmark = pytest.mark.slow
+
 
 def assert_recovers(fit, truth, tolerance):
     assert fit.converged
@@ -22,8 +24,10 @@ def test_the_zeros_design_with_default_settings():
     limits = {"beta[1]": 0.12, "beta[x1]": 0.06, "sigma[1]": 0.5} | {f"sigma[x{k}]": 0.25 for k in (1, 2, 3)}
     for name, root_mean_square in limits.items():
         assert abs(fit.params[name] - simulation.truth[name]) < 2 * root_mean_square
-    assert fit.converged and not fit.warnings
-    products, truth = fit.products, simulation.products
+    assert fit.converged
+    assert not fit.warnings
+    products = fit.products
+    truth = simulation.products
     assert products["censored"].equals(truth["shares"] == 0)
     assert products["xi"][~products["censored"]].corr(truth["xi"]) > 0.9
     assert (products["xi"] > truth["xi"])[products["censored"]].mean() > 0.95

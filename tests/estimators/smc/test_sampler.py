@@ -28,6 +28,7 @@ def allowance(n):
 
 
 @pytest.mark.parametrize("engine, criterion", [("native", "squared"), ("native", "paper"), ("particles", "squared")])
+@pytest.mark.slow
 def test_the_posterior_of_a_median_is_known_in_closed_form(engine, criterion):
     """With plain logit, an intercept and one constant function, it is a step function between the sorted deltas."""
     if engine == "particles":
@@ -36,10 +37,12 @@ def test_the_posterior_of_a_median_is_known_in_closed_form(engine, criterion):
     markets = pcd.Markets({"market_ids": range(101), "shares": special.expit(delta)})
     settings = {"instrument_functions": "1", "bounds": {"beta[1]": (-9, 9)}, "engine": engine, "criterion": criterion}
     fit = quiet_fit(pcd.Model("1", shock="logit"), markets, particles=4000, **settings)
-    grid, excess = np.concatenate([[-9], delta, [9]]), np.abs(np.arange(102) - 101 / 2)
+    grid = np.concatenate([[-9], delta, [9]])
+    excess = np.abs(np.arange(102) - 101 / 2)
     mass = np.diff(grid) * np.exp(-excess if criterion == "paper" else -0.5 * excess**2 / (101 / 4))
     assert distance(fit.particles["beta[1]"], grid, mass) < allowance(4000)
-    assert fit.converged and fit.path["exponent"].iloc[-1] == 1
+    assert fit.converged
+    assert fit.path["exponent"].iloc[-1] == 1
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +58,9 @@ def tiny():
     }
     rng = np.random.default_rng(0)  # as in a fit with seed 0, which therefore has the same quasi-random points
     posterior = make_posterior(pcd.SMC(**settings), Problem.of(model, markets), rng)
-    betas, sigmas, mass = np.linspace(-0.5, 2, 101), np.linspace(0, 4, 41), np.zeros((100, 40))
+    betas = np.linspace(-0.5, 2, 101)
+    sigmas = np.linspace(0, 4, 41)
+    mass = np.zeros((100, 40))
     for column, sigma in enumerate((sigmas[1:] + sigmas[:-1]) / 2):
         solution = posterior.engine.empty_solution(1000)
         posterior.engine.invert(np.tile([0, sigma], (1000, 1)), posterior.fresh_seeds(1000, rng), solution)
@@ -68,6 +73,7 @@ def tiny():
 
 
 @pytest.mark.parametrize("engine", ["native", "particles"])
+@pytest.mark.slow
 def test_the_joint_posterior_with_draws_matches_quadrature(tiny, engine):
     if engine == "particles":
         pytest.importorskip("particles")
@@ -77,6 +83,7 @@ def test_the_joint_posterior_with_draws_matches_quadrature(tiny, engine):
         assert distance(fit.particles[name], grid, mass) < allowance(4000)
 
 
+@pytest.mark.slow
 def test_starting_from_a_pilot_leaves_the_posterior_as_it_is(tiny, monkeypatch):
     model, markets, settings, marginals = tiny
     monkeypatch.setattr(mode_search, "MANY_TASTES", 1)
@@ -88,6 +95,7 @@ def test_starting_from_a_pilot_leaves_the_posterior_as_it_is(tiny, monkeypatch):
 
 
 @pytest.mark.parametrize("starts, warned", [(1, True), (mode_search.STARTS, False)])
+@pytest.mark.slow
 def test_a_minimum_that_no_second_start_confirms_is_doubted(tiny, starts, warned, monkeypatch):
     model, markets, settings, _ = tiny
     monkeypatch.setattr(mode_search, "MANY_TASTES", 1)
@@ -99,7 +107,8 @@ def test_a_minimum_that_no_second_start_confirms_is_doubted(tiny, starts, warned
 def test_omitted_rows_compete_but_give_no_moments(functions):
     """Under plain logit they change nothing but the outside share."""
     rng = np.random.default_rng(0)
-    x, pooled = rng.normal(size=600), np.arange(600) % 3 == 2
+    x = rng.normal(size=600)
+    pooled = np.arange(600) % 3 == 2
     odds = np.exp(x - 1 + 0.1 * rng.normal(size=600) + 3 * pooled).reshape(200, 3)
     shares = (odds / (1 + odds.sum(axis=1, keepdims=True))).ravel()
     markets = pcd.Markets({"market_ids": np.arange(600) // 3, "shares": shares, "x": x, "pooled": pooled})
@@ -119,6 +128,7 @@ def test_a_bad_column_to_omit_by(values, words):
         quiet_fit(pcd.Model("1", shock="uniform"), markets, omit="pooled")
 
 
+@pytest.mark.slow
 def test_the_two_engines_agree_on_data_with_zeros():
     pytest.importorskip("particles")
     markets, state = small_simulation().markets, np.random.get_state()[1]  # noqa: NPY002
@@ -154,6 +164,7 @@ def test_each_stage_halves_the_effective_sample(size):
     assert np.abs(copies - 500 * weights / weights.sum()).max() < 1
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_result_whatever_the_threads_or_the_row_order(monkeypatch):
     products = small_simulation().products
     fits = []
@@ -181,6 +192,7 @@ def test_absorbed_effects_are_sent_to_the_estimators_that_take_them():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_very_narrow_bounds_act_like_fixing_a_coefficient(seed):
     model = pcd.Model("1 + x1", "0 + x1", shock="logit")
     markets = pcd.simulate(model, {"beta[1]": -1, "beta[x1]": 0.5, "sigma[x1]": 2}, n_markets=30, n_products=4).markets

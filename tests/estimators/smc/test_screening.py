@@ -13,7 +13,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")
 
 def mostly_zeros(linear):
     """Nodes leave nothing random. Among the rows that are far, only a handful have a positive share."""
-    rng, ids = np.random.default_rng(0), np.repeat(range(40), 150)
+    rng = np.random.default_rng(0)
+    ids = np.repeat(range(40), 150)
     x = rng.normal(size=len(ids))
     utility = x - 1.2 + np.where(rng.random(len(ids)) < 0.002, 3, 0.3 * rng.normal(size=len(ids)))
     products = pd.DataFrame({"market_ids": ids, "x": x, "far": np.maximum(-x, 0), "share_limit": 1e-4})
@@ -40,10 +41,12 @@ def test_the_two_parts_add_up_to_the_whole_criterion():
 
 
 @pytest.mark.parametrize("linear, runs", [("1 + x", 1), ("1 + x + far", 2)])
+@pytest.mark.slow
 def test_the_fit_is_that_of_all_the_rows(linear, runs, monkeypatch):
     """Only the functions that are screened out bound the coefficient on ``far`` from above."""
     model, markets = mostly_zeros(linear)
-    made, make_posterior = [], estimator.make_posterior
+    made = []
+    make_posterior = estimator.make_posterior
     monkeypatch.setattr(estimator, "make_posterior", lambda *arguments: made.append(0) or make_posterior(*arguments))
     settings = pcd.SMC(particles=400, bounds={"beta[far]": (-5, 30)} if "far" in linear else {}, progress=False)
     screened = pcd.fit(model, markets, settings)
