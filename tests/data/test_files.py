@@ -22,6 +22,9 @@ from pcdemand.model.problem import Problem
 from pcdemand.runtime import size_limits
 
 MODEL = pcd.Model("1 + x1 + prices + C(kind)", shock="logit")
+# The products "01" and "1" show that leading zeros are kept.
+pytestmark = pytest.mark.filterwarnings("ignore:.*has both '01' and '1'")
+
 TOWNS = ["Zürich", "NA", "São Paulo", "Besançon, Doubs", "Cœur d\u2019Alene", "007"]
 
 
@@ -319,3 +322,13 @@ def test_a_file_past_the_limit_is_refused(form, save, monkeypatch):
     monkeypatch.setattr(size_limits, "MOST_FILE_BYTES", 1200)
     with pytest.raises(pcd.InputError, match=r"holds at least .* and the limit is"):
         pcd.Markets(save(FILES[form]()))
+
+
+@pytest.mark.parametrize("separator, mark", [(",", "."), (";", ",")])
+def test_every_digit_of_a_tiny_share_is_read(separator, mark, tmp_path):
+    """pandas 2 stops after 17 digits unless it is told otherwise."""
+    shares = ["0.00000000000000000123", "0.0000000000000012345", "0.25"]
+    lines = [f"{k}{separator}{share.replace('.', mark)}" for k, share in enumerate(shares)]
+    (tmp_path / "t.csv").write_text("\n".join([f"market_ids{separator}shares", *lines]))
+    for source in (tmp_path / "t.csv", {"market_ids": range(3), "shares": shares}):
+        assert MarketData.of(pcd.Markets(source)).shares.tolist() == [1.23e-18, 1.2345e-15, 0.25]

@@ -107,3 +107,8 @@ def _check_size(n_bytes: int, path: Path) -> None:
             f"{path} holds at least {size_limits.in_words(n_bytes)}, and the limit is "
             f"{size_limits.in_words(size_limits.MOST_FILE_BYTES)}. Keep only the rows and columns that the model uses."
         )
+    size_limits.check_memory(
+        2 * n_bytes,
+        f"{path} holds at least {size_limits.in_words(n_bytes)}, and reading it",
+        "Keep only the rows and columns that the model uses.",
+    )

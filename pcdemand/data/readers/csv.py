@@ -1,6 +1,7 @@
 """CSV and its relatives."""
 
 import csv
+import functools
 import io
 import unicodedata
 from collections import Counter
@@ -21,12 +22,13 @@ OPENING = 2**20  # characters in which the header is looked for
 
 
 def read_delimited(text: str, path: Path, label: str, ids: Collection[str], notes: list[str]) -> pd.DataFrame:
+    """The table in a text. Its separator is the one that gives the best header; ``notes`` records how it was read."""
     text = unicodedata.normalize("NFC", text).lstrip("\n")
     openings = {separator: _opening(text, separator) for separator in SEPARATORS}
     found = {separator: headers.find_header(rows, ids) for separator, rows in openings.items()}
     separator = max(found, key=lambda separator: found[separator][0])
-    likelihood, position = found[separator]
-    if likelihood.ids < 0:
+    score, position = found[separator]
+    if score.ids < 0:
         raise InputError(f"{path} has no rows that can be read. Check the program that wrote it, and any quotes.")
     notes.append(f"separated by {SEPARATORS[separator]}")
     names = headers.read_header(openings[separator], position, str(path), label, notes)
@@ -48,11 +50,24 @@ def read_delimited(text: str, path: Path, label: str, ids: Collection[str], note
     return frame
 
 
+@functools.cache
+def _exact_floats() -> dict[str, Any]:
+    """The setting that makes pandas read every digit of a number, if it needs one.
+
+    By default pandas 2 stops after 17 digits, leading zeros included. Newer releases are exact, and deprecate it.
+    """
+    tiny = "0.00000000000000000123456789012345678"
+    if pd.read_csv(io.StringIO(tiny), header=None).iloc[0, 0] == float(tiny):
+        return {}
+    return {"float_precision": "round_trip"}
+
+
 def _reader(stream: io.StringIO, separator: str, strict: bool = True) -> Any:
     return csv.reader(stream, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
 def _opening(text: str, separator: str) -> list[list[str]]:
+    """The first rows, as this separator would split them."""
     rows: list[list[str]] = []
     reader = _reader(io.StringIO(text[:OPENING]), separator, strict=False)
     try:
@@ -83,7 +98,9 @@ class _Body:
             widths = Counter(map(len, rows))
         except csv.Error:
             widths = Counter([-1])
-        if widths.keys() - {0, len(names)} or widths.total() != rows.line_num:
+        has_other_widths = bool(widths.keys() - {0, len(names)})
+        spans_lines = widths.total() != rows.line_num
+        if has_other_widths or spans_lines:
             self.tidy()
 
     def parse(self, as_text: Collection[str]) -> pd.DataFrame:
@@ -97,6 +114,7 @@ class _Body:
             na_values=[""],
             skipinitialspace=True,
             low_memory=False,
+            **_exact_floats(),
         )
 
     def tidy(self) -> None:
@@ -106,7 +124,8 @@ class _Body:
         named = max((k + 1 for k, name in enumerate(self.names) if name != f"Unnamed: {k}"), default=width)
         alike = len({len(row) for row in rows.values()}) == 1
         for line, row in rows.items():
-            if len(row) != width and not (alike and len(row) >= named and headers.is_blank(row[width:])):
+            only_lacks_or_adds_blanks = alike and len(row) >= named and headers.is_blank(row[width:])
+            if len(row) != width and not only_lacks_or_adds_blanks:
                 remedy = (
                     f"Put quotes around any value that contains {self.separator!r}, and name every column."
                     if len(row) > width
@@ -156,7 +175,10 @@ def _strip(cells: pd.Series) -> pd.Series:
 
 def _has_blank_row(frame: pd.DataFrame) -> bool:
     for name in sorted(frame.columns, key=lambda name: frame[name].dtype.kind not in "iuf"):  # quickest first
-        frame = frame[(frame[name] if frame[name].dtype.kind in "iuf" else _strip(frame[name].astype("string"))).isna()]
+        cells = frame[name]
+        if cells.dtype.kind not in "iuf":
+            cells = _strip(cells.astype("string"))
+        frame = frame[cells.isna()]
     return not frame.empty
 
 
@@ -173,7 +195,8 @@ def _parse_respelled(body: _Body, labels: list[str], others: list[str], notes: l
     """Write the numbers plainly and parse again, so that they round exactly as those of a plain file do."""
     cells = body.parse(body.names)
     columns = {name: column for name in others if numbers.holds_numerals(column := _strip(cells[name]))}
-    for name, column in numbers.respell(columns, body.path, "." if body.separator == "," else None, notes).items():
+    usual_mark = "." if body.separator == "," else None
+    for name, column in numbers.respell(columns, body.path, usual_mark, notes).items():
         cells[name] = column
     body.text = cells.to_csv(sep=body.separator, header=False, index=False, lineterminator="\n")
     return body.parse(labels)

@@ -65,8 +65,12 @@ def _western(data: bytes, first: int, path: Path) -> str:
     foreign = FOREIGN.search(text)
     if "\0" in text or not (mixed or foreign or UTF8_LETTER.search(data)):
         return text
-    at = foreign.start() if foreign and not mixed else first
-    cause = "is in a code page other than Western European" if foreign and not mixed else "mixes two encodings"
+    if foreign and not mixed:
+        at = foreign.start()
+        cause = "is in a code page other than Western European"
+    else:
+        at = first
+        cause = "mixes two encodings"
     raise InputError(
         f"Line {len(data[: at + 1].splitlines())} of {path} has the bytes {data[at : at + 4].hex(' ')}, which are not "
         f"UTF-8, and it seems that the file {cause}. Save it as UTF-8 (in Excel, 'CSV UTF-8')."

@@ -30,9 +30,9 @@ def find_header(rows: Sequence[Row], ids: Collection[str]) -> tuple[HeaderScore,
     best = HeaderScore(-1, 0), 0
     for position, row in enumerate(rows):
         words = [fold(cell) for cell in row if re.match(r"\W*[^\W\d]", cell)]
-        likelihood = HeaderScore(len(wanted.intersection(words)), len(words))
-        if not is_blank(row) and likelihood > best[0]:
-            best = likelihood, position
+        score = HeaderScore(len(wanted.intersection(words)), len(words))
+        if not is_blank(row) and score > best[0]:
+            best = score, position
     return best
 
 
@@ -41,7 +41,8 @@ def read_header(rows: Sequence[Row], position: int, place: str, label: str, note
     names = [clean(cell) for cell in rows[position]]
     titles = [[cell.strip() for cell in row if cell.strip()] for row in rows[:position] if not is_blank(row)]
     for cells in titles:
-        if len(cells) > 0.6 * sum(map(bool, names)) and any(map(NUMERAL.fullmatch, cells)):
+        is_wide = len(cells) > 0.6 * sum(map(bool, names))
+        if is_wide and any(map(NUMERAL.fullmatch, cells)):
             raise InputError(
                 f"{place} has a row that looks like data, {cells[:5]}, above the one that names the columns, "
                 f"{names[:5]}. Move it below, or remove it."

@@ -6,6 +6,7 @@ so show which mark is the decimal one. A column is read by its own evidence, or 
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ import pandas as pd
 
 from pcdemand.data.ids import NOT_IDS
 from pcdemand.errors import InputError
+from pcdemand.runtime.arrays import Floats
 
 SPACERS = " \xa0\u2009\u202f'\u2019"  # only ever between thousands
 MINUS = "\u2212"
@@ -21,6 +23,7 @@ GLANCE = 50  # cells that are enough to tell a column of words
 
 
 def _pattern(decimal: str, thousands: str) -> str:
+    """A regular expression for a number with these marks. India groups digits by hundreds, as in ``12,34,567``."""
     grouped = f"[1-9][0-9]{{0,2}}(?:[{thousands}][0-9]{{3}})+|[1-9][0-9]{{0,2}}(?:[{SPACERS}][0-9]{{3}})+"
     lakhs = "|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}" if thousands == "," else ""
     digits = f"(?:(?:[0-9]+|{grouped}{lakhs})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)"
@@ -31,11 +34,25 @@ PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}  #: by decimal mar
 NUMERAL = re.compile("|".join(PATTERNS.values()))
 
 
+def to_floats(cells: pd.Series) -> Floats:
+    """A column as numbers, with NaN for each cell that is none."""
+    if pd.api.types.is_numeric_dtype(cells):
+        return cells.to_numpy(np.float64, na_value=np.nan)
+    objects = cells.astype(object)
+    values = pd.to_numeric(objects, errors="coerce").to_numpy(np.float64, na_value=np.nan, copy=True)
+    # Older pandas reads only a number's first 17 digits, even if they are all zeros. Python reads every digit.
+    is_text = np.array([isinstance(cell, str) for cell in objects], dtype=bool) & np.isfinite(values)
+    with suppress(ValueError):  # pandas also takes a few spellings that Python does not
+        values[is_text] = objects.to_numpy()[is_text].astype(np.float64)
+    return values
+
+
 def holds_numerals(cells: pd.Series) -> bool:
     """Whether most of a text column is numbers, to judge by cells spread through it."""
     filled = cells[cells.notna() & ~cells.isin(["NA", *NOT_IDS])]
     sample = filled.iloc[:: max(len(filled) // GLANCE, 1)].tolist()
-    return bool(sample) and 2 * sum(bool(NUMERAL.fullmatch(str(cell).strip())) for cell in sample) >= len(sample)
+    n_numerals = sum(bool(NUMERAL.fullmatch(str(cell).strip())) for cell in sample)
+    return bool(sample) and 2 * n_numerals >= len(sample)
 
 
 def needs_respelling(cells: pd.Series) -> bool:
@@ -47,7 +64,9 @@ def shows_decimal_point(values: pd.Series) -> bool:
     """Whether some number that was read with a decimal point cannot have had a point between thousands."""
     size = np.abs(values.to_numpy(float))
     size = size[size < 1e15]
-    return bool((((size > 0) & (size < 1)) | (np.round(size, 3) != size)).any())
+    below_one = (size > 0) & (size < 1)
+    many_decimals = np.round(size, 3) != size
+    return bool((below_one | many_decimals).any())
 
 
 def respell(columns: Mapping[str, pd.Series], path: Path, usual: str | None, notes: list[str]) -> dict[str, pd.Series]:
@@ -56,6 +75,7 @@ def respell(columns: Mapping[str, pd.Series], path: Path, usual: str | None, not
     ``usual`` is the decimal mark to assume where nothing shows another. A cell that is no number is left as it is, and
     so is a column that mixes conventions: it is refused only if it is used.
     """
+    # By column: which cells can be read with each decimal mark, and the marks that some cell can only be read with.
     fits = {
         name: {mark: cells.str.fullmatch(pattern, na=False).to_numpy(bool) for mark, pattern in PATTERNS.items()}
         for name, cells in columns.items()
@@ -66,9 +86,11 @@ def respell(columns: Mapping[str, pd.Series], path: Path, usual: str | None, not
     for name, cells in columns.items():
         marks = shown[name] or in_file
         if not shown[name] and len(marks) != 1:
-            doubtful = cells[fits[name]["."] & cells.str.contains("[.,]" if marks or not usual else ",", na=False)]
-            for row, cell in doubtful.head(1).items():
-                raise InputError(_ambiguity(name, cell, f"row {row} of {path}", conflict=bool(marks)))
+            unsettled = "[.,]" if marks or not usual else ","
+            doubtful = cells[fits[name]["."] & cells.str.contains(unsettled, na=False)]
+            if len(doubtful):
+                place = f"row {doubtful.index[0]} of {path}"
+                raise InputError(_ambiguity(name, doubtful.iloc[0], place, conflict=bool(marks)))
             marks = {"."}
         if len(marks) == 1:
             (mark,) = marks
@@ -98,6 +120,7 @@ def _other(mark: str) -> str:
 
 
 def _rewrite(cells: pd.Series, numeric: np.ndarray, mark: str) -> pd.Series:
+    """The column with its ``numeric`` cells, whose decimal mark is ``mark``, written plainly."""
     plain = cells[numeric].str.replace(f"[{_other(mark)}{SPACERS}]", "", regex=True)
     plain = plain.str.replace(mark, ".", regex=False).str.replace(MINUS, "-", regex=False)
     percent = plain.str.endswith("%").to_numpy(bool)
