@@ -51,6 +51,13 @@ def position(label: object, known: pd.Index, noun: str) -> int:
     raise InputError(f"There is no {noun} {label!r}. {hint}")
 
 
+def respell(labels: pd.Series, known: pd.Index) -> pd.Series:
+    """The labels, with each that is among the known ids spelt as it is there. The others stay as they are."""
+    found = positions(labels, known)
+    spelt = np.where(found >= 0, known.to_numpy(object)[found], labels.to_numpy(object))
+    return pd.Series(spelt, labels.index, name=labels.name).infer_objects()
+
+
 def _factorize(labels: Iterable[Hashable]) -> tuple[Integers, list[Hashable]]:
     """Each label's number, and the distinct labels as plain Python values."""
     column = labels if isinstance(labels, pd.Series) else pd.Series(list(labels), dtype=object)

@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pcdemand.data import column_names
-from pcdemand.data.ids import likeness
-from pcdemand.data.readers.numbers import advice
+from pcdemand.data.ids import likeness, loose_spelling
+from pcdemand.data.readers.numbers import advice, to_floats
 from pcdemand.errors import InputError, suggest
 from pcdemand.runtime.arrays import Floats
 
@@ -17,18 +17,23 @@ PURPOSES = {"firm_ids": ", which costs and markups need to tell who sets each pr
 
 
 class Table:
-    """A frame in the user's row order, whose columns also answer to their standard names."""
+    """A frame in the user's row order, whose columns also answer to their standard names.
+
+    ``label`` names the table in messages, as in ``"products"``. ``columns`` maps standard names to the user's, and
+    ``given_names`` keeps the part of that map which this table has.
+    """
 
     def __init__(self, frame: pd.DataFrame, label: str, columns: Mapping[str, str]) -> None:
         self.label = label
         found = {standard: column_names.match(given, frame.columns, label) for standard, given in columns.items()}
         self.given_names = {standard: columns[standard] for standard, header in found.items() if header is not None}
-        for header in frame.columns:
+        for header in frame.columns:  # such as "Market IDs", which is a standard name but for case and spaces
             standard = column_names.fold(header)
             if header != standard and column_names.is_standard(standard) and not found.get(standard):
                 twin = column_names.match(standard, frame.columns, label)
                 if header not in found.values() and frame[header].equals(frame[twin]):
-                    self.given_names[standard] = found[standard] = header
+                    self.given_names[standard] = header
+                    found[standard] = header
         # A column is kept under both its names. A standard name wins, in case two are swapped.
         copies = {given: frame[found[standard]] for standard, given in self.given_names.items()}
         copies |= {standard: frame[found[standard]] for standard in self.given_names}
@@ -72,15 +77,24 @@ class Table:
         if pd.api.types.is_float_dtype(column):
             self.refuse(np.isinf(column.to_numpy(float)), name, "It must be finite. Correct it, or remove the row.")
         elif not pd.api.types.is_numeric_dtype(column):
-            seen: dict[str, object] = {}
-            for label in self._labels(column, name):
-                if label in (np.inf, -np.inf) or not str(label).strip():
-                    self.refuse(column == label, name, "That names nothing. Fill it in, or remove the row.")
-                twin = seen.setdefault(likeness(label), label)
-                if twin != label:
-                    remedy = f"Other rows have {twin!r}. Spell them alike, or if they differ give them clearer names."
-                    self.refuse(column == label, name, remedy)
+            self._check_labels(column, name)
         return column
+
+    def _check_labels(self, column: pd.Series, name: str) -> None:
+        """Refuse a blank label, and two that differ only in case, in spaces, or in being a number or its text."""
+        labels = self._labels(column, name)
+        # A number has lost any leading zeros, so "06037" may be 6037. As text, "01" and "1" can be two codes.
+        numbers = {loose_spelling(label): label for label in labels if not isinstance(label, str)}
+        seen: dict[str, object] = {}
+        for label in labels:
+            if label in (np.inf, -np.inf) or not str(label).strip():
+                self.refuse(column == label, name, "That names nothing. Fill it in, or remove the row.")
+            twin = seen.setdefault(likeness(label), label)
+            if numbers and twin == label:
+                twin = numbers.get(loose_spelling(label), label)
+            if twin != label:
+                remedy = f"Other rows have {twin!r}. Spell them alike, or if they differ give them clearer names."
+                self.refuse(column == label, name, remedy)
 
     def _labels(self, column: pd.Series, name: str) -> list[object]:
         try:
@@ -91,12 +105,12 @@ class Table:
             ) from None
 
     def _filled(self, name: str) -> pd.Series:
+        """A column that must be there, and have no blanks."""
         if (header := self.header(name)) is None:
-            raise InputError(
-                f"The {self.label} have no column {name!r}{PURPOSES.get(name, '')}. {suggest(name, self.frame.columns)}"
-                + f" To use another column in its place, pass columns={{{name!r}: 'its name'}} to Markets."
-                * column_names.is_standard(name)
-            )
+            remedy = suggest(name, self.frame.columns)
+            if column_names.is_standard(name):
+                remedy += f" To use another column in its place, pass columns={{{name!r}: 'its name'}} to Markets."
+            raise InputError(f"The {self.label} have no column {name!r}{PURPOSES.get(name, '')}. {remedy}")
         column = self.frame[header]
         self.refuse(pd.isna(column.array), name, "Fill it in, or remove the row.")
         return column
@@ -104,33 +118,35 @@ class Table:
     def numbers(self, name: str) -> Floats:
         """A column that must be finite numbers."""
         cells = self._filled(name)
-        column = cells if pd.api.types.is_numeric_dtype(cells) else pd.to_numeric(cells.astype(object), errors="coerce")
-        values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        values = to_floats(cells)
         if (bad := ~np.isfinite(values)).any():
             self.refuse(bad, name, advice(cells.iloc[int(bad.argmax())]))
         return values
 
     def numbered(self, stem: str) -> list[str]:
         """The columns named ``stem``, ``stem0``, ``stem1`` and so on, in numerical order, whatever the gaps."""
-        found = {}
+        found = {}  # sorting keys: by number, and then the named ones, such as demand_instruments_tax
         for name in self.frame.columns:
             if (suffix := column_names.suffix(name, stem)) is not None:
-                found[name] = (0, int(suffix or -1), "") if re.fullmatch("[0-9]*", suffix) else (1, 0, suffix)
+                is_number = re.fullmatch("[0-9]*", suffix)
+                found[name] = (0, int(suffix or -1), "") if is_number else (1, 0, suffix)
             elif name[-1:].isdigit() and name not in self.given_names.values():
                 start = column_names.fold(name).rstrip("0123456789")
                 if start.rstrip("_") == stem or column_names.is_near_miss(start.rstrip("_"), stem):
-                    self._refuse_slip(name, stem + column_names.fold(name).removeprefix(start))
+                    self._refuse_near_miss(name, stem + column_names.fold(name).removeprefix(start))
         # A column that is mapped to a standard name is in the frame under both.
         copies = {given for standard, given in self.given_names.items() if standard in found and given != standard}
         return sorted(found.keys() - copies, key=lambda name: (found[name], name))
 
     def check_spelling(self, optional: str) -> None:
         """An optional column that is misspelt would be left out without a word."""
-        for name in () if optional in self else self.frame.columns:
+        if optional in self:
+            return
+        for name in self.frame.columns:
             if column_names.is_near_miss(name, optional) and name not in self.given_names.values():
-                self._refuse_slip(name, optional)
+                self._refuse_near_miss(name, optional)
 
-    def _refuse_slip(self, name: str, meant: str) -> None:
+    def _refuse_near_miss(self, name: str, meant: str) -> None:
         raise InputError(
             f"The {self.label} have a column {name!r}, which would be left out. Did you mean {meant!r}? Rename it to "
             "that, or to something less alike."
@@ -139,15 +155,15 @@ class Table:
     def refuse(self, bad: ArrayLike, name: str, remedy: str, values: ArrayLike | None = None) -> None:
         """Raise an error about the first bad row, if there is one. ``values`` stands in for a computed column."""
         rows = np.flatnonzero(bad)
-        if rows.size:
-            if values is None and len(self.crossed(name)) > 1:
-                values = self.column(name)
-            value = np.asarray(self.frame[self.header(name)] if values is None else values, dtype=object)[rows[0]]
-            others = f" (one of {rows.size} such rows)" if rows.size > 1 else ""
-            shown = "missing" if values is None and pd.isna(value) is True else repr(value)
-            raise InputError(
-                f"{self.given_names.get(name, name)!r} is {shown} in {self.place(rows[0])}{others}. {remedy}"
-            )
+        if not rows.size:
+            return
+        if values is None and len(self.crossed(name)) > 1:
+            values = self.column(name)
+        cells = self.frame[self.header(name)] if values is None else values
+        value = np.asarray(cells, dtype=object)[rows[0]]
+        shown = "missing" if values is None and pd.isna(value) is True else repr(value)
+        others = f" (one of {rows.size} such rows)" if rows.size > 1 else ""
+        raise InputError(f"{self.given_names.get(name, name)!r} is {shown} in {self.place(rows[0])}{others}. {remedy}")
 
     def place(self, row: int) -> str:
         """Words that find a row: its index label, and its market and product where known."""

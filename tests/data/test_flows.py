@@ -76,3 +76,23 @@ def test_completing_undoes_dropping_the_zeros(n, seed, own):
 def test_doubtful_flows_are_refused(changes, options, message):
     with pytest.raises(pcd.InputError, match=message):
         complete(FLOWS.assign(**changes), **options)
+
+
+@pytest.mark.parametrize("kind", [int, float, str])
+@pytest.mark.parametrize("padded, bare", [("from", "to"), ("to", "from")])
+def test_a_code_with_and_without_its_leading_zero_is_one_place(kind, padded, bare):
+    listed = {padded: ["01001", "06037", "36061"], bare: [kind(code) for code in (6037, 36061, 1001)], "movers": 1}
+    full = complete(listed)
+    assert len(full) == 6
+    assert set(full["from"]) == set(full["to"]) == {"01001", "06037", "36061"}
+    assert full["movers"].sum() == 3
+
+
+def test_listed_places_may_be_spelt_another_way():
+    full = complete({"from": [1001], "to": [6037], "movers": 4}, origins=["01001"], destinations=["01001", "06037"])
+    assert full.to_numpy().tolist() == [["01001", "06037", 4]]
+
+
+def test_one_column_with_both_spellings_is_refused():
+    with pytest.raises(pcd.InputError, match=r"'6037' in row 1.*Other rows have '06037'"):
+        complete({"from": ["06037", "6037"], "to": ["1001", "36061"], "movers": 1})
