@@ -1,6 +1,5 @@
 """Shares in markets that were not fitted, where unobserved quality is taken to be zero."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 
 from pcdemand.analysis.characteristics import Characteristics
 from pcdemand.analysis.fitted_markets import FittedMarkets, Population, in_threads
-from pcdemand.data.markets import MarketTable
+from pcdemand.data.markets import MarketData, MarketTable
 from pcdemand.errors import InputError
 from pcdemand.model.fixed_effects import FixedEffects
 from pcdemand.model.utility import read_agents, read_demographics
@@ -22,12 +21,8 @@ def predict(fitted: FittedMarkets, products: MarketTable, agents: MarketTable | 
     random = problem.utility.random
     if (model.demographics or model.spreads) and agents is None:
         raise InputError("The model has demographics, but the new markets have no agents. Pass them too.")
-    for formula in (*model.demographics.values(), *model.spreads.values()):
-        if re.search(r"\b(center|scale|standardize|poly|bs|cr|cs|cc)\s*\(", formula):
-            raise InputError(f"{formula!r} would mean something else for other agents. Compute that column beforehand.")
-    demographics = read_demographics(model, random, agents or products)[0]
-    if len(demographics) != problem.utility.agents.demographics.shape[1]:
-        raise InputError(f"The new agents give the demographics {demographics.names}. They need the fit's categories.")
+    fitted_agents = MarketData.of(problem.markets).agents or problem.products
+    demographics = read_demographics(model, random, fitted_agents, agents or products)[0]
     people = read_agents(products, agents, demographics, random, problem.parameters)
     population = Population(replace(problem.utility, agents=people), fitted.population.draws)
     characteristics = Characteristics(problem, coefficients.beta, products)

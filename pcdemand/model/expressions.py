@@ -24,7 +24,10 @@ Expression = Callable[[Mapping[str, Any], ModuleType], Any]
 
 
 def parse_expression(text: str, names: Collection[str], argument: str) -> Expression:
-    """Every operation allowed here is analytic, so a complex step gives an exact derivative."""
+    """A function that computes the text, without ``eval``.
+
+    Every operation allowed here is analytic, so a complex step gives an exact derivative.
+    """
 
     def build(node: ast.expr) -> Expression:
         match node:

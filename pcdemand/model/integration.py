@@ -9,12 +9,14 @@ from scipy.stats import qmc
 from pcdemand.errors import InputError
 from pcdemand.model import quadrature, sobol
 from pcdemand.model.distributions import DISTRIBUTIONS
-from pcdemand.model.utility import Utility
+from pcdemand.model.utility import Agents, Utility
+from pcdemand.runtime import size_limits
 from pcdemand.runtime.arrays import Floats, Integers
 
 DRAWS = 256
 LEVELS = {"product": 7, "sparse": 5}
 MOST_IN_A_MARKET = 1_000_000
+MOST_LEVEL = 1_000
 MOST_IN_ALL = 100_000_000
 
 
@@ -78,39 +80,62 @@ def drawn_terms(utility: Utility) -> Integers:
 
 
 def integrate(utility: Utility, rule: str, size: int | None, rng: np.random.Generator) -> Consumers:
-    """``size`` is the least number of draws in a market, or a grid's level. Agents' weights are used as given."""
+    """Consumers to average over, by a rule in ``SEQUENCES`` or ``LEVELS``. Agents' weights are used as given.
+
+    ``size`` is the least number of draws in a market, or a grid's level.
+    """
     agents = utility.agents
     drawn = drawn_terms(utility)
-    n_agents = np.diff(agents.offsets)
     tastes = [utility.tastes[k] for k in drawn]
     if not tastes:
         nodes = agents.nodes if agents.nodes.shape[1] else np.zeros((len(agents.weights), len(utility.random)))
         return Consumers(agents.offsets, np.arange(len(nodes)), agents.weights, nodes)
     if rule in LEVELS:
-        level = int(size or LEVELS[rule])
-        d = len(tastes)
-        _check_count(rule, level**d if rule == "product" else quadrature.sparse_count(d, level), n_agents)
-        grid, parts = (
-            quadrature.product_grid(tastes, [level] * d) if rule == "product" else quadrature.sparse_grid(tastes, level)
-        )
-        who = np.repeat(np.arange(len(agents.weights)), len(parts))
-        offsets = agents.offsets * len(parts)
-        weights = np.outer(agents.weights, parts).ravel()
-        values = np.tile(grid, (len(agents.weights), 1))
+        consumers = _on_a_grid(agents, tastes, rule, int(size or LEVELS[rule]))
     else:
-        _check_count(rule, int(size or DRAWS), np.ones_like(n_agents))
-        copies = -(-(size or DRAWS) // n_agents)
-        home = np.repeat(np.arange(len(n_agents)), n_agents)
-        # Sequences are periodic in their index, as a grid of agents is, so in order tastes would follow demographics.
-        who = np.repeat(np.lexsort((rng.random(len(home)), home)), copies[home])
-        offsets = np.concatenate([[0], np.cumsum(copies * n_agents)])
-        market = home[who]
-        points = SEQUENCES[rule](market, np.arange(len(who)) - offsets[market], len(tastes), rng).clip(1e-12, 1 - 1e-12)
-        values = np.column_stack([DISTRIBUTIONS[taste].quantile(points[:, k]) for k, taste in enumerate(tastes)])
-        weights = agents.weights[who] / copies[market]
-    nodes = np.zeros((len(who), len(utility.random)))
-    nodes[:, drawn] = values
-    return Consumers(offsets, who, weights, nodes)
+        consumers = _drawn(agents, tastes, rule, int(size or DRAWS), rng)
+    nodes = np.zeros((len(consumers.agents), len(utility.random)))
+    nodes[:, drawn] = consumers.nodes
+    return consumers._replace(nodes=nodes)
+
+
+def _on_a_grid(agents: Agents, tastes: list[str], rule: str, level: int) -> Consumers:
+    """Each agent at every node of a quadrature rule."""
+    n_agents = np.diff(agents.offsets)
+    if rule == "product":
+        _check_count(rule, level ** len(tastes), n_agents, len(tastes))
+    else:
+        _check_count(rule, quadrature.sparse_count(len(tastes), level), n_agents, len(tastes))
+    size_limits.check_limit(
+        level, MOST_LEVEL, f"The {rule} rule's level is {level:,}", "Lower draws, or use integration='sobol'."
+    )
+    if rule == "product":
+        grid, grid_weights = quadrature.product_grid(tastes, [level] * len(tastes))
+    else:
+        grid, grid_weights = quadrature.sparse_grid(tastes, level)
+    return Consumers(
+        offsets=agents.offsets * len(grid),
+        agents=np.repeat(np.arange(len(agents.weights)), len(grid)),
+        weights=np.outer(agents.weights, grid_weights).ravel(),
+        nodes=np.tile(grid, (len(agents.weights), 1)),
+    )
+
+
+def _drawn(agents: Agents, tastes: list[str], rule: str, draws: int, rng: np.random.Generator) -> Consumers:
+    """Each agent copied until its market has at least ``draws`` consumers, with tastes from a sequence."""
+    n_agents = np.diff(agents.offsets)
+    _check_count(rule, draws, np.ones_like(n_agents), len(tastes))
+    copies = -(-draws // n_agents)  # rounded up
+    agent_market = np.repeat(np.arange(len(n_agents)), n_agents)
+    # Sequences are periodic in their index, as a grid of agents is, so in order tastes would follow demographics.
+    shuffled = np.lexsort((rng.random(len(agent_market)), agent_market))
+    who = np.repeat(shuffled, copies[agent_market])
+    offsets = np.concatenate([[0], np.cumsum(copies * n_agents)])
+    market = agent_market[who]
+    place = np.arange(len(who)) - offsets[market]
+    points = SEQUENCES[rule](market, place, len(tastes), rng).clip(1e-12, 1 - 1e-12)
+    nodes = np.column_stack([DISTRIBUTIONS[taste].quantile(points[:, k]) for k, taste in enumerate(tastes)])
+    return Consumers(offsets, who, agents.weights[who] / copies[market], nodes)
 
 
 def bootstrap(consumers: Consumers, rng: np.random.Generator) -> Consumers:
@@ -123,12 +148,15 @@ def bootstrap(consumers: Consumers, rng: np.random.Generator) -> Consumers:
     return consumers._replace(weights=weights * scale[market])
 
 
-def _check_count(rule: str, nodes: int, n_agents: Integers) -> None:
+def _check_count(rule: str, nodes: int, n_agents: Integers, n_tastes: int) -> None:
+    """Refuse a rule that gives each of the markets' agents too many nodes."""
     largest = nodes * int(n_agents.max())
     total = nodes * int(n_agents.sum())
+    remedy = "Lower draws, or use integration='sobol'." if rule in LEVELS else "Lower draws."
     if largest > MOST_IN_A_MARKET or total > MOST_IN_ALL:
         raise InputError(
             f"The {rule} rule would need {largest:,} nodes in a market and {total:,} in all, and the limits are "
-            f"{MOST_IN_A_MARKET:,} and {MOST_IN_ALL:,}. Lower draws"
-            + (", or use integration='sobol'." if rule in LEVELS else ".")
+            f"{MOST_IN_A_MARKET:,} and {MOST_IN_ALL:,}. {remedy}"
         )
+    n_bytes = 3 * size_limits.FLOAT_BYTES * total * (n_tastes + 1)
+    size_limits.check_memory(n_bytes, f"{total:,} nodes with {n_tastes:,} tastes each", remedy)

@@ -15,7 +15,7 @@ ANY = "any"
 
 @dataclass(frozen=True)
 class Average:
-    """``MicroMoment`` describes these fields."""
+    """The mean of ``demographic * characteristic`` over some consumers. ``MicroMoment`` describes these fields."""
 
     demographic: str = "1"
     chosen: str | None = None
@@ -25,19 +25,20 @@ class Average:
 
     def __post_init__(self) -> None:
         for argument in ("demographic", "chosen", "characteristic", "given"):
-            if not isinstance(getattr(self, argument), str if argument == "demographic" else str | None):
+            expression = getattr(self, argument)
+            is_left_out = expression is None and argument != "demographic"
+            if not isinstance(expression, str) and not is_left_out:
                 raise InputError(
-                    f"A micro moment's {argument} is of type {type(getattr(self, argument)).__name__}. Give an "
-                    "expression in the columns, as text, such as 'income' or 'prices > 2'."
+                    f"A micro moment's {argument} is of type {type(expression).__name__}. Give an expression in the "
+                    "columns, as text, such as 'income' or 'prices > 2'."
                 )
         if self.chosen == OUTSIDE and self.characteristic is not None:
             raise InputError(
                 f"The micro moment {self.name!r} asks for a characteristic of the outside option, which has none."
             )
         if self.markets is not None:
-            object.__setattr__(
-                self, "markets", tuple(self.markets) if pd.api.types.is_list_like(self.markets) else (self.markets,)
-            )
+            markets = tuple(self.markets) if pd.api.types.is_list_like(self.markets) else (self.markets,)
+            object.__setattr__(self, "markets", markets)
 
     @property
     def name(self) -> str:
@@ -69,6 +70,18 @@ class MicroMoment:
     observations, survey
         In place of ``std_error``, for GMM: how many people were surveyed, buyers or not. The model then implies the
         covariance of all the moments whose ``survey`` has the same name.
+
+    Attributes
+    ----------
+    name
+        The moment in symbols, as a fit's tables show it.
+
+    Examples
+    --------
+    Buyers of products that cost over 2 have a mean income of 54, with a standard error of 1.5:
+
+    >>> pcd.MicroMoment("income", 54, 1.5, chosen="prices > 2").name
+    'E[income | prices > 2]'
     """
 
     demographic: str
@@ -82,16 +95,13 @@ class MicroMoment:
     survey: str = field(default="", kw_only=True)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "markets", self._averages[""].markets)
+        object.__setattr__(self, "markets", averages_of(self)[""].markets)
         _check_observed(self)
 
     @property
     def name(self) -> str:
-        return self._averages[""].name
-
-    @property
-    def _averages(self) -> dict[str, Average]:
-        return {"": Average(*(getattr(self, entry.name) for entry in fields(Average)))}
+        """The moment in symbols."""
+        return averages_of(self)[""].name
 
 
 @dataclass(frozen=True)
@@ -107,6 +117,20 @@ class MicroFunction:
         ``characteristic``, ``given`` and ``markets``.
     value, std_error, observations, survey
         As for ``MicroMoment``.
+
+    Attributes
+    ----------
+    name
+        The expression, as a fit's tables show it.
+
+    Examples
+    --------
+    Buyers earn 1.2 times as much as those who buy nothing:
+
+    >>> buyers = {"demographic": "income"}
+    >>> others = {"demographic": "income", "chosen": "outside"}
+    >>> pcd.MicroFunction("buyers / others", 1.2, 0.05, averages={"buyers": buyers, "others": others}).name
+    'buyers / others'
     """
 
     expression: str
@@ -122,25 +146,31 @@ class MicroFunction:
             raise InputError(
                 f"averages is {self.averages!r}. Give a dictionary such as {{'a': {{'demographic': 'age'}}}}."
             )
-        for key in (key for part in parts for key in part):
-            check_choice("A key of an average", key, [entry.name for entry in fields(Average)])
+        for part in parts:
+            for key in part:
+                check_choice("A key of an average", key, [entry.name for entry in fields(Average)])
         object.__setattr__(self, "averages", {name: dict(part) for name, part in self.averages.items()})
-        parse_expression(self.expression, self._averages, "A micro function's expression")
+        parse_expression(self.expression, averages_of(self), "A micro function's expression")
         _check_observed(self)
 
     @property
     def name(self) -> str:
+        """The expression."""
         return self.expression
-
-    @property
-    def _averages(self) -> dict[str, Average]:
-        return {name: Average(**part) for name, part in self.averages.items()}
 
 
 Micro = MicroMoment | MicroFunction
 
 
+def averages_of(moment: Micro) -> dict[str, Average]:
+    """The averages that a moment is made of, by name. A ``MicroMoment`` has one, whose name is empty."""
+    if isinstance(moment, MicroFunction):
+        return {name: Average(**part) for name, part in moment.averages.items()}
+    return {"": Average(**{entry.name: getattr(moment, entry.name) for entry in fields(Average)})}
+
+
 def _check_observed(moment: Micro) -> None:
+    """Check a moment's value, and what says how precise it is."""
     if (moment.std_error is None) == (moment.observations is None):
         raise InputError(f"The micro moment {moment.name!r} needs a std_error or a count of observations. Give one.")
     error = moment.std_error or 0

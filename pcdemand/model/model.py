@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from pcdemand.errors import InputError, check_choice, is_number
 from pcdemand.model.distributions import SHOCKS, TASTES
@@ -49,6 +50,22 @@ class Model:
         Observed averages of consumers' demographics over their choices.
     fixed
         Parameters held at given values. Without a shock one must set the scale, by default ``beta[prices] = -1``.
+
+    Attributes
+    ----------
+    linear, random, shock
+        These and all the other arguments, checked. A model is frozen, and ``dataclasses.replace`` gives a changed copy.
+
+    Examples
+    --------
+    Pure characteristics demand, in which tastes for ``sugar`` differ, and a cost shifter is the instrument for prices:
+
+    >>> model = pcd.Model("1 + sugar + prices", "0 + sugar", shock="none", instruments="cost")
+
+    Plain logit, with an effect for each product, and one for each store in each year:
+
+    >>> pcd.Model("0 + prices", shock="logit", absorb=["product_ids", "store:year"]).absorb
+    ('product_ids', 'store:year')
     """
 
     linear: str
@@ -76,33 +93,32 @@ class Model:
         for argument in ("random", "instruments", "costs"):
             if getattr(self, argument) is not None:
                 parse(getattr(self, argument), argument)
-        for argument in ("demographics", "spreads", "fixed", *(["tastes"] if isinstance(self.tastes, Mapping) else [])):
-            given = {} if getattr(self, argument) is None else getattr(self, argument)
-            if not hasattr(given, "keys"):
-                raise InputError(f"{argument} is {given!r}. Give a dictionary whose keys are names.")
-            object.__setattr__(self, argument, dict(given))
-        for taste in self.tastes.values() if isinstance(self.tastes, Mapping) else [self.tastes]:
-            check_choice("tastes", taste, TASTES)
-        for argument in ("demographics", "spreads"):
-            for term, formula in getattr(self, argument).items():
-                parse(formula, f"{argument}[{term!r}]")
-        if self.spreads and self.shock == "none":
-            raise InputError(f"spreads is {self.spreads!r}, which needs a shock. Choose one, or remove spreads.")
-        for argument in filter(lambda name: self.spreads and getattr(self, name), ("nests", "costs")):
-            raise InputError(f"Only the sampler fits spreads, and it cannot fit {argument}. Remove one of the two.")
-        for name, value in self.fixed.items():
-            if not is_number(value):
-                raise InputError(f"fixed[{name!r}] is {value!r}. It must be a finite number.")
         for argument in ("correlated", "rho_by_nest", "log_costs"):
             if getattr(self, argument) not in (True, False):
                 raise InputError(f"{argument} is {getattr(self, argument)!r}. It must be true or false.")
-        for argument in ("absorb", "absorb_costs"):
-            absorb = getattr(self, argument) or ()
-            absorb = [absorb] if isinstance(absorb, str) else absorb
-            if not isinstance(absorb, Sequence) or not all(isinstance(name, str) for name in absorb):
-                raise InputError(f"{argument} is {absorb!r}. Give a list of columns.")
-            object.__setattr__(self, argument, tuple(absorb))
-        object.__setattr__(self, "cost_bounds", check_interval("cost_bounds", self.cost_bounds))
+
+        # Each argument is stored in one form, and as a copy.
+        checked: dict[str, object] = {
+            "tastes": _check_tastes(self.tastes),
+            "demographics": _check_formulas_by_term("demographics", self.demographics),
+            "spreads": _check_formulas_by_term("spreads", self.spreads),
+            "endogenous": _check_endogenous(self.endogenous),
+            "absorb": _check_absorbed("absorb", self.absorb),
+            "absorb_costs": _check_absorbed("absorb_costs", self.absorb_costs),
+            "cost_bounds": check_interval("cost_bounds", self.cost_bounds),
+            "micro_moments": _check_micro_moments(self.micro_moments),
+            "fixed": _check_fixed(self.fixed),
+        }
+        for argument, value in checked.items():
+            object.__setattr__(self, argument, value)
+        self._check_combinations()
+
+    def _check_combinations(self) -> None:
+        if self.spreads and self.shock == "none":
+            raise InputError(f"spreads is {self.spreads!r}, which needs a shock. Choose one, or remove spreads.")
+        if self.spreads and (self.nests or self.costs):
+            argument = "nests" if self.nests else "costs"
+            raise InputError(f"Only the sampler fits spreads, and it cannot fit {argument}. Remove one of the two.")
         if self.nests is not None and (not isinstance(self.nests, str) or self.shock != "logit"):
             raise InputError(f"nests is {self.nests!r}. It must name a column, and it needs shock='logit'.")
         if self.rho_by_nest and self.nests is None:
@@ -111,14 +127,68 @@ class Model:
             raise InputError(
                 "log_costs, cost_bounds or absorb_costs is set, but there is no supply side. Give a formula for costs."
             )
-        if isinstance(self.endogenous, str):
-            terms = parse(f"0 + {self.endogenous}" if self.endogenous.strip() else "0", "endogenous")
-            object.__setattr__(self, "endogenous", tuple(map(str, terms)))
-        elif self.endogenous is not None:
-            if not isinstance(self.endogenous, Sequence) or not all(isinstance(name, str) for name in self.endogenous):
-                raise InputError(f"endogenous is {self.endogenous!r}. Give a list of terms or columns.")
-            object.__setattr__(self, "endogenous", tuple(self.endogenous))
-        moments = self.micro_moments or ()
-        if not isinstance(moments, Sequence) or not all(isinstance(moment, Micro) for moment in moments):
-            raise InputError(f"micro_moments is {moments!r}. Give a list of pcd.MicroMoment or pcd.MicroFunction.")
-        object.__setattr__(self, "micro_moments", tuple(moments))
+
+
+def _as_dictionary(argument: str, given: Any) -> dict[str, Any]:
+    if given is None:
+        return {}
+    if not hasattr(given, "keys"):
+        raise InputError(f"{argument} is {given!r}. Give a dictionary whose keys are names.")
+    return dict(given)
+
+
+def _is_list_of(value: object, kind: Any) -> bool:
+    return isinstance(value, Sequence) and all(isinstance(item, kind) for item in value)
+
+
+def _check_tastes(tastes: str | Mapping[str, str]) -> str | dict[str, str]:
+    if not isinstance(tastes, Mapping):
+        check_choice("tastes", tastes, TASTES)
+        return tastes
+    for taste in tastes.values():
+        check_choice("tastes", taste, TASTES)
+    return dict(tastes)
+
+
+def _check_formulas_by_term(argument: str, given: Mapping[str, str]) -> dict[str, str]:
+    formulas = _as_dictionary(argument, given)
+    for term, formula in formulas.items():
+        parse(formula, f"{argument}[{term!r}]")
+    return formulas
+
+
+def _check_fixed(given: Mapping[str, float]) -> dict[str, float]:
+    fixed = _as_dictionary("fixed", given)
+    for name, value in fixed.items():
+        if not is_number(value):
+            raise InputError(f"fixed[{name!r}] is {value!r}. It must be a finite number.")
+    return fixed
+
+
+def _check_absorbed(argument: str, given: str | Sequence[str]) -> tuple[str, ...]:
+    if not given:
+        return ()
+    if isinstance(given, str):
+        return (given,)
+    if not _is_list_of(given, str):
+        raise InputError(f"{argument} is {given!r}. Give a list of columns.")
+    return tuple(given)
+
+
+def _check_endogenous(given: str | Sequence[str] | None) -> tuple[str, ...] | None:
+    """Text is a formula, whose terms are the endogenous ones."""
+    if given is None:
+        return None
+    if isinstance(given, str):
+        formula = f"0 + {given}" if given.strip() else "0"
+        return tuple(map(str, parse(formula, "endogenous")))
+    if not _is_list_of(given, str):
+        raise InputError(f"endogenous is {given!r}. Give a list of terms or columns.")
+    return tuple(given)
+
+
+def _check_micro_moments(given: Sequence[Micro]) -> tuple[Micro, ...]:
+    moments = given or ()
+    if not _is_list_of(moments, Micro):
+        raise InputError(f"micro_moments is {moments!r}. Give a list of pcd.MicroMoment or pcd.MicroFunction.")
+    return tuple(moments)

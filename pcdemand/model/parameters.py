@@ -9,6 +9,7 @@ import numpy as np
 
 from pcdemand.errors import InputError
 from pcdemand.model.formulas import locate
+from pcdemand.runtime import size_limits
 from pcdemand.runtime.arrays import Flags, Floats
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
@@ -28,12 +29,15 @@ def check_interval(argument: str, pair: object) -> tuple[float, float]:
 
 
 def check_bounds(bounds: Bounds | None) -> dict[str, tuple[float, float]]:
+    """An estimator's ``bounds``, by parameter name, each as ``check_interval`` gives it."""
     if not isinstance(bounds, Mapping | None):
         raise InputError(f"bounds is {bounds!r}. Give a dictionary such as {{'sigma[x]': (0, 5)}}.")
     return {name: check_interval(f"bounds[{name!r}]", pair) for name, pair in (bounds or {}).items()}
 
 
 class Parameter(NamedTuple):
+    """One coefficient, such as ``sigma[x1]``."""
+
     name: str
     block: str  #: the field of ``Coefficients`` that it belongs to
     position: tuple[int, ...]  #: its place there
@@ -55,12 +59,15 @@ class Coefficients(NamedTuple):
     gamma: Floats  #: by cost term
     spread: Floats  #: by random term and demographic
 
-    def tastes(self, laws: Sequence[str], nodes: Floats, demographics: Floats) -> Floats:
-        """The (consumers, random terms) coefficients, for one vector of parameters."""
+    def tastes(self, distributions: Sequence[str], nodes: Floats, demographics: Floats) -> Floats:
+        """The (consumers, random terms) coefficients ``mu + sigma nu + pi d``, for one vector of parameters.
+
+        A lognormal one is the exponential of that. ``nodes`` are each consumer's ``nu``.
+        """
         tastes = nodes @ self.sigma.T + (demographics @ self.pi.T + self.mu)
         if self.spread.any():
             tastes += nodes * (demographics @ self.spread.T)
-        lognormal = [k for k, law in enumerate(laws) if law == "lognormal"]
+        lognormal = [k for k, name in enumerate(distributions) if name == "lognormal"]
         tastes[:, lognormal] = np.exp(tastes[:, lognormal])
         return tastes
 
@@ -87,19 +94,32 @@ class Parameters:
         spreads: Sequence[tuple[int, int]] = (),
     ) -> "Parameters":
         """All free. ``interactions`` and ``spreads`` pair random terms with demographics. ``rho`` has whole names."""
+        n_random = len(random)
+        if correlated:
+            n_sigma = n_random * (n_random + 1) // 2
+            fact = f"{n_random:,} correlated random terms make {n_sigma:,} entries of sigma"
+            size_limits.check_limit(n_sigma, size_limits.MOST_COLUMNS, fact, "Use fewer, or leave them uncorrelated.")
         entries = [Parameter(f"beta[{term}]", "beta", (k,)) for k, term in enumerate(linear)]
         entries += [Parameter(f"mu[{term}]", "mu", (k,)) for k, term in enumerate(random) if tastes[k] == "lognormal"]
         for k, term in enumerate(random):
-            entries += [Parameter(f"sigma[{term},{random[m]}]", "sigma", (k, m)) for m in range(k) if correlated]
+            if correlated:
+                entries += [Parameter(f"sigma[{term},{random[m]}]", "sigma", (k, m)) for m in range(k)]
             entries.append(Parameter(f"sigma[{term}]", "sigma", (k, k)))
         entries += [Parameter(f"sigma[{random[k]}|{demographics[d]}]", "spread", (k, d)) for k, d in spreads]
         entries += [Parameter(f"pi[{random[k]},{demographics[d]}]", "pi", (k, d)) for k, d in interactions]
         entries += [Parameter(name, "rho", (k,)) for k, name in enumerate(rho)]
         entries += [Parameter(f"gamma[{term}]", "gamma", (k,)) for k, term in enumerate(costs)]
-        n = len(random)
-        by_demographic = (len(random), len(demographics))
-        shapes = (len(linear),), (n, n), by_demographic, (n,), (len(rho),), (len(costs),), by_demographic
-        return cls(tuple(entries), np.full(len(entries), np.nan), shapes)
+        shapes = {
+            "beta": (len(linear),),
+            "sigma": (n_random, n_random),
+            "pi": (n_random, len(demographics)),
+            "mu": (n_random,),
+            "rho": (len(rho),),
+            "gamma": (len(costs),),
+            "spread": (n_random, len(demographics)),
+        }
+        all_free = np.full(len(entries), np.nan)
+        return cls(tuple(entries), all_free, tuple(shapes[block] for block in Coefficients._fields))
 
     @property
     def names(self) -> list[str]:

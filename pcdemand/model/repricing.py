@@ -14,12 +14,13 @@ def market_sizes(products: MarketTable) -> Floats:
     """By row, for cost terms in quantities."""
     if "market_size" in products.table:
         return products.numbers("market_size")
-    return (products.totals(products.numbers("quantities")) / products.totals(products.numbers("shares")))[
-        products.market
-    ]
+    by_market = products.totals(products.numbers("quantities")) / products.totals(products.numbers("shares"))
+    return by_market[products.market]
 
 
 class Repricer:
+    """Recomputes the terms of utility and costs while an equilibrium's prices are searched for."""
+
     def __init__(self, model: Model, products: MarketTable, utility: Utility) -> None:
         self._utility = utility
         self._linear = FormulaEvaluator(model.linear, utility.linear, products)
@@ -38,7 +39,8 @@ class Repricer:
 
     def supply(self, supply: Supply, prices: Floats) -> Supply:
         """The terms' slopes at these prices."""
-        linear, random = (recipe.slopes("prices", prices) for recipe in (self._linear, self._random))
+        linear = self._linear.slopes("prices", prices)
+        random = self._random.slopes("prices", prices)
         return replace(supply, prices=prices, linear_slopes=linear, random_slopes=random)
 
     def costs(self, utility: Utility, prices: Floats, shares: Floats) -> Utility:

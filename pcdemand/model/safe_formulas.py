@@ -13,8 +13,9 @@ from formulaic.utils.code import sanitize_variable_names
 from pcdemand.data.markets import MarketData, Markets
 from pcdemand.data.table import Table
 from pcdemand.errors import InputError, is_number, suggest
+from pcdemand.model.factors import is_column_name
 from pcdemand.model.formulas import parse
-from pcdemand.model.micro_moments import ANY, OUTSIDE
+from pcdemand.model.micro_moments import ANY, OUTSIDE, Average, averages_of
 from pcdemand.model.model import Model
 
 #: With their numbers of arguments. Any more would be NumPy's ``out``, which overwrites a column.
@@ -23,37 +24,43 @@ SHARED |= {"maximum": 2, "minimum": 2, "where": 3}
 NUMPY_ONLY = ("arcsinh", "arctan", "ceil", "cos", "expm1", "floor", "sign", "sin", "square", "tan", "tanh")
 FUNCTIONS = {"I": 1, **SHARED} | {f"np.{name}": SHARED.get(name, 1) for name in (*SHARED, *NUMPY_ONLY)}
 #: These take a column and then settings.
-TRANSFORMS = ("C", "bs", "center", "cr", "poly", "scale", "standardize")
-SETTINGS = ("center", "ddof", "degree", "df", "include_intercept", "raw", "scale")
+TRANSFORMS = ("C", "bs", "cc", "center", "cr", "cs", "poly", "scale", "standardize")
+#: Settings that are counts or switches, those that are values of the column, and those that are words.
+COUNTS = ("center", "ddof", "degree", "df", "include_intercept", "raw", "rescale", "scale")
+PLACES = ("knots", "lower_bound", "upper_bound")
+WORDS = {"constraints": ("center",), "extrapolation": ("clip", "extend", "raise", "zero")}
+SETTINGS = (*COUNTS, *PLACES, *WORDS)
 LARGEST_SETTING = 100
 ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr)
 COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
-def vet_formula(formula: str, table: Table, argument: str) -> None:
+def _check_formula(formula: str, table: Table, argument: str) -> None:
     """Refuse a formula that does anything but compute with the table's columns."""
-    _vet_factors(formula, _Vetter(formula, table, argument))
+    _check_factors(formula, _SyntaxChecker(formula, table, argument))
 
 
-def vet_expression(expression: str, table: Table, argument: str) -> None:
+def _check_expression(expression: str, table: Table, argument: str) -> None:
     """The same for an expression, which must be whole by itself and is computed as a formula's one term."""
-    vetter = _Vetter(expression, table, argument)
+    checker = _SyntaxChecker(expression, table, argument)
     if not expression.strip().isprintable():
-        vetter.refuse("a line break or a tab", "Write it on one line.")
-    vetter.check(expression)
-    _vet_factors(f"0 + I(1.0 * ({expression}))", vetter)
+        checker.refuse("a line break or a tab", "Write it on one line.")
+    checker.check(expression)
+    _check_factors(f"0 + I(1.0 * ({expression}))", checker)
 
 
-def _vet_factors(formula: str, vetter: "_Vetter") -> None:
-    for term in parse(formula, vetter.argument):
+def _check_factors(formula: str, checker: "_SyntaxChecker") -> None:
+    for term in parse(formula, checker.argument):
         for factor in term.factors:
-            if factor.eval_method.value == "lookup":
-                vetter.column(factor.expr)
+            if is_column_name(factor):
+                checker.column(factor.expr)
             else:
-                vetter.check(factor.expr)
+                checker.check(factor.expr)
 
 
-class _Vetter:
+class _SyntaxChecker:
+    """Walks the syntax tree of one formula's factors, and refuses whatever is not on the lists above."""
+
     def __init__(self, text: str, table: Table, argument: str) -> None:
         self.text = text
         self.table = table
@@ -65,7 +72,8 @@ class _Vetter:
 
     def check(self, code: str) -> None:
         try:
-            self._value(ast.parse(sanitize_variable_names(code, {}, self.quoted), mode="eval").body, False)
+            tree = ast.parse(sanitize_variable_names(code, {}, self.quoted), mode="eval").body
+            self._value(tree, transformed=False)
         except InputError:
             raise
         except (SyntaxError, ValueError, IndexError, RecursionError, MemoryError):
@@ -116,29 +124,49 @@ class _Vetter:
             return arguments
         if name not in TRANSFORMS:
             self.refuse(f"the function {name!r}", suggest(name, [*TRANSFORMS, *FUNCTIONS]))
+        for setting in arguments[1:]:
+            self._count(name, setting)
         for keyword in keywords:
-            if keyword.arg not in SETTINGS:
+            if keyword.arg in COUNTS:
+                self._count(name, keyword.value)
+            elif keyword.arg in PLACES:
+                self._places(name, keyword)
+            elif keyword.arg in WORDS:
+                words = WORDS[keyword.arg]
+                if not (isinstance(keyword.value, ast.Constant) and keyword.value.value in words):
+                    self.refuse(repr(ast.unparse(keyword)), f"Choose from {', '.join(map(repr, words))}.")
+            else:
                 self.refuse(repr(ast.unparse(keyword)), suggest(keyword.arg, SETTINGS))
-        for setting in (*arguments[1:], *(keyword.value for keyword in keywords)):
-            match setting:
-                case ast.Constant(value) if isinstance(value, int | float) and value <= LARGEST_SETTING:
-                    pass
-                case ast.Call(ast.Attribute(ast.Name("contr"), "treatment"), [ast.Constant() as base], []) if (
-                    name == "C" and (is_number(base.value) or self._is_label(base, True))
-                ):
-                    pass
-                case _:
-                    self.refuse(
-                        f"{ast.unparse(setting)!r} as a setting of {name}",
-                        f"Give a number up to {LARGEST_SETTING}, True or False; or for C, contr.treatment(base).",
-                    )
         return arguments[:1]
+
+    def _count(self, transform: str, setting: ast.expr) -> None:
+        """Check a setting that is a small number or a switch, or the base category of ``C``."""
+        match setting:
+            case ast.Constant(value) if isinstance(value, int | float) and value <= LARGEST_SETTING:
+                return
+            case ast.Call(ast.Attribute(ast.Name("contr"), "treatment"), [ast.Constant() as base], []):
+                if transform == "C" and (is_number(base.value) or self._is_label(base, transformed=True)):
+                    return
+        self.refuse(
+            f"{ast.unparse(setting)!r} as a setting of {transform}",
+            f"Give a number up to {LARGEST_SETTING}, True or False; or for C, contr.treatment(base).",
+        )
+
+    def _places(self, transform: str, keyword: ast.keyword) -> None:
+        """Check a spline's knots or one of its bounds."""
+        places = keyword.value.elts if isinstance(keyword.value, ast.List | ast.Tuple) else [keyword.value]
+        if len(places) > LARGEST_SETTING or not all(map(_is_signed_number, places)):
+            self.refuse(
+                f"{ast.unparse(keyword)!r} as a setting of {transform}",
+                f"Give a number, or for knots a list of up to {LARGEST_SETTING}.",
+            )
 
     def _is_label(self, node: ast.expr, transformed: bool) -> bool:
         if not (isinstance(node, ast.Constant) and isinstance(node.value, str)):
             return False
         # Formulaic pastes the text of a transform into code of its own, between quotes.
-        if not node.value.isprintable() or set(node.value) & set("\\\"`'" if transformed else '\\"`'):
+        forbidden = set("\\\"`'" if transformed else '\\"`')
+        if not node.value.isprintable() or forbidden.intersection(node.value):
             self.refuse(f"quotes or backslashes within the label {node.value!r}", "Make an indicator column instead.")
         return True
 
@@ -153,6 +181,12 @@ class _Vetter:
             self.refuse(f"a power of numbers as large as {ast.unparse(node)!r}", "Write out its value.")
 
 
+def _is_signed_number(node: ast.expr) -> bool:
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+        node = node.operand
+    return isinstance(node, ast.Constant) and is_number(node.value)
+
+
 def _has_column(node: ast.AST) -> bool:
     if isinstance(node, ast.Call):
         return any(map(_has_column, node.args))
@@ -163,24 +197,31 @@ def check_safe_formulas(model: Model, markets: Markets, *estimators: object) -> 
     """Check all the text that a fit would evaluate, so that a file from someone else runs no code of theirs."""
     data = MarketData.of(markets)
     products = data.products.table
-    formulas = [(name, getattr(model, name)) for name in ("linear", "random", "instruments", "costs")]
-    for functions in (getattr(estimator, "instrument_functions", None) for estimator in estimators):
+    for argument in ("linear", "random", "instruments", "costs"):
+        if (formula := getattr(model, argument)) is not None:
+            _check_formula(formula, products, argument)
+    for estimator in estimators:
+        functions = getattr(estimator, "instrument_functions", None)
         if isinstance(functions, str) and functions not in ("boxes", "kernels"):
-            formulas.append(("instrument_functions", functions))
-    for argument, formula in formulas:
-        if formula is not None:
-            vet_formula(formula, products, argument)
+            _check_formula(functions, products, "instrument_functions")
+
     if data.agents is None:
-        for argument in filter(lambda name: getattr(model, name), ("demographics", "spreads", "micro_moments")):
-            raise InputError(f'The model has {argument}, but there are no agents. Add agents = "FILE" to [data].')
+        for argument in ("demographics", "spreads", "micro_moments"):
+            if getattr(model, argument):
+                raise InputError(f'The model has {argument}, but there are no agents. Add agents = "FILE" to [data].')
         return
-    agents = data.agents.table
     for argument in ("demographics", "spreads"):
         for term, formula in getattr(model, argument).items():
-            vet_formula(formula, agents, f"{argument}[{term!r}]")
-    for average in (average for moment in model.micro_moments for average in moment._averages.values()):
-        tables = {"demographic": agents, "given": agents, "chosen": products, "characteristic": products}
-        for argument, table in tables.items():
-            expression = getattr(average, argument)
-            if expression is not None and not (table is products and expression in (OUTSIDE, ANY)):
-                vet_expression(expression, table, f"A micro moment's {argument}")
+            _check_formula(formula, data.agents.table, f"{argument}[{term!r}]")
+    for moment in model.micro_moments:
+        for average in averages_of(moment).values():
+            _check_average(average, products, data.agents.table)
+
+
+def _check_average(average: Average, products: Table, agents: Table) -> None:
+    for argument in ("demographic", "given"):
+        if (expression := getattr(average, argument)) is not None:
+            _check_expression(expression, agents, f"A micro moment's {argument}")
+    for argument in ("chosen", "characteristic"):
+        if (expression := getattr(average, argument)) not in (None, OUTSIDE, ANY):
+            _check_expression(expression, products, f"A micro moment's {argument}")

@@ -15,6 +15,24 @@ def approximate(model: Model, gamma: float) -> Model:
     Utility is divided by ``gamma``, which leaves a standard logit shock, so whatever set the scale is held at its
     value over ``gamma``. A fit's coefficients are in those units: multiply them by ``gamma``, except that a lognormal
     taste's ``mu`` gains ``log(gamma)``, and its ``sigma`` and ``pi`` stay as they are.
+
+    Parameters
+    ----------
+    model
+        A model with ``shock="none"`` and random terms.
+    gamma
+        The size of the logit shock, in the model's units of utility. The smaller, the closer and the harder to invert.
+
+    Returns
+    -------
+    Model
+        With ``shock="logit"``, so that the logit estimators can fit it.
+
+    Examples
+    --------
+    >>> pure = pcd.Model("1 + x + prices", "0 + x", shock="none")
+    >>> pcd.approximate(pure, 0.1).fixed
+    {'beta[prices]': -10.0}
     """
     if not isinstance(model, Model):
         raise InputError(f"model is of type {type(model).__name__}. It must be a pcd.Model.")
@@ -25,11 +43,11 @@ def approximate(model: Model, gamma: float) -> Model:
     if not _terms(model.random):
         raise InputError(f"random is {model.random!r}, so with no shock all consumers choose alike. Give random terms.")
     fixed = dict(model.fixed)
-    if all(_divided(model, name, value, 2) == value for name, value in fixed.items()):
+    sets_the_scale = any(_divided(model, name, value, 2) != value for name, value in fixed.items())
+    if not sets_the_scale:
         fixed |= _default_scale(model)
-    return replace(
-        model, shock="logit", fixed={name: _divided(model, name, value, gamma) for name, value in fixed.items()}
-    )
+    divided = {name: _divided(model, name, value, gamma) for name, value in fixed.items()}
+    return replace(model, shock="logit", fixed=divided)
 
 
 def _divided(model: Model, name: str, value: float, divisor: float) -> float:
@@ -47,7 +65,10 @@ def _first_term(inside: str) -> str:
     for k, character in enumerate(inside):
         if depth == 0 and character in ",]":
             return inside[:k]
-        depth += (character in "([{") - (character in ")]}")
+        if character in "([{":
+            depth += 1
+        elif character in ")]}":
+            depth -= 1
     return inside
 
 

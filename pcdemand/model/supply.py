@@ -15,6 +15,8 @@ from pcdemand.runtime.arrays import Floats, Integers
 
 @dataclass(frozen=True, eq=False)
 class Supply:
+    """What Bertrand markups and the cost equation need, by arranged row."""
+
     prices: Floats
     firms: Integers  #: numbered from 0 within each market
     ownership: Floats | None  #: by row, the weight that its price-setter gives to each product of its market
@@ -26,9 +28,9 @@ class Supply:
     def of(cls, model: Model, products: MarketTable, utility: Utility) -> "Supply":
         table = products.table
         ownership = read_ownership(products)
-        firms = (
-            products.renumber(products.codes("firm_ids")) if ownership is None else np.zeros(len(products), np.int64)
-        )
+        firms: Integers = np.zeros(len(products), np.int64)
+        if ownership is None:
+            firms = products.renumber(products.codes("firm_ids"))
         prices = products.numbers("prices")
         linear = FormulaEvaluator(model.linear, utility.linear, products).slopes("prices", prices)
         random = FormulaEvaluator(model.random, utility.random, products).slopes("prices", prices)
@@ -37,13 +39,24 @@ class Supply:
         outcomes = table.aliases("prices") | table.aliases("shares") | table.aliases("quantities")
         exogenous = utility.costs.select(not variables & outcomes for variables in utility.costs.variables)
         instruments = exogenous.join(from_columns(table.numbered("supply_instruments"), products))
-        return cls(prices, firms, ownership, linear, random, instruments)
+        return cls(
+            prices=prices,
+            firms=firms,
+            ownership=ownership,
+            linear_slopes=linear,
+            random_slopes=random,
+            instruments=instruments,
+        )
 
 
 def read_ownership(products: MarketTable) -> Floats | None:
-    """As in PyBLP, column ``k`` is for the ``k``-th row of the same market in the user's order."""
+    """The weight that each row's price-setter gives to the profit of each product of its market, if the table says.
+
+    As in PyBLP, the column ``ownership{k}`` is for the ``k``-th row of the same market in the user's order. The
+    result's rows and columns are both in the arranged order.
+    """
     table = products.table
-    names = products.table.numbered("ownership")
+    names = table.numbered("ownership")
     if len(names) < 2:
         return None
     sizes = np.diff(products.offsets)[products.market]
@@ -57,14 +70,14 @@ def read_ownership(products: MarketTable) -> Floats | None:
         needed = products.to_input_order(sizes > k)
         given[needed, k] = Table(table.frame[needed], table.label, table.given_names).numbers(name)
     starts = products.offsets[products.market]
-    rows = np.arange(len(products))
-    place = np.argsort(np.lexsort((products.order, products.market))) - starts
+    place = np.argsort(np.lexsort((products.order, products.market))) - starts  # in its market, in the user's order
+    own_weight = products.to_input_order(given[products.order, place])
     table.refuse(
-        products.to_input_order(given[products.order, place] != 1),
+        own_weight != 1,
         "the weight on its own profit",
         "It must be 1. Ownership columns follow the order of a market's rows, so rebuild them after sorting.",
-        products.to_input_order(given[products.order, place]),
+        own_weight,
     )
     columns = np.arange(sizes.max())
-    others = place[np.minimum(starts[:, None] + columns, rows[-1])]
+    others = place[np.minimum(starts[:, None] + columns, len(products) - 1)]
     return np.where(columns < sizes[:, None], given[products.order[:, None], others], 0.0)

@@ -14,6 +14,7 @@ FLOAT_BYTES = 8
 MOST_FILE_BYTES = 8 * GB  # once unpacked
 MOST_ROWS = 50_000_000
 MOST_PRODUCTS = 200_000  # in one market
+MOST_COLUMNS = 5_000  # of one formula
 MOST_DRAWS = 1_000_000  # in one market
 LEAST_MEMORY = 16 * GB  # allowed on any machine, which may have swap space
 

@@ -4,6 +4,7 @@ import pytest
 
 import pcdemand as pcd
 from pcdemand.data.ids import position, positions
+from pcdemand.model.problem import Problem
 
 
 @pytest.mark.parametrize(
@@ -35,3 +36,19 @@ def test_an_unknown_id_gets_a_hint_of_the_right_type():
         position("70", pd.Index(range(9)), "market")
     with pytest.raises(pcd.InputError, match="Did you mean 'north'"):
         position("nroth", pd.Index(["north", "east"]), "market")
+
+
+PRODUCTS = pd.DataFrame({"market_ids": ["01001", "06037"], "shares": [0.2, 0.4]})
+AGENTS = pd.DataFrame({"market_ids": [6037, 6037, 1001, 1001], "income": [5.0, 7, 1, 2]})
+
+
+def test_agents_and_micro_moments_find_their_markets():
+    moment = pcd.MicroMoment("income", 6, 1, markets=[6037])
+    model = pcd.Model("1", shock="logit", micro_moments=[moment])
+    problem = Problem.of(model, pcd.Markets(PRODUCTS, AGENTS))
+    assert problem.micro.typical.tolist() == pytest.approx([6])
+
+
+def test_a_number_beside_its_padded_text_is_refused():
+    with pytest.raises(pcd.InputError, match=r"'06037' in row 1.*Other rows have 6037"):
+        pcd.Markets(PRODUCTS.assign(market_ids=[6037, "06037"]))

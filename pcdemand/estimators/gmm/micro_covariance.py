@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from pcdemand.data.ids import positions
 from pcdemand.engines.logit.engine import LogitEngine
 from pcdemand.errors import InputError
 from pcdemand.estimators.gmm.moments import StructuralErrors
+from pcdemand.model.micro_moments import averages_of
 from pcdemand.runtime.arrays import Floats
 
 
@@ -34,8 +36,14 @@ def survey_covariance(engine: LogitEngine, point: StructuralErrors) -> Floats:
                 "the whole survey, or name separate surveys."
             )
         own = slopes[:, numbers]
-        places = [average.markets for number in numbers for average in micro.moments[number]._averages.values()]
-        covered = np.any([engine.problem.market_ids.isin(ids) if ids else people > 0 for ids in places], axis=0)
+        places = [average.markets for number in numbers for average in averages_of(micro.moments[number]).values()]
+        covered = np.any(
+            [
+                np.isin(range(len(people)), positions(ids, engine.problem.market_ids)) if ids else people > 0
+                for ids in places
+            ],
+            axis=0,
+        )
         covariance[np.ix_(numbers, numbers)] = own.T @ second @ own * people[covered].sum() / counts.pop()
     return covariance
 
