@@ -9,6 +9,7 @@ import pandas as pd
 from pcdemand.cli.spec import read_spec
 from pcdemand.data import column_names
 from pcdemand.data.markets import MarketData, Markets
+from pcdemand.data.plausibility import data_warnings
 from pcdemand.data.readers.numbers import holds_numerals
 from pcdemand.data.readers.tables import read_file
 from pcdemand.data.table import Table
@@ -30,16 +31,20 @@ def check(path: Path) -> str:
 
 def _file_facts(path: Path) -> Facts:
     frame, notes = read_file(path, "products")
-    markets = Markets(frame)
-    table = MarketData.of(markets).products.table
+    data = MarketData.of(Markets(frame))
+    table = data.products.table
     # With no model to say which columns are used, every one that has a standard role must be sound.
-    for name in filter(table.__contains__, column_names.ID_COLUMNS):
-        table.column(name)
-    for name in ["prices"] * ("prices" in table) + _instruments(table):
+    for name in column_names.ID_COLUMNS:
+        if name in table:
+            table.column(name)
+    prices = ["prices"] if "prices" in table else []
+    for name in [*prices, *table.numbered("demand_instruments"), *table.numbered("supply_instruments")]:
         table.numbers(name)
     yield "Read as", ", ".join(notes)
-    yield from _market_facts(markets)
+    yield from _market_facts(data)
     yield from _column_facts(table)
+    for warning in data_warnings(data, variables=prices, prices=prices):
+        yield "Warning", warning
 
 
 def _spec_facts(path: Path) -> Facts:
@@ -49,31 +54,32 @@ def _spec_facts(path: Path) -> Facts:
         for name in getattr(estimator, argument, ()):
             locate(name, problem.parameters.names, argument, "a parameter")
     memory = check_size(problem, estimator)
-    yield from _market_facts(markets)
+    yield from _market_facts(MarketData.of(markets))
     yield "Parameters", _listed(entry.name for entry in problem.parameters.free)
     yield "Endogenous", _listed(problem.endogenous) or "nothing"
     yield "Instruments", _listed(problem.instruments.names)
+    yield "Not used", _listed(problem.unused_columns)
     yield "Scale", problem.normalisation
     yield "Estimator", f"{type(estimator).__name__}, with at least {size_limits.in_words(memory)} of arrays"
     for warning in problem.warnings:
         yield "Warning", warning
 
 
-def _market_facts(markets: Markets) -> Facts:
-    products = MarketData.of(markets).products
-    zeros = MarketData.of(markets).shares == 0
-    outside = 1 - products.totals(MarketData.of(markets).shares)
-    yield "Markets", f"{len(markets.ids):,}: {_listed(markets.ids)}"
+def _market_facts(data: MarketData) -> Facts:
+    products = data.products
+    zeros = data.shares == 0
+    outside = 1 - products.totals(data.shares)
+    yield "Markets", f"{len(data.ids):,}: {_listed(data.ids)}"
     yield "Products", f"{len(products):,} rows, {_range(np.diff(products.offsets), ',')} in a market"
     advice = "" if zeros.any() else ". If the file omits them, pcd.complete_flows adds them"
     yield "Zero shares", f"{zeros.sum():,} ({zeros.mean():.1%}){advice}"
     yield "Outside", f"share of {_range(outside, '.4g')}"
-    agents = MarketData.of(markets).agents
-    if agents is not None:
-        yield "Agents", f"{_range(np.diff(agents.offsets), ',')} in a market"
+    if data.agents is not None:
+        yield "Agents", f"{_range(np.diff(data.agents.offsets), ',')} in a market"
 
 
 def _column_facts(table: Table) -> Facts:
+    """The columns by kind, and what would go wrong if a formula used one."""
     copied = table.given_names.values()
     others = [name for name in table.frame.columns if not column_names.is_standard(name) and name not in copied]
     numeric = [name for name in others if pd.api.types.is_numeric_dtype(table.frame[name])]
@@ -85,21 +91,24 @@ def _column_facts(table: Table) -> Facts:
             if standard != "weights" and standard not in table and column_names.is_near_miss(name, standard):
                 yield "Warning", f"{name!r} has no standard role. Did you mean {standard!r}?"
         column = table.frame[name]
+        if column.isna().all():
+            continue
         try:
-            if column.notna().any():
-                (table.numbers if name in numeric or holds_numerals(column) else table.column)(name)
+            if name in numeric or holds_numerals(column):
+                table.numbers(name)
+            else:
+                table.column(name)
         except InputError as error:
             yield "If used", str(error)
 
 
-def _instruments(table: Table) -> list[str]:
-    return table.numbered("demand_instruments") + table.numbered("supply_instruments")
-
-
 def _listed(items: Iterable[object]) -> str:
     words = list(map(str, items))
-    return ", ".join(words[:LISTED]) + (f" and {len(words) - LISTED:,} more" if len(words) > LISTED else "")
+    listed = ", ".join(words[:LISTED])
+    return f"{listed} and {len(words) - LISTED:,} more" if len(words) > LISTED else listed
 
 
 def _range(values: np.ndarray, style: str) -> str:
-    return " to ".join(dict.fromkeys(format(value, style) for value in (values.min(), values.max())))
+    low = format(values.min(), style)
+    high = format(values.max(), style)
+    return low if low == high else f"{low} to {high}"

@@ -31,11 +31,7 @@ from pcdemand.storage.atomic import writing
 BAD_INPUT = 2
 NOT_CONVERGED = 1
 INTERRUPTED = 130
-
-
-def _products(result: Fit) -> str:
-    ids = result._problem.markets.products.filter(["market_ids", "product_ids"])
-    return formatting.csv_text(pd.concat([ids, result.products], axis=1))
+PRODUCTS = "products.csv"
 
 
 def _csv(table: pd.DataFrame, index: bool = True) -> str:
@@ -61,7 +57,6 @@ OUTPUTS: dict[str, Writer] = {
     "fit.pcd": Fit.save,
     "summary.txt": _text(lambda result: result.summary() + "\n"),
     "estimates.csv": _text(lambda result: _csv(result.tidy())),
-    "products.csv": _text(_products),
 }
 SAMPLER_OUTPUTS: dict[str, Writer] = {
     "particles.csv": _text(lambda result: _csv(result.particles, index=False)),
@@ -93,6 +88,7 @@ def _prepare(folder: Path, names: Iterable[str]) -> None:
 
 
 def _fit_all(specs: Sequence[Spec], scheduler: str | None) -> list[Fit]:
+    """With a scheduler, the fits that have particles use its workers, and the others run here."""
     if scheduler is None:
         return [fit(*spec) for spec in specs]
     estimators: list[Any] = [estimator or set_up(model, markets, None)[1] for model, markets, estimator in specs]
@@ -111,30 +107,49 @@ def _check(arguments: argparse.Namespace) -> bool:
 
 
 def _fit(arguments: argparse.Namespace) -> bool:
-    spec = read_spec(arguments.spec, arguments.data)
+    model, markets, estimator = read_spec(arguments.spec, arguments.data)
     if arguments.out:
-        _prepare(arguments.out, OUTPUTS | SAMPLER_OUTPUTS | CHAIN_OUTPUTS)
-    (result,) = _fit_all([spec], arguments.scheduler)
+        _prepare(arguments.out, [*OUTPUTS, PRODUCTS, *SAMPLER_OUTPUTS, *CHAIN_OUTPUTS])
+    (result,) = _fit_all([(model, markets, estimator)], arguments.scheduler)
     print(result.summary())
-    outputs = OUTPUTS | SAMPLER_OUTPUTS if hasattr(result, "particles") else OUTPUTS
-    outputs = outputs | CHAIN_OUTPUTS if hasattr(result, "chains") else outputs
-    for name, write in outputs.items() if arguments.out else ():
-        write(result, arguments.out / name)
+    if arguments.out:
+        _write_fit(result, markets, arguments.out)
     return result.converged
+
+
+def _write_fit(result: Fit, markets: Markets, folder: Path) -> None:
+    outputs = dict(OUTPUTS)
+    if hasattr(result, "particles"):
+        outputs |= SAMPLER_OUTPUTS
+    if hasattr(result, "chains"):
+        outputs |= CHAIN_OUTPUTS
+    for name, write in outputs.items():
+        write(result, folder / name)
+    ids = markets.products.filter(["market_ids", "product_ids"])
+    products = pd.concat([ids, result.products], axis=1)
+    formatting.write(folder / PRODUCTS, formatting.csv_text(products), False)
+
+
+def _read_held_out(paths: list[Path], fitted: Markets) -> Markets:
+    """Products, and perhaps agents, whose columns are named as the fitted ones are."""
+    if len(paths) > 2:
+        raise InputError("--held-out takes a file of products and one of agents. Put the specs before it.")
+    data = MarketData.of(fitted)
+    if len(paths) == 1:
+        return Markets(paths[0], columns=data.products.table.given_names)
+    return Markets(paths[0], paths[1], data.columns)
 
 
 def _compare(arguments: argparse.Namespace) -> bool:
     """Every spec is read before any is fitted."""
     labels = [path.stem for path in arguments.specs]
-    labels = labels if len(set(labels)) == len(labels) else [str(path) for path in arguments.specs]
+    if len(set(labels)) < len(labels):
+        labels = [str(path) for path in arguments.specs]
     specs = {label: read_spec(path, arguments.data) for label, path in zip(labels, arguments.specs, strict=True)}
     held_out = None
-    if len(arguments.held_out or ()) > 2:
-        raise InputError("--held-out takes a file of products and one of agents. Put the specs before it.")
     if arguments.held_out:
-        products = arguments.held_out[0]
-        agents = [*arguments.held_out, None][1]
-        held_out = Markets(products, agents, MarketData.of(specs[labels[0]][1]).products.table.given_names)
+        _, first_markets, _ = specs[labels[0]]
+        held_out = _read_held_out(arguments.held_out, first_markets)
     if arguments.out:
         _prepare(arguments.out, COMPARISONS)
     fits = dict(zip(specs, _fit_all(list(specs.values()), arguments.scheduler), strict=True))
@@ -144,8 +159,9 @@ def _compare(arguments: argparse.Namespace) -> bool:
         print(*(result.summary() for result in fits.values()), sep="\n\n")  # so that the fits are not lost
         raise
     print(comparison.summary())
-    for name, write in COMPARISONS.items() if arguments.out else ():
-        write(comparison, arguments.out / name)
+    if arguments.out:
+        for name, write in COMPARISONS.items():
+            write(comparison, arguments.out / name)
     return all(result.converged for result in fits.values())
 
 
@@ -161,22 +177,25 @@ def _migration(arguments: argparse.Namespace) -> bool:
     return run.run_study(country, arguments.out, seed=arguments.seed, scheduler=arguments.scheduler)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Exit with 0 on success, 1 if the fit did not converge, and 2 on bad input."""
+def make_parser() -> argparse.ArgumentParser:
+    """Each command sets ``run``, a function of the arguments that says whether all went well."""
     parser = argparse.ArgumentParser(prog="pcdemand", description="Demand estimation when many market shares are zero.")
     parser.add_argument("--version", action="version", version=version("pcdemand"))
     commands = parser.add_subparsers(required=True)
-    commands.add_parser("demo", help="simulate data, fit them, and compare with the truth").set_defaults(
-        run=lambda _: demo.run().converged
-    )
+
+    demonstrator = commands.add_parser("demo", help="simulate data, fit them, and compare with the truth")
+    demonstrator.set_defaults(run=lambda _: demo.run().converged)
+
     checker = commands.add_parser("check", help="say how a file is read, and what is wrong with it")
     checker.add_argument("file", type=Path, metavar="FILE", help="a table of products, or a spec")
     checker.set_defaults(run=_check)
+
     fitter = commands.add_parser("fit", help="fit the model in a spec file")
     fitter.add_argument("spec", type=Path, metavar="SPEC.toml", help="with tables [data], [model] and [estimator]")
     fitter.add_argument("--data", type=Path, metavar="FILE", help="products to use in place of the spec's")
     fitter.add_argument("--out", type=Path, metavar="DIR", help="a folder for the saved fit, tables and plots")
     fitter.set_defaults(run=_fit)
+
     comparer = commands.add_parser("compare", help="fit several specs and set them side by side")
     comparer.add_argument("specs", type=Path, nargs="+", metavar="SPEC.toml")
     comparer.add_argument("--data", type=Path, metavar="FILE", help="products to use in place of the specs'")
@@ -186,6 +205,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     comparer.add_argument("--out", type=Path, metavar="DIR", help="a folder for the tables and the report")
     comparer.set_defaults(run=_compare)
+
     mover = commands.add_parser("migration", help="fit US migration, and report on housing vouchers")
     mover.add_argument("--raw", type=Path, metavar="DIR", help="the publishers' files; by default, simulate a country")
     mover.add_argument("--year", type=int, help="the first of the flows' two years, by default 2010")
@@ -194,9 +214,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     mover.add_argument("--seed", type=int, default=0)
     mover.add_argument("--out", type=Path, default="migration", metavar="DIR", help="default: %(default)s")
     mover.set_defaults(run=_migration)
+
     for command in (fitter, comparer, mover):
         command.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, whose workers run the sampler")
-    arguments = parser.parse_args(argv)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit with 0 on success, 1 if the fit did not converge, and 2 on bad input."""
+    arguments = make_parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show must not lose the fit
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

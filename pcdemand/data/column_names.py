@@ -23,12 +23,14 @@ def fold(name: object) -> str:
 
 
 def is_standard(name: str) -> bool:
+    """Whether a column of this name has a role without any formula naming it."""
     return name in STANDARD_COLUMNS or any(suffix(name, stem) is not None for stem in NUMBERED_COLUMNS)
 
 
 def suffix(name: str, stem: str) -> str | None:
     """What follows the stem in one of its columns: a number, or for instruments anything."""
-    found = re.fullmatch(rf"{stem}_?({'.*' if stem.endswith('instruments') else '[0-9]*'})", name)
+    ending = ".*" if stem.endswith("instruments") else "[0-9]*"
+    found = re.fullmatch(f"{stem}_?({ending})", name)
     return found and found[1]
 
 
@@ -58,6 +60,7 @@ def is_near_miss(header: str, name: str) -> bool:
 
 
 def check_distinct(names: Iterable[str], label: str) -> None:
+    """Refuse two columns with one name."""
     seen = set()
     for name in names:
         if name in seen:

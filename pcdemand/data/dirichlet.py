@@ -11,6 +11,7 @@ HEAVIEST_PRIOR = 100  # times the largest market's consumers; beyond it the data
 
 
 def check_consumers(n_consumers: object) -> None:
+    """Refuse an ``n_consumers`` that is neither None nor a number of at least 1."""
     if n_consumers is not None and not (is_number(n_consumers) and n_consumers >= 1):  # type: ignore[operator]
         raise InputError(
             f"n_consumers is {n_consumers!r}. Give one number, 1 or more; if markets differ, use a market_size column."
@@ -18,7 +19,10 @@ def check_consumers(n_consumers: object) -> None:
 
 
 class Counts:
-    """How many consumers chose each option: ``n_consumers`` in every market, or else its ``market_size``."""
+    """How many consumers chose each option: ``n_consumers`` in every market, or else its ``market_size``.
+
+    ``user`` names the method that needs the counts, for messages.
+    """
 
     def __init__(self, products: MarketTable, shares: Floats, n_consumers: float | None, user: str) -> None:
         table = products.table
@@ -52,17 +56,20 @@ class Counts:
         chosen = self.inside[self.inside > 0]
 
         def loss(logs: Floats) -> float:
+            """Minus the log likelihood, up to a constant. An option that nobody chose adds nothing."""
             each, outside = np.exp(logs)
-            whole = special.betaln(each * self.n_products + outside, self.total).sum()
-            return special.betaln(each, chosen).sum() + special.betaln(outside, self.outside).sum() - whole
+            of_options = special.betaln(each, chosen).sum() + special.betaln(outside, self.outside).sum()
+            of_markets = special.betaln(each * self.n_products + outside, self.total).sum()
+            return of_options - of_markets
 
         heaviest = HEAVIEST_PRIOR * self.total.max()
         start = np.log([0.5, 0.5 * self.outside.mean() / self.inside.mean()])
-        limits = [(-30.0, np.log(100 * heaviest))] * 2
-        start = np.minimum(start, limits[0][1] - 2)
+        highest = np.log(100 * heaviest)
+        bounds = [(-30.0, highest)] * 2
+        start = np.minimum(start, highest - 2)
         # The loss carries a large constant, so only the simplex's size can say when to stop.
         options = {"xatol": 1e-7, "fatol": np.inf, "initial_simplex": start + np.eye(3, 2), "maxiter": 2_000}
-        found = optimize.minimize(loss, start, method="Nelder-Mead", bounds=limits, options=options)  # type: ignore[call-overload]
+        found = optimize.minimize(loss, start, method="Nelder-Mead", bounds=bounds, options=options)  # type: ignore[call-overload]
         each, outside = np.exp(found.x)
         if not found.success or each * self.n_products.mean() + outside > heaviest:
             raise InputError(

@@ -14,9 +14,14 @@ from pcdemand.data.table import Table
 from pcdemand.errors import InputError, suggest
 from pcdemand.runtime.arrays import Flags, Floats, Integers
 
+MOST_INSIDE_SHARE = 1 - 1e-12
+
 
 class MarketTable:
-    """A table whose rows are arranged by market: market ``m`` has rows ``order[offsets[m]:offsets[m + 1]]``."""
+    """A table whose rows are *arranged*: sorted by market, and within one in an order that the user's does not affect.
+
+    Market ``m`` has the table's rows ``order[offsets[m]:offsets[m + 1]]``, and ``market`` is each one's market.
+    """
 
     def __init__(self, table: Table, codes: Integers, within: Integers, n_markets: int) -> None:
         self.table = table
@@ -92,6 +97,8 @@ class MarketData:
 class Markets:
     """Products in markets, and optionally a sample of each market's consumers.
 
+    The tables are checked and copied. Bad input raises ``InputError``, which names the row and the remedy.
+
     Parameters
     ----------
     products
@@ -103,6 +110,22 @@ class Markets:
         and so on.
     columns
         Your names for the standard columns, as in ``{"market_ids": "origin"}``.
+
+    Attributes
+    ----------
+    ids
+        The markets' ids, sorted.
+    products, agents
+        Copies of the tables, in their original row order. A mapped column is there under both its names.
+
+    Examples
+    --------
+    >>> sales = pd.DataFrame({"store": ["b", "b", "a", "a"], "sold": [30, 0, 10, 20], "market_size": 100})
+    >>> markets = pcd.Markets(sales, columns={"market_ids": "store", "quantities": "sold"})
+    >>> markets
+    <Markets: 2 markets, 4 rows, 25.0% zero shares>
+    >>> markets.ids.tolist()
+    ['a', 'b']
     """
 
     def __init__(
@@ -116,7 +139,7 @@ class Markets:
             agents=agent_rows,
             shares=shares,
             sizes=sizes,
-            share_limits=_read_limits(product_rows, shares),
+            share_limits=_read_share_limits(product_rows, shares),
         )
 
     @property
@@ -153,39 +176,53 @@ def arrange(
     products: Source, agents: Source | None, columns: Mapping[str, str] | None
 ) -> tuple[pd.Index, MarketTable, MarketTable | None]:
     """Read both tables and sort them by market, so that results do not depend on the order of the rows."""
-    if columns is not None and not (
-        isinstance(columns, Mapping) and all(isinstance(name, str) for pair in columns.items() for name in pair)
-    ):
-        raise InputError(f"columns is {columns!r}. Give a dictionary such as {{'market_ids': 'origin'}}.")
-    columns = dict(columns or {})
-    ids = [columns[name] for name in ID_COLUMNS if name in columns]
-    table = Table(read_frame(products, "products", ids), "products", columns)
-    people = None if agents is None else Table(read_frame(agents, "agents", ids), "agents", columns)
-    known = [*table.frame.columns, *([] if people is None else people.frame.columns)]
+    columns = _check_columns(columns)
+    id_names = [columns[name] for name in ID_COLUMNS if name in columns]
+    tables = [Table(read_frame(products, "products", id_names), "products", columns)]
+    if agents is not None:
+        tables.append(Table(read_frame(agents, "agents", id_names), "agents", columns))
     for standard, given in columns.items():
+        if not any(standard in table.given_names for table in tables):
+            known = [name for table in tables for name in table.frame.columns]
+            raise InputError(
+                f"columns gives {given!r} for {standard!r}, but no such column exists. {suggest(given, known)}"
+            )
+    market_ids, product_rows = _arrange_products(tables[0])
+    agent_rows = None if agents is None else _arrange_agents(tables[1], market_ids)
+    return market_ids, product_rows, agent_rows
+
+
+def _check_columns(columns: Mapping[str, str] | None) -> dict[str, str]:
+    """The map from standard names to the user's."""
+    if columns is None:
+        return {}
+    if not isinstance(columns, Mapping) or not all(isinstance(name, str) for pair in columns.items() for name in pair):
+        raise InputError(f"columns is {columns!r}. Give a dictionary such as {{'market_ids': 'origin'}}.")
+    for standard in columns:
         if not is_standard(standard):
             raise InputError(
                 f"columns maps standard names to yours, and {standard!r} is not a standard name. "
                 f"{suggest(standard, STANDARD_COLUMNS)}"
             )
-        if standard not in table.given_names and (people is None or standard not in people.given_names):
-            raise InputError(
-                f"columns gives {given!r} for {standard!r}, but no such column exists. {suggest(given, known)}"
-            )
+    return dict(columns)
 
+
+def _arrange_products(table: Table) -> tuple[pd.Index, MarketTable]:
+    """Within a market, products are ordered by their ids, or without ids by their numbers."""
     codes, market_ids = sorted_codes(table.column("market_ids"))
-    if codes[-1] not in codes[:-1] and is_total(market_ids[codes[-1]]):
-        table.refuse(codes == codes[-1], "market_ids", "That is a row of totals, not a market. Remove it.")
+    last = codes[-1]
+    if last not in codes[:-1] and is_total(market_ids[last]):
+        table.refuse(codes == last, "market_ids", "That is a row of totals, not a market. Remove it.")
     if "product_ids" in table:
         within, _ = sorted_codes(table.column("product_ids"))
         repeated = pd.DataFrame({"market": codes, "product": within}).duplicated()
         table.refuse(repeated, "product_ids", "That product is already in this market. Merge the rows, or rename one.")
     else:
         numeric = table.frame.select_dtypes("number").astype(float)
-        keys = [numeric[name].to_numpy() for name in sorted(numeric.columns, key=lambda name: name == "shares")]
+        shares_last = sorted(numeric.columns, key=lambda name: name == "shares")  # the last key sorts first
+        keys = [numeric[name].to_numpy() for name in shares_last]
         within = np.argsort(np.lexsort([*keys, codes]))
-    grouped = MarketTable(table, codes, within, len(market_ids))
-    return market_ids, grouped, None if people is None else _group_agents(people, market_ids)
+    return market_ids, MarketTable(table, codes, within, len(market_ids))
 
 
 def agent_weights(agents: MarketTable) -> Floats:
@@ -204,7 +241,7 @@ def sorted_codes(column: pd.Series) -> tuple[Integers, pd.Index]:
     return np.argsort(order)[codes], ids[order]
 
 
-def _group_agents(table: Table, market_ids: pd.Index) -> MarketTable:
+def _arrange_agents(table: Table, market_ids: pd.Index) -> MarketTable:
     table.check_spelling("weights")
     codes = positions(table.column("market_ids"), market_ids)
     table.refuse(
@@ -213,11 +250,15 @@ def _group_agents(table: Table, market_ids: pd.Index) -> MarketTable:
         f"No product is in that market; the products' ids look like {market_ids.tolist()[0]!r}. Remove the agent, or "
         "store the ids alike in both tables.",
     )
-    for market in market_ids[np.bincount(codes, minlength=len(market_ids)) == 0].tolist()[:1]:
-        raise InputError(f"Market {market!r} has no agents. Add some, or remove its products.")
+    without_agents = market_ids[np.bincount(codes, minlength=len(market_ids)) == 0].tolist()
+    if without_agents:
+        raise InputError(f"Market {without_agents[0]!r} has no agents. Add some, or remove its products.")
     agents = MarketTable(table, codes, _rank_by_content(table, codes), len(market_ids))
-    for market in market_ids[agents.totals(agent_weights(agents)) <= 0].tolist()[:1]:
-        raise InputError(f"The agents' weights in market {market!r} have no positive sum. Check the weights column.")
+    weightless = market_ids[agents.totals(agent_weights(agents)) <= 0].tolist()
+    if weightless:
+        raise InputError(
+            f"The agents' weights in market {weightless[0]!r} have no positive sum. Check the weights column."
+        )
     return agents
 
 
@@ -228,7 +269,8 @@ def _rank_by_content(table: Table, codes: Integers) -> Integers:
         column = table.frame[name]
         if name in table.aliases("market_ids") or ranks.max() + 1 == len(ranks):
             continue
-        values = pd.factorize(column if column.dtype.kind in "iufb" else column.astype(str), sort=True)[0]
+        sortable = column if column.dtype.kind in "iufb" else column.astype(str)
+        values = pd.factorize(sortable, sort=True)[0]
         ranks = np.unique(ranks * (len(ranks) + 1) + values, return_inverse=True)[1]
     return ranks
 
@@ -253,7 +295,8 @@ def _read_shares(products: MarketTable, market_ids: pd.Index) -> tuple[Floats, F
         if name == "quantities":
             shares = shares / by_row
     totals = products.totals(shares)
-    for m in np.flatnonzero(totals > 1 - 1e-12)[:1]:
+    if (is_full := totals > MOST_INSIDE_SHARE).any():
+        m = int(is_full.argmax())
         percent = " If they are percentages, divide them by 100." if name == "shares" and shares.max() > 1 else ""
         raise InputError(
             f"Shares in market {market_ids.tolist()[m]!r} sum to {totals[m]:.6g}. They must leave room for the outside "
@@ -262,7 +305,7 @@ def _read_shares(products: MarketTable, market_ids: pd.Index) -> tuple[Floats, F
     return shares, sizes
 
 
-def _read_limits(products: MarketTable, shares: Floats) -> Floats:
+def _read_share_limits(products: MarketTable, shares: Floats) -> Floats:
     """The most that each zero share could really be. The column may be blank where the share is positive."""
     table = products.table
     table.check_spelling("share_limit")

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from pcdemand.data.dirichlet import Counts, check_consumers
-from pcdemand.data.markets import MarketData, Markets, with_treatment
+from pcdemand.data.markets import MOST_INSIDE_SHARE, MarketData, Markets, with_treatment
+from pcdemand.data.readers.numbers import to_floats
 from pcdemand.errors import InputError, check_choice, is_number
 from pcdemand.runtime.arrays import Floats
 
@@ -19,6 +20,8 @@ def treat_zeros(
 
     Parameters
     ----------
+    markets
+        Markets that have not been treated yet.
     method
         ``"drop"`` removes the rows. ``"constant"`` adds to every product's share. ``"laplace"`` adds one consumer to
         every option, and ``"empirical_bayes"`` as many as a Dirichlet prior fitted to the counts is worth.
@@ -26,6 +29,17 @@ def treat_zeros(
         The share to add. By default, half the smallest positive one.
     n_consumers
         The number of consumers behind each market's shares. By default, its ``market_size``.
+
+    Returns
+    -------
+    Markets
+        New markets, which remember the treatment.
+
+    Examples
+    --------
+    >>> markets = pcd.Markets({"market_ids": 0, "quantities": [0, 3], "market_size": 7})
+    >>> pcd.treat_zeros(markets, "laplace").products["quantities"].div(7).round(2).tolist()
+    [0.1, 0.4]
     """
     if not isinstance(markets, Markets):
         raise InputError(f"markets is of type {type(markets).__name__}. It must be a pcd.Markets.")
@@ -34,76 +48,80 @@ def treat_zeros(
         if value is not None and name != METHODS[method]:
             raise InputError(f"{name} is {value!r}, but the method {method!r} does not use it. Leave it out.")
     check_consumers(n_consumers)
-    if MarketData.of(markets).treatment:
-        raise InputError(
-            f"These markets are already treated: {MarketData.of(markets).treatment}. Start from the original ones."
-        )
-    if not MarketData.of(markets).shares.any():
+    data = MarketData.of(markets)
+    if data.treatment:
+        raise InputError(f"These markets are already treated: {data.treatment}. Start from the original ones.")
+    if not data.shares.any():
         raise InputError("Every share is zero, so there is nothing to treat them by. Check the shares column.")
 
     if method == "drop":
-        products, agents = _without_zeros(markets)
+        products, agents = _without_zeros(data)
         words = "dropped"
     else:
-        shares, words = _shifted(markets, constant) if method == "constant" else _smoothed(markets, method, n_consumers)
-        products = _with_shares(markets, shares)
+        shares, words = _shifted(data, constant) if method == "constant" else _smoothed(data, method, n_consumers)
+        products = _with_shares(data, shares)
         agents = markets.agents
-    treated = Markets(products, agents, MarketData.of(markets).columns)
-    zeros = MarketData.of(markets).shares == 0
-    return with_treatment(treated, f"{zeros.sum():,} zero shares ({zeros.mean():.1%}) {words}")
+    zeros = data.shares == 0
+    treatment = f"{zeros.sum():,} zero shares ({zeros.mean():.1%}) {words}"
+    return with_treatment(Markets(products, agents, data.columns), treatment)
 
 
-def _without_zeros(markets: Markets) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-    """A market that loses all its products loses its agents too."""
-    products = MarketData.of(markets).products
-    agents = MarketData.of(markets).agents
-    positive = MarketData.of(markets).shares > 0
-    for name in products.table.numbered("ownership")[:1] if not positive.all() else []:
+def _without_zeros(data: MarketData) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """The products and the agents. A market that loses all its products loses its agents too."""
+    products = data.products
+    positive = data.shares > 0
+    if not positive.all() and (ownership := products.table.numbered("ownership")):
         raise InputError(
-            f"Columns such as {name!r} refer to each market's rows by position, which dropping rows would shift. Use "
-            "firm_ids, or another method."
+            f"Columns such as {ownership[0]!r} refer to each market's rows by position, which dropping rows would "
+            "shift. Use firm_ids, or another method."
         )
-    kept = markets.products[products.to_input_order(positive)]
-    alive = products.totals(MarketData.of(markets).shares) > 0
-    return kept, None if agents is None else agents.table.frame[agents.to_input_order(alive[agents.market])]
+    kept = products.table.frame[products.to_input_order(positive)]
+    if data.agents is None:
+        return kept, None
+    has_sales = products.totals(data.shares) > 0
+    return kept, data.agents.table.frame[data.agents.to_input_order(has_sales[data.agents.market])]
 
 
-def _shifted(markets: Markets, constant: float | None) -> tuple[Floats, str]:
-    shares = MarketData.of(markets).shares
-    constant = shares[shares > 0].min() / 2 if constant is None else constant
+def _shifted(data: MarketData, constant: float | None) -> tuple[Floats, str]:
+    """The shares plus a constant, and that treatment in words."""
+    shares = data.shares
+    if constant is None:
+        constant = shares[shares > 0].min() / 2
     if not is_number(constant) or constant <= 0:
         raise InputError(f"constant is {constant!r}. It must be a small positive share, such as 1e-6.")
-    totals = MarketData.of(markets).products.totals(shares + constant)
-    for m in np.flatnonzero(totals > 1 - 1e-12)[:1]:
+    totals = data.products.totals(shares + constant)
+    if (is_full := totals > MOST_INSIDE_SHARE).any():
+        m = int(is_full.argmax())
         raise InputError(
-            f"With a constant of {constant:g}, shares in market {markets.ids.tolist()[m]!r} sum to {totals[m]:.6g}. "
+            f"With a constant of {constant:g}, shares in market {data.ids.tolist()[m]!r} sum to {totals[m]:.6g}. "
             "It is a share, not a count: pass a smaller constant."
         )
     return shares + constant, f"filled by adding {constant:.3g} to every share"
 
 
-def _smoothed(markets: Markets, method: str, n_consumers: float | None) -> tuple[Floats, str]:
-    counts = Counts(
-        MarketData.of(markets).products, MarketData.of(markets).shares, n_consumers, f"the method {method!r}"
-    )
+def _smoothed(data: MarketData, method: str, n_consumers: float | None) -> tuple[Floats, str]:
+    """The shares' posterior means under a Dirichlet prior, and that treatment in words."""
+    counts = Counts(data.products, data.shares, n_consumers, f"the method {method!r}")
     if method == "laplace":
         return counts.posterior(1, 1), "filled by Laplace's rule"
     each, outside = counts.fit_prior()
     return counts.posterior(each, outside), f"filled by empirical Bayes (prior {each:.3g} each, {outside:.3g} outside)"
 
 
-def _with_shares(markets: Markets, shares: Floats) -> pd.DataFrame:
+def _with_shares(data: MarketData, shares: Floats) -> pd.DataFrame:
     """The products with new shares under each of their names, and new quantities if those said the same thing."""
-    products = MarketData.of(markets).products
-    frame = markets.products
+    products = data.products
     table = products.table
-    columns = {"shares": shares}
+    frame = table.frame.copy()
+    columns = {}
+    if "shares" in table:
+        columns["shares"] = shares
     if "quantities" in table and "market_size" in table:
         sizes = products.numbers("market_size")
-        given = pd.to_numeric(frame["quantities"], errors="coerce").to_numpy(float, na_value=np.nan)[products.order]
-        if np.allclose(given, MarketData.of(markets).shares * sizes, rtol=1e-6, atol=0):
+        given = to_floats(frame["quantities"])[products.order]
+        if np.allclose(given, data.shares * sizes, rtol=1e-6, atol=0):
             columns["quantities"] = shares * sizes
     for standard, values in columns.items():
-        for name in table.aliases(standard) if standard in table else ():
+        for name in table.aliases(standard):
             frame[name] = products.to_input_order(values)
     return frame

@@ -14,7 +14,6 @@ from pcdemand.data.markets import MarketData
 from pcdemand.estimators.memory import check_size
 from pcdemand.model.formulas import evaluate
 from pcdemand.model.problem import Problem
-from pcdemand.model.safe_formulas import FUNCTIONS
 from pcdemand.runtime import size_limits
 
 SUPPLY = pcd.Model("1 + x1 + prices", shock="logit", costs="1 + x1")
@@ -72,14 +71,19 @@ def test_bad_tables_are_refused(products, agents, message):
 
 
 def test_every_instrument_column_is_used_once():
-    table = PRODUCTS.assign(demand_instruments10=1, demand_instruments_2=2, demand_instruments_tax=3)
+    extra = np.random.default_rng(1).normal(size=(len(PRODUCTS), 3))
+    table = PRODUCTS.copy()
+    table[["demand_instruments10", "demand_instruments_2", "demand_instruments_tax"]] = extra
     markets = pcd.Markets(table, columns={"demand_instruments1": "w"})
-    suffixes = ["0", "1", "_2", "10", "_tax"]
-    assert MarketData.of(markets).products.table.numbered("demand_instruments") == [
-        f"demand_instruments{end}" for end in suffixes
-    ]
+    fit = pcd.fit(pcd.Model("0 + prices", shock="logit"), markets, pcd.GMM(steps=1))
+
+    instruments = np.column_stack([table["demand_instruments0"], table["w"], extra])
+    predicted = instruments @ np.linalg.lstsq(instruments, table["prices"])[0]
+    log_odds = np.log(table["shares"] / (1 - table.groupby("market_ids")["shares"].transform("sum")))
+    assert fit.params["beta[prices]"] == pytest.approx(predicted @ log_odds / (predicted @ table["prices"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape, particles", [((718, 717), 256), ((20_000, 25), None), ((1, 20_000), None)])
 def test_the_largest_real_jobs_are_allowed_on_any_machine(shape, particles):
     problem = Problem.of(MIXED, pcd.Markets(make_products(*shape)))
@@ -145,23 +149,43 @@ def test_check_describes_a_spec_and_finds_a_misspelt_parameter(write_spec, capsy
     assert "Did you mean 'beta[prices]'" in capsys.readouterr().err
 
 
+def spec_matrix(path):
+    model, markets, _ = read_spec(path)
+    return evaluate(model.linear, MarketData.of(markets).products, "linear").matrix
+
+
+def test_each_function_in_a_spec_is_numpys(write_spec):
+    one = ["abs", "exp", "exp2", "log", "log10", "log1p", "log2", "sqrt"]
+    only_with_np = ["arcsinh", "arctan", "ceil", "cos", "expm1", "floor", "sign", "sin", "square", "tan", "tanh"]
+    x, w = PRODUCTS["x1"], PRODUCTS["w"]
+    expected = {f"np.{name}(x1)": getattr(np, name)(x) for name in one + only_with_np}
+    for prefix in ("", "np."):
+        expected |= {f"{prefix}{name}(x1)": getattr(np, name)(x) for name in one}
+        expected[f"{prefix}maximum(x1, w)"] = np.maximum(x, w)
+        expected[f"{prefix}minimum(x1, w)"] = np.minimum(x, w)
+        expected[f"{prefix}where(x1 > w, x1, 0)"] = x * (x > w)
+    matrix = spec_matrix(write_spec(linear=" + ".join(["0", *expected])))
+    np.testing.assert_allclose(matrix, np.column_stack(list(expected.values())))
+
+
 @pytest.mark.parametrize(
-    "term, n_columns",
+    "term, expected",
     [
+        ("x1:w + I(-x1**2 / 2**0.5) + {w % 1}", lambda x, w, odd: [x * w, -(x**2) / 2**0.5, w - 1]),
+        ("np.log(`unit cost`) + `unit cost`", lambda x, w, odd: [np.log(w), w]),
+        ("""I(1.0 * ((town == "d'Or") & ~(x1 > 1.5)))""", lambda x, w, odd: [odd * (x <= 1.5)]),
+        ("center(x1) + scale(w, ddof=0)", lambda x, w, odd: [x - x.mean(), (w - w.mean()) / w.std()]),
+        ("standardize(w) + poly(x1, degree=2, raw=True)", lambda x, w, odd: [(w - w.mean()) / w.std(), x, x**2]),
         (
-            " + ".join(f"{name}({', '.join(['x1', 'w', 'prices'][:n])})" for name, n in FUNCTIONS.items()),
-            len(FUNCTIONS),
+            "bs(w, degree=1, knots=[1.5], lower_bound=-1, upper_bound=2)",
+            lambda x, w, odd: [np.interp(w, [-1, 1.5, 2], peak) for peak in ([0, 1, 0], [0, 0, 1])],
         ),
-        ("x1:w + I(-x1**2 / 2**0.5) + {w % 1} + np.log(`unit cost`) + `unit cost`", 5),
-        ("""I(1.0 * ((town == "d'Or") & ~(x1 > 1.5)))""", 1),
-        ("center(x1) + scale(w, ddof=0) + standardize(prices) + poly(x1, degree=2) + bs(w, df=4) + cr(w, df=3)", 12),
-        ("C(town, contr.treatment('Bern')):x1", 2),
+        ("C(town, contr.treatment('Bern')):x1", lambda x, w, odd: [x * (1 - odd), x * odd]),
     ],
 )
-def test_a_spec_may_use_columns_and_mathematics(write_spec, term, n_columns):
-    model, markets, _ = read_spec(write_spec(linear=f"0 + {term}"))
-    matrix = evaluate(model.linear, MarketData.of(markets).products, "linear").matrix
-    assert matrix.shape == (30, n_columns)
+def test_a_spec_may_use_columns_and_transforms(write_spec, term, expected):
+    columns = expected(PRODUCTS["x1"].to_numpy(), PRODUCTS["w"].to_numpy(), np.arange(30) % 2)
+    np.testing.assert_allclose(spec_matrix(write_spec(linear=f"0 + {term}")), np.column_stack(columns), atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -184,6 +208,8 @@ def test_a_spec_may_use_columns_and_mathematics(write_spec, term, n_columns):
         ("log(x1, w)", "Give it 1"),
         ("C(town, print)", "'print' as a setting of C"),
         ("center(x1, _state=1)", "does not allow '_state=1'"),
+        ("bs(x1, knots=[exit()])", "Give a number, or for knots"),
+        ("bs(x1, df=4, extrapolation=w)", "Choose from 'clip'"),
         ("poly(x1, 1000000)", "up to 100"),
         ("""center(town == 'a"b')""", "quotes or backslashes"),
         ("I(x1 * 9**9**9)", "Write out its value"),
@@ -219,3 +245,28 @@ def test_a_micro_expression_must_be_whole(write_spec):
     assert read_spec(write_spec(moment + "'exp(income)'"))[0].micro_moments[0].demographic == "exp(income)"
     with pytest.raises(pcd.InputError, match="not an expression"):
         read_spec(write_spec(moment + "'income)) + I((child'"))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The instruments are weak")
+def test_crossed_effects_are_checked_fitted_and_saved_from_a_spec(write_spec, tmp_path, capsys):
+    spec = str(write_spec("absorb = ['market_ids:town']"))
+    assert commands.main(["check", spec]) == 0
+    assert commands.main(["fit", spec, "--out", "out"]) == 0
+    crossed = PRODUCTS.assign(cell=2 * PRODUCTS["market_ids"] + np.arange(30) % 2)
+    with_dummies = pcd.fit(pcd.Model("x1 + prices + C(cell)", shock="logit"), pcd.Markets(crossed))
+    saved = pcd.load(tmp_path / "out/fit.pcd").params
+    np.testing.assert_allclose(saved, with_dummies.params[saved.index], rtol=1e-6)
+    assert commands.main(["check", str(write_spec("absorb = ['market_ids:twon']"))]) == 2
+    assert "no column 'twon'. Did you mean 'town'" in capsys.readouterr().err
+
+
+def test_check_warns_of_data_that_cannot_mean_what_they_say(write_spec, capsys):
+    spec = str(write_spec())
+    table = PRODUCTS.assign(shares=0.19999, nesting_ids=0)
+    table.to_csv("products.csv", index=False)
+    for path in ("products.csv", spec):
+        assert commands.main(["check", path]) == 0
+        report = capsys.readouterr().out
+        assert "Warning      In 6 of 6 markets the outside share is next to nothing" in report
+    assert "Not used     nesting_ids" in report

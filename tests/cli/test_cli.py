@@ -8,6 +8,8 @@ from helpers import SMALL_MODEL, logit_products, make_agents, quick_fit, small_s
 import pcdemand as pcd
 from pcdemand.cli import commands
 
+ALWAYS_WRITTEN = {"fit.pcd", "summary.txt", "estimates.csv", "products.csv"}
+OF_THE_SAMPLER = {"particles.csv", "inequalities.csv", "particles.png", "path.png", "inequalities.png"}
 SPEC = """
 [data]
 products = "products.csv"
@@ -36,13 +38,14 @@ def spec(tmp_path):
     return tmp_path / "spec.toml"
 
 
+@pytest.mark.slow
 def test_a_spec_gives_the_fit_that_python_gives_and_overwrites_nothing(spec, tmp_path, capsys):
     expected = quick_fit(SMALL_MODEL, small_simulation(30).markets, seed=3, bounds={"sigma[x1]": (0, 6)})
     (tmp_path / "products.csv").rename(tmp_path / "other.csv")
     command = ["fit", str(spec), "--data", str(tmp_path / "other.csv"), "--out", str(tmp_path / "out")]
     assert commands.main(command) == 0
     assert capsys.readouterr().out == expected.summary() + "\n"
-    assert {path.name for path in (tmp_path / "out").iterdir()} == set(commands.OUTPUTS | commands.SAMPLER_OUTPUTS)
+    assert {path.name for path in (tmp_path / "out").iterdir()} == ALWAYS_WRITTEN | OF_THE_SAMPLER
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out/estimates.csv", index_col=0), expected.tidy())
     written = pd.read_csv(tmp_path / "out/products.csv")
     pd.testing.assert_frame_equal(written.drop(columns=["market_ids", "product_ids"]), expected.products)
@@ -71,6 +74,7 @@ def test_a_bad_spec_gets_one_message(spec, capsys, old, new, message):
     assert message in printed.err and printed.err.count("\n") == 1 and not printed.out
 
 
+@pytest.mark.slow
 def test_importing_loads_no_optional_library():
     code = (
         "import sys, pcdemand; assert not {'matplotlib', 'particles', 'jax', 'dask', 'distributed'} & set(sys.modules)"
@@ -84,11 +88,11 @@ def test_a_logit_spec_writes_no_particles(tmp_path, capsys, estimator, method):
     model = "linear = 'x1 + prices'\nshock = 'logit'\ninstruments = 'w + x2'"
     (tmp_path / "spec.toml").write_text(f"[data]\nproducts = 'products.csv'\n[model]\n{model}\n{estimator}")
     assert commands.main(["fit", str(tmp_path / "spec.toml"), "--out", str(tmp_path / "out")]) == 0
-    assert method in capsys.readouterr().out and {path.name for path in (tmp_path / "out").iterdir()} == set(
-        commands.OUTPUTS
-    )
+    assert method in capsys.readouterr().out
+    assert {path.name for path in (tmp_path / "out").iterdir()} == ALWAYS_WRITTEN
 
 
+@pytest.mark.slow
 def test_a_logit_spec_with_a_micro_function_runs_where_no_cache_can_be_kept(tmp_path, monkeypatch):
     logit_products(8).to_csv(tmp_path / "products.csv", index=False)
     make_agents(range(8), 16).to_csv(tmp_path / "agents.csv", index=False)

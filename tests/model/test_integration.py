@@ -41,6 +41,7 @@ def test_a_sequence_is_unbiased_and_beats_monte_carlo(rule):
     assert 0.75 < ratio < 1.25 if rule == "monte_carlo" else ratio < 0.6
 
 
+@pytest.mark.slow
 def test_a_sparse_grid_given_as_nodes_keeps_its_negative_weights():
     products, (nodes, weights) = logit_products(8), quadrature.sparse_grid(list(LAWS), 4)
     agents = make_agents(range(8), len(weights)).assign(weights=np.tile(weights, 8))
@@ -56,6 +57,7 @@ def test_a_sparse_grid_given_as_nodes_keeps_its_negative_weights():
         pcd.fit(model, pcd.Markets(products, agents), pcd.GMM(integration="halton"))
 
 
+@pytest.mark.slow
 def test_importance_sampling_beats_sobol_where_few_buy():
     model = dataclasses.replace(MIXED, random="1 + x1")
     truth = {"beta[1]": -9, "beta[x1]": 1, "beta[prices]": -2, "sigma[1]": 3, "sigma[x1]": 2}
@@ -74,6 +76,7 @@ def test_importance_sampling_beats_sobol_where_few_buy():
     assert fit.converged and abs(fit.params["sigma[x1]"] - 2) < 3 * fit.std_errors["sigma[x1]"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["draws", "nodes"])
 def test_simulation_error_is_the_variance_of_the_estimate_over_draws(source):
     products = logit_products(32)

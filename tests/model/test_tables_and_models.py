@@ -123,7 +123,7 @@ def test_bad_models_are_refused(products, changes, message):
         ({"bounds": {"sigma[x1]": (2, 1)}}, "lower below upper"),
         ({"bounds": {"sigma[x9]": (0, 1)}}, "not a parameter"),
         ({"bounds": {"beta[prices]": (0, 1)}}, "fixed at -1"),
-        ({"moments": "mean"}, "Use moments='median'"),
+        pytest.param({"moments": "mean"}, "Use moments='median'", marks=pytest.mark.slow),
         ({"instrument_functions": "box"}, "uses 'box'"),
     ],
 )
@@ -208,6 +208,7 @@ def test_any_term_may_be_endogenous(products, endogenous, exogenous):
     assert Problem.of(model, pcd.Markets(products)).exogenous.names == exogenous
 
 
+@pytest.mark.slow
 def test_every_form_of_one_table_gives_one_fit(products, tmp_path):
     expected = quick_fit(SMALL_MODEL, pcd.Markets(products)).particles.to_numpy()
     text = products.to_csv(index=False)

@@ -192,7 +192,7 @@ def test_a_fit_can_be_pickled(products):
     [
         ({"instruments": "w"}, {}, r"3 instruments \(1, x1, w\) for 4 parameters"),
         ({"instruments": "w + x2 + I(w + x2)"}, {}, r"'I\(w \+ x2\)' is collinear with 'w', 'x2'"),
-        ({"linear": "prices + firm_ids", "absorb": "product_ids"}, {}, "'firm_ids' is collinear with the absorbed"),
+        ({"linear": "prices + firm_ids", "absorb": "product_ids"}, {}, "of linear is collinear with the absorbed"),
         ({}, {"cluster": "firm_ids"}, "4 clusters in 'firm_ids' for 5 moments"),
         ({}, {"cluster": "market"}, "no column 'market'"),
         ({}, {"start": {"sigma[x2]": 1}}, "Did you mean"),
