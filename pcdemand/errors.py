@@ -4,13 +4,38 @@ import difflib
 import numbers
 from collections.abc import Iterable
 
+LISTED = 30  # names in a message
+
 
 class InputError(ValueError):
-    """The data, model or settings cannot be used as given. The message says where, and what to do."""
+    """The data, model or settings cannot be used as given. The message says where, and what to do.
+
+    It is a ``ValueError``.
+
+    Examples
+    --------
+    >>> try:
+    ...     pcd.Markets({"market_ids": [1, 1], "shares": [0.2, -0.1]})
+    ... except pcd.InputError as error:
+    ...     print(error)
+    'shares' is -0.1 in row 1 of the products, market 1. It cannot be negative.
+    """
 
 
 class FitWarning(UserWarning):
-    """A result was returned, but there is a reason not to trust it as it stands."""
+    """A result was returned, but there is a reason not to trust it as it stands.
+
+    It is a ``UserWarning``. A fit also keeps the text of each in ``fit.warnings``.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> table = pd.DataFrame({"market_ids": [0, 0, 1, 1], "shares": [0.1, 0.2, 0.3, 0.1], "nesting_ids": 0})
+    >>> with warnings.catch_warnings(action="ignore", category=pcd.FitWarning):
+    ...     fit = pcd.calibrate(pcd.Model("1", shock="logit"), pcd.Markets(table), {"beta[1]": -1})
+    >>> print(fit.warnings[0])
+    The products have nesting_ids, ... but this model has no nests. ...
+    """
 
 
 def suggest(name: object, known: Iterable[object]) -> str:
@@ -22,7 +47,8 @@ def suggest(name: object, known: Iterable[object]) -> str:
         return f"Did you mean {folded[close[0]]!r}?"
     if not names:
         return "There are none to choose from."
-    return f"Choose from {', '.join(map(repr, names[:30]))}{', ...' if len(names) > 30 else '.'}"
+    listed = ", ".join(map(repr, names[:LISTED]))
+    return f"Choose from {listed}, ..." if len(names) > LISTED else f"Choose from {listed}."
 
 
 def check_choice(argument: str, value: object, choices: Iterable[str]) -> None:

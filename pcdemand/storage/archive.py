@@ -17,6 +17,8 @@ Manifest = dict[str, Any]
 
 
 class Format(NamedTuple):
+    """A kind of file, at the version that this release writes."""
+
     name: str
     version: int
     remedy: str  #: for a file that cannot be read
@@ -80,6 +82,7 @@ def unpacking(source: Path | IO[bytes], form: Format, label: object) -> Iterator
 
 
 def _migrate(manifest: Manifest, form: Format, label: object) -> Manifest:
+    """An older manifest, rewritten one version at a time. One of another kind, or a newer one, is refused."""
     if manifest["format"] != form.name:
         raise InputError(f"{label} is a {manifest['format']}, not a {form.name}. Check the path.")
     written = manifest["version"]

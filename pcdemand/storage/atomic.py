@@ -16,6 +16,7 @@ FilePath = str | os.PathLike[str]
 
 
 def as_path(path: object, argument: str = "path") -> Path:
+    """A user's file name, with ``~`` expanded."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise InputError(f"{argument} is {path!r}. Give the name of a file.")
     return Path(os.path.expanduser(path))
@@ -53,6 +54,7 @@ def remove_drafts(path: Path) -> None:
 
 @contextmanager
 def _draft(path: Path, overwrite: bool) -> Iterator[tuple[BinaryIO, Path]]:
+    """A hidden file, which is removed afterwards, and the real path that it is meant for."""
     target = Path(os.path.realpath(path))
     draft = target.parent / f".{target.name}.{secrets.token_hex(4)}.part"
     try:

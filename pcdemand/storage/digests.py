@@ -20,6 +20,7 @@ def digest(value: object) -> str:
 
 
 def _pieces(value: object) -> Iterator[str | bytes]:
+    """The value as a stream of text and bytes. Each collection starts with its size, so that nesting shows."""
     if is_record(value):
         yield from _pieces([type(value).__name__, fields_of(value)])
     elif isinstance(value, Mapping | pd.DataFrame):

@@ -31,6 +31,8 @@ CELLS = pd.Timestamp | pd.Timedelta | pd.Period | pd.Interval
 
 
 class Encoder:
+    """Turns a value into JSON. Arrays and columns become members of the archive, which the JSON names."""
+
     def __init__(self, archive: Archive, problem: Problem) -> None:
         self._archive = archive
         self._problem = problem
@@ -100,19 +102,19 @@ class Encoder:
         places: dict[tuple[type, str], int] = {}
         codes = np.empty(len(column), np.int64)
         cells = list[Any]()
-        strangers = set()
+        unsupported = set()
         for row, cell in enumerate(column):
             # A large array's repr leaves out its middle.
-            key = type(cell), repr(cell) if pd.api.types.is_scalar(cell) else str(row)
-            codes[row] = places.setdefault(key, len(cells))
+            text = repr(cell) if pd.api.types.is_scalar(cell) else str(row)
+            codes[row] = places.setdefault((type(cell), text), len(cells))
             if codes[row] == len(cells):
                 try:
                     cells.append(self(cell))
                 except TypeError:
                     cells.append(str(cell))
-                    strangers.add(type(cell).__name__)
-        if strangers:
-            kinds = " and ".join(sorted(strangers))
+                    unsupported.add(type(cell).__name__)
+        if unsupported:
+            kinds = " and ".join(sorted(unsupported))
             warnings.warn(f"The column {name!r} holds values of type {kinds}, which are saved as text.", stacklevel=2)
         return {"type": "objects", "codes": self(codes), "cells": cells}
 
@@ -120,7 +122,9 @@ class Encoder:
         """The fit's own problem, which is rebuilt and not stored, except that its instruments may be other ones."""
         own = self._problem
         for first, second in ((problem, own), (problem.supply, own.supply)):
-            for name in () if first is second else field_names(type(first)):
+            if first is second:
+                continue
+            for name in field_names(type(first)):
                 if name not in ("instruments", "supply") and getattr(first, name) is not getattr(second, name):
                     raise TypeError(f"a problem with another {name} than the fit's cannot be saved")
         demand = None if problem.instruments is own.instruments else problem.instruments
@@ -129,6 +133,8 @@ class Encoder:
 
 
 class Decoder:
+    """Undoes ``Encoder``. It builds only the classes that ``records`` lists, and runs nothing from the file."""
+
     def __init__(self, archive: Archive, label: object, problem: Problem | None = None) -> None:
         self._archive = archive
         self._label = label
@@ -172,7 +178,8 @@ class Decoder:
                 return pd.RangeIndex(*node["limits"]).rename(self(node["name"]))
             case "index":
                 levels = [pd.Index(column, dtype=column.dtype) for column in map(self._column, node["levels"])]
-                return (pd.MultiIndex.from_arrays(levels) if levels[1:] else levels[0]).set_names(self(node["names"]))
+                labels = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
+                return labels.set_names(self(node["names"]))
             case "cell":
                 return from_parquet(self._archive.bytes(node["member"])).iloc[0]
         raise self._newer(f"a value of type {node['type']!r}")
@@ -191,8 +198,8 @@ class Decoder:
     def _record(self, name: str, fields: dict[str, Any]) -> Any:
         """A field that the file lacks takes its default."""
         kind = record_classes()[name]
-        for unknown in sorted(fields.keys() - set(field_names(kind))):
-            raise self._newer(f"the field {unknown!r} of {name}")
+        if unknown := sorted(fields.keys() - set(field_names(kind))):
+            raise self._newer(f"the field {unknown[0]!r} of {name}")
         self.records.append(kind(**{key: self(item) for key, item in fields.items()}))
         return self.records[-1]
 
