@@ -24,7 +24,8 @@ def main() -> None:
         sys.exit(f"error: {error}")
     print(country.ledger, end="\n\n")
     for figure, value in country.join.items():
-        print(f"{figure:<40}{value:>14,.{0 if value.is_integer() else 2}f}")
+        decimals = 0 if value.is_integer() else 2
+        print(f"{figure:<40}{value:>14,.{decimals}f}")
     print(f"\nWrote {country} to {arguments.out}.")
 
 

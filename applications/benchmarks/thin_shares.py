@@ -18,10 +18,16 @@ SPREAD = 1.5
 SETS = 400
 
 if __name__ == "__main__":
-    nothing = np.zeros((1, len(DELTA)))
+    origin = Origin(
+        rows=np.arange(len(DELTA)),
+        weights=np.ones(1),
+        incomes=np.ones(1),
+        log_rents=np.zeros(len(DELTA)),
+        random=np.zeros((2, len(DELTA))),
+    )
     rng = np.random.default_rng(0)
     tastes = simulate_country(8).preferences._replace(costs=np.zeros(1), spreads=np.array([SPREAD]))
-    shares = choose(Origin(np.arange(len(DELTA)), np.ones(1), np.ones(1), nothing, nothing), tastes, DELTA)[0]
+    shares = choose(origin, tastes, DELTA)[0]
     model = pcd.Model("1", "1", tastes="triangular", shock="triangular")
     problem = Problem.of(model, pcd.Markets({"market_ids": 0, "shares": shares}))
     print(f"The default is {default_draws(problem.shares, problem.products.offsets, model.shock):,} draws.")

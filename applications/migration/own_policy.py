@@ -11,7 +11,9 @@ from pcdemand import migration
 if __name__ == "__main__":
     if len(sys.argv) not in (3, 4):
         sys.exit(__doc__)
-    country = migration.read_country(sys.argv[1], 2010, largest=int(sys.argv[3]) if sys.argv[3:] else None)
-    here, there = (country.zones.loc[country.pairs[side]].reset_index() for side in ("origin", "destination"))
+    largest = int(sys.argv[3]) if len(sys.argv) == 4 else None
+    country = migration.read_country(sys.argv[1], 2010, largest=largest)
+    here = country.zones.loc[country.pairs["origin"]].reset_index()
+    there = country.zones.loc[country.pairs["destination"]].reset_index()
     policy = migration.Policy((there["state"] == here["state"]) & (there["effect"] > here["effect"]))
     print(migration.study_vouchers(country, pcd.load(sys.argv[2]), {"up within the state": policy}))

@@ -11,11 +11,12 @@ import pandas as pd
 
 import pcdemand as pcd
 from pcdemand import migration
-from pcdemand.migration.model import ALPHA
+from pcdemand.migration.model import ALPHA, DOLLARS
 from pcdemand.migration.vouchers.true_outcomes import true_outcomes
 
 
 def replicate(seed: int, folder: Path) -> dict[str, object]:
+    """Simulate and fit one country, and count the intervals that contain the truth."""
     simulated = migration.simulate_country(seed=seed)
     country = simulated.country
     truth = simulated.preferences
@@ -29,9 +30,10 @@ def replicate(seed: int, folder: Path) -> dict[str, object]:
     def held(values: pd.Series, lower: pd.Series, upper: pd.Series) -> str:
         return f"{((lower <= values.to_numpy()) & (values.to_numpy() <= upper)).sum()} of {len(values)}"
 
+    alpha, alpha_lower, alpha_upper = DOLLARS * pd.Series([fit.params[ALPHA], *ends.loc[ALPHA]])
     return {
         "zeros": f"{(country.pairs['returns'] == 0).mean():.1%}",
-        "alpha": "{:,.0f} ({:,.0f} to {:,.0f})".format(*1e4 * pd.Series([fit.params[ALPHA], *ends.loc[ALPHA]])),
+        "alpha": f"{alpha:,.0f} ({alpha_lower:,.0f} to {alpha_upper:,.0f})",
         "parameters": held(truth.params, ends["lower"], ends["upper"]),
         "mean costs": held(costs["truth"], costs["cost_lower"], costs["cost_upper"]),
         "largest cost error": f"{(costs['cost'] - costs['truth']).abs().max():.2f}",

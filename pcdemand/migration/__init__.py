@@ -1,18 +1,20 @@
-"""Migration between US commuting zones."""
+"""Migration between US commuting zones, and what housing vouchers would change: Lima (2024), sections 5 and 6."""
 
 from pcdemand.migration.costs import moving_costs
 from pcdemand.migration.data.country import Country, read_country
 from pcdemand.migration.data.zone_flows import read_flows
 from pcdemand.migration.model import Preferences, build_markets, build_model, fit_country
 from pcdemand.migration.report import write_report
-from pcdemand.migration.simulation import simulate_country
+from pcdemand.migration.simulation import SimulatedCountry, simulate_country
 from pcdemand.migration.vouchers.policies import Policy
-from pcdemand.migration.vouchers.study import study_vouchers
+from pcdemand.migration.vouchers.study import VoucherStudy, study_vouchers
 
 __all__ = [
     "Country",
     "Policy",
     "Preferences",
+    "SimulatedCountry",
+    "VoucherStudy",
     "build_markets",
     "build_model",
     "fit_country",

@@ -1,4 +1,4 @@
-"""Moving costs by income, in utility and as discounts on rent."""
+"""Moving costs by income, in utility, in dollars and as discounts on rent."""
 
 import numpy as np
 import pandas as pd
@@ -6,36 +6,99 @@ import pandas as pd
 from pcdemand import Fit
 from pcdemand.migration.data.country import Country
 from pcdemand.migration.data.irs_income_brackets import BINS
+from pcdemand.migration.fit_checks import checked_preferences, is_estimated
 from pcdemand.migration.model import ALPHA, DOLLARS, Preferences
 
-HOUSEHOLDS = {"least": -1, "median": 0, "most": 1}  # each one's draw of the cost
+HOUSEHOLDS = {"least": -1, "median": 0, "most": 1}  # each one's draw ``v``, in its cost ``cost_b + spread_b * v``
+HUGE = 1e100  # stands for an unbounded alpha, so that an infinite cost over it is still infinite
 
 
-def moving_costs(country: Country, fit: Fit) -> pd.DataFrame:
-    """By household and income bin: the ``cost``, and the ``discount`` on rent that makes up for it, with 95% intervals.
+def moving_costs(country: Country, fit: Fit | Preferences) -> pd.DataFrame:
+    """What moving costs the least, the median and the most reluctant household of each income bin.
 
-    A discount's interval joins 97.5% intervals for the cost and for alpha.
+    Parameters
+    ----------
+    country
+        The country that was fitted.
+    fit
+        A fit of the migration model to it. One with another utility or other data is refused. ``Preferences``, and a
+        fit by ``pcd.calibrate``, are taken as known.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By ``household`` and ``bin``: the bin's mean ``income``, the ``cost`` in half-widths of the shock, and the
+        ``discount`` on rent that makes up for it, ``1 - exp(-cost * income / alpha)``. With estimated parameters, the
+        last two have 95% intervals, in columns that end in ``_lower`` and ``_upper``.
+
+    Examples
+    --------
+    >>> from pcdemand import migration
+    >>> country, preferences, _ = migration.simulate_country(8)
+    >>> migration.moving_costs(country, preferences).xs(1, level="bin").round(2)
+               income  cost  discount
+    household
+    least      5900.0  0.14      0.24
+    median     5900.0  1.94      0.98
+    most       5900.0  3.74      1.00
     """
-    index = pd.MultiIndex.from_product([HOUSEHOLDS, BINS], names=["household", "bin"])
-
-    def costs(params: pd.Series) -> pd.Series:
-        tastes = Preferences.of(params)
-        return pd.Series(np.concatenate([tastes.costs + draw * tastes.spreads for draw in HOUSEHOLDS.values()]), index)
-
-    incomes = country.incomes
-    weights = incomes["share"] * incomes["zone"].map(country.zones["market_size"])
-    levels = (weights * incomes["income"]).groupby(incomes["bin"]).sum() / weights.groupby(incomes["bin"]).sum()
-    income = levels[index.get_level_values("bin")].to_numpy()
+    preferences = checked_preferences(country, fit)
+    cost = _costs(preferences)
+    income = _mean_incomes(country)[cost.index.get_level_values("bin")].to_numpy()
 
     def discount(cost: pd.Series, alpha: float) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return -np.expm1(-np.nan_to_num(cost.to_numpy() * income / np.float64(DOLLARS * alpha)))
+            return -np.expm1(-np.nan_to_num(cost.to_numpy() * income / np.float64(alpha)))
 
-    usual, wide = (fit.confidence_set(level).interval(costs) for level in (0.95, 0.975))
-    alphas = fit.conf_int(0.975).loc[[ALPHA]].to_numpy()[0].clip(0, 1e100)
-    columns = {"income": income, "cost": usual["estimate"], "cost_lower": usual["lower"], "cost_upper": usual["upper"]}
-    return pd.DataFrame(columns, index).assign(
-        discount=discount(usual["estimate"], fit.params[ALPHA]),
+    table = pd.DataFrame({"income": income, "cost": cost})
+    if not (isinstance(fit, Fit) and is_estimated(fit)):
+        return table.assign(discount=discount(cost, preferences.alpha))
+
+    def cost_intervals(level: float) -> pd.DataFrame:
+        return fit.confidence_set(level).interval(lambda params: _costs(Preferences.of(params)))
+
+    usual = cost_intervals(0.95)
+    # A discount's interval joins 97.5% intervals for the cost and for alpha, by Bonferroni's inequality.
+    wide = cost_intervals(0.975)
+    alphas = DOLLARS * fit.conf_int(0.975).loc[[ALPHA]].to_numpy()[0].clip(0, HUGE)
+    return table.assign(
+        cost_lower=usual["lower"],
+        cost_upper=usual["upper"],
+        discount=discount(cost, preferences.alpha),
         discount_lower=np.min([discount(wide["lower"], alpha) for alpha in alphas], axis=0),
         discount_upper=np.max([discount(wide["upper"], alpha) for alpha in alphas], axis=0),
     )
+
+
+def cost_in_dollars(country: Country, preferences: Preferences) -> float:
+    """The households' mean cost, over the utility of a dollar of a year's rent at their mean income and rent.
+
+    That utility is ``alpha / (income * rent)``.
+    """
+    incomes = country.incomes
+    zones = country.zones
+    households = _households(country)
+    cost = np.average(np.asarray(preferences.costs)[incomes["bin"] - 1], weights=households)
+    income = np.average(incomes["income"], weights=households)
+    rent = 12 * np.average(zones["rent"], weights=zones["market_size"])
+    with np.errstate(divide="ignore"):
+        return float(cost * income * rent / np.float64(preferences.alpha))
+
+
+def _costs(preferences: Preferences) -> pd.Series:
+    """By household and bin."""
+    costs = [preferences.costs + draw * np.asarray(preferences.spreads) for draw in HOUSEHOLDS.values()]
+    index = pd.MultiIndex.from_product([HOUSEHOLDS, BINS], names=["household", "bin"])
+    return pd.Series(np.concatenate(costs), index)
+
+
+def _households(country: Country) -> pd.Series:
+    """Their number, in each row of ``country.incomes``."""
+    return country.incomes["share"] * country.incomes["zone"].map(country.zones["market_size"])
+
+
+def _mean_incomes(country: Country) -> pd.Series:
+    """By bin, over the whole country."""
+    bins = country.incomes["bin"]
+    households = _households(country)
+    return (households * country.incomes["income"]).groupby(bins).sum() / households.groupby(bins).sum()

@@ -22,6 +22,7 @@ MOST_MAPS = 3
 
 
 def flows(country: Country) -> Figure:
+    """Which pairs of zones have a listed flow."""
     order = country.zones["longitude"].sort_values().index
     pairs = country.pairs
     grid = pairs.pivot(index="origin", columns="destination", values="returns").loc[order, order] > 0
@@ -33,6 +34,7 @@ def flows(country: Country) -> Figure:
 
 
 def mover_rates(country: Country) -> Figure:
+    """A histogram of the zones' rates of leaving."""
     zones = country.zones
     figure = new_figure("Households that leave their zone, listed or not", 7.5, 3.5)
     axes = figure.subplots()
@@ -50,9 +52,10 @@ def costs(table: pd.DataFrame) -> Figure:
     for axes, (column, frame) in zip(figure.subplots(1, 2), frames.items(), strict=True):
         for household, colour in HOUSEHOLDS.items():
             rows = table.loc[household]
-            line, low, high = (
-                rows[column + end].clip(frame[0] - 10, frame[1] + 10) for end in ("", "_lower", "_upper")
-            )
+            finite = rows.clip(frame[0] - 10, frame[1] + 10)  # an infinite end would not be drawn
+            line = finite[column]
+            low = finite[f"{column}_lower"]
+            high = finite[f"{column}_upper"]
             axes.fill_between(rows["income"], low, high, color=colour, alpha=0.1, linewidth=0)
             axes.plot(rows["income"], line, "o-", color=colour, markersize=4, label=f"{household.capitalize()} cost")
         axes.set(xscale="log", xlabel="Income, $", ylim=frame)
@@ -65,8 +68,11 @@ def costs(table: pd.DataFrame) -> Figure:
 
 
 def policies(table: pd.DataFrame, title: str) -> Figure:
+    """A panel of bars for each measure. ``table`` is a study's ``table`` or ``costly``."""
     names = table.index.unique("policy")
-    key = "bar: bounds; dot: reference flows" + ("; line: 95% interval" if "lower_95" in table else "")
+    key = "bar: bounds; dot: reference flows"
+    if "lower_95" in table:
+        key += "; line: 95% interval"
     figure = new_figure(f"{title} ({key})", 12, 1.4 + 0.55 * len(names))
     for axes, (measure, label) in zip(figure.subplots(1, len(LABELS), sharey=True), LABELS.items(), strict=True):
         rows = table.loc[[(name, measure) for name in names]]
@@ -85,11 +91,12 @@ def policies(table: pd.DataFrame, title: str) -> Figure:
 
 
 def _abbreviate(value: float, _: int) -> str:
+    """A tick's label, such as 30k or 2bn."""
     return EngFormatter(sep="").format_data(value).replace("G", "bn")
 
 
 def maps(country: Country, study: VoucherStudy) -> Figure:
-    """Of the first few policies."""
+    """For the first few policies, where the voucher may be used, and the gain by origin."""
     chosen = dict(list(study.policies.items())[:MOST_MAPS])
     zones = country.zones
     figure = new_figure("Where vouchers may be used, and whose children gain", 12, 0.4 + 3.1 * len(chosen))

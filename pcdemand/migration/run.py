@@ -52,7 +52,7 @@ def run_study(country: Country, out: Path, *, seed: int, scheduler: str | None) 
     with nullcontext() if scheduler is None else connect(scheduler) as client:
         fit = fit_country(country, seed=seed, checkpoint=out / CHECKPOINT, client=client)
     _save(fit, out / SAVED_FIT)
-    print(fit.summary(), describe_fit(country, fit).to_string(), sep="\n\n", flush=True)
+    print(fit.summary(), describe_fit(fit).to_string(), sep="\n\n", flush=True)
 
     texts = {"estimates.csv": _csv(fit.tidy())}
     if fit.converged:

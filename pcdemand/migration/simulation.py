@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pcdemand import InputError
+from pcdemand.errors import check_count
 from pcdemand.migration.choice_probabilities import choose, explained_utilities, split_origins
 from pcdemand.migration.data import geography, micro_targets
 from pcdemand.migration.data.country import Country
@@ -17,20 +17,38 @@ from pcdemand.migration.data.place_effects import shrink
 from pcdemand.migration.model import LINEAR, RANDOM, Preferences
 
 THRESHOLD = 10  # returns, below which a flow is suppressed
-SIDE, DEGREE = 150.0, 111.2  # kilometres: of a zone's square, and of a degree at the equator, where the country lies
+SIDE = 150.0  # kilometres, of a zone's square
+DEGREE = 111.2  # kilometres, at the equator, where the country lies
 STATE_SIDE = 3  # zones
 INCOMES = np.array([5_900.0, 17_400, 36_200, 61_600, 86_400, 132_000, 490_000])
 BIN_SHARES = np.array([0.11, 0.27, 0.28, 0.15, 0.08, 0.085, 0.025])
-PAIR_XI, DESTINATION_XI = 0.10, 0.03  # standard deviations
+PAIR_XI = 0.10  # the standard deviation of each pair's own part of xi
+DESTINATION_XI = 0.03  # and of its destination's part
 
 
 class SimulatedCountry(NamedTuple):
-    """What ``simulate_country`` returns."""
+    """What ``simulate_country`` returns.
+
+    Attributes
+    ----------
+    country
+        The tables, as the publishers would print them.
+    preferences
+        The true parameters.
+    truth
+        Indexed like ``country.pairs``: ``utility`` (``X beta + xi``, with no moving cost or rent term), ``xi``, and the
+        ``share`` before rounding and suppression.
+
+    Examples
+    --------
+    >>> from pcdemand import migration
+    >>> country, preferences, truth = migration.simulate_country(8)
+    >>> preferences.alpha, truth.columns.tolist()
+    (3000.0, ['utility', 'xi', 'share'])
+    """
 
     country: Country
     preferences: Preferences
-    #: Indexed like ``country.pairs``: ``utility`` (``X beta + xi``, with no moving cost or rent term), ``xi``, and the
-    #: ``share`` before rounding and suppression.
     truth: pd.DataFrame
 
 
@@ -38,11 +56,28 @@ def simulate_country(n_zones: int = 150, seed: int = 0) -> SimulatedCountry:
     """Draw zones on a grid, and their flows from the migration model.
 
     A flow is its expected number of returns, rounded, and is suppressed below 10. The targets of the micro moments
-    have sampling noise. ``shapes`` is None if geopandas is not installed.
+    have sampling noise.
+
+    Parameters
+    ----------
+    n_zones
+        At least 8. With 150, about nine pairs in ten are zeros.
+    seed
+        For every random draw.
+
+    Returns
+    -------
+    SimulatedCountry
+        The country, with the truth behind it. Its ``shapes`` is None if geopandas is not installed.
+
+    Examples
+    --------
+    >>> from pcdemand import migration
+    >>> migration.simulate_country(8).country
+    <Country: 8 zones, 56 pairs, ...% zeros>
     """
-    for name, value, least in ("n_zones", n_zones, 8), ("seed", seed, 0):
-        if not isinstance(value, int | np.integer) or value < least:
-            raise InputError(f"{name} is {value!r}. It must be a whole number, {least} or more.")
+    check_count("n_zones", n_zones, 8)
+    check_count("seed", seed, 0)
     rng = np.random.default_rng(seed)
     ledger = Ledger()
     preferences = _true_preferences()
@@ -56,30 +91,29 @@ def simulate_country(n_zones: int = 150, seed: int = 0) -> SimulatedCountry:
     xi += DESTINATION_XI * pairs["destination"].map(pd.Series(appeal, zones.index)).to_numpy()
     utilities = explained_utilities(zones, pairs, preferences) + xi
     flows = np.empty((len(pairs), len(BINS)))  # expected returns, by pair and bin
-    for origin, size in zip(split_origins(zones, pairs, incomes, preferences), zones["market_size"], strict=True):
+    for origin, size in zip(split_origins(zones, pairs, incomes), zones["market_size"], strict=True):
         flows[origin.rows] = size * origin.weights * choose(origin, preferences, utilities[origin.rows]).T
     truth = pd.DataFrame({"utility": utilities, "xi": xi, "share": flows.sum(axis=1) / pairs["market_size"]})
 
     zones, pairs = _publish(zones, pairs, flows, rng)
     ledger.step("Simulation", len(pairs), "pairs").close(len(pairs), f"{(pairs['returns'] == 0).sum():,} of them zeros")
+    leavers = _count_leavers(zones, pairs, incomes, flows, rng)
+    join = pd.Series({"zones": n_zones, "zone pairs with a flow": (pairs["returns"] > 0).sum()})
     country = Country(
         zones=zones,
         pairs=pairs,
         incomes=incomes,
         mover_incomes=micro_targets.mover_incomes(pairs, zones, incomes, ledger),
-        mover_rates=micro_targets.mover_rates(
-            _count_leavers(zones, pairs, incomes, flows, rng), zones, incomes, ledger
-        ),
+        mover_rates=micro_targets.mover_rates(leavers, zones, incomes, ledger),
         shapes=_squares(zones),
-        join=pd.Series({"zones": n_zones, "zone pairs with a flow": (pairs["returns"] > 0).sum()}).rename_axis(
-            "figure"
-        ),
+        join=join.rename_axis("figure"),
         ledger=ledger,
     )
     return SimulatedCountry(country, preferences, truth)
 
 
 def _true_preferences() -> Preferences:
+    """Under these, about 3% of households move in a year, as in the United States."""
     beta = [-0.36, 0.08, -0.10, 0.13, -0.03, 0.4, 0.15, 0.3, -0.1, -0.25]
     return Preferences(
         alpha=3000.0,
@@ -95,6 +129,7 @@ def _draw_zones(appeal: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
     count = len(appeal)
     width = int(np.ceil(np.sqrt(1.5 * count)))
     row, column = np.divmod(np.arange(count), width)
+    # Independent factors, from which the covariates are mixed.
     size, skill, wealth, work, white, dear, upward = rng.normal(size=(7, count))
     population = np.rint(5.5e4 * np.exp(1.2 * size.clip(-2.5, 3.5))).astype("int64")
     states = pd.factorize(row // STATE_SIDE * width + column // STATE_SIDE)[0]
@@ -122,6 +157,7 @@ def _draw_zones(appeal: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
 
 
 def _draw_incomes(zones: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    """Each zone's shares in the bins, tilted towards the high ones where its median income is high."""
     tilt = 0.8 * np.log(zones["median_income"].to_numpy() / 48_000)
     noise = 0.1 * rng.normal(size=(len(zones), len(BINS)))
     shares = special.softmax(np.log(BIN_SHARES) + np.outer(tilt, np.log(INCOMES)) + noise, axis=1)
@@ -130,6 +166,7 @@ def _draw_incomes(zones: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame
 
 
 def _pair_up(zones: pd.DataFrame) -> pd.DataFrame:
+    """Every ordered pair of different zones."""
     here, there = np.nonzero(~np.eye(len(zones), dtype=bool))
     centres = zones[["latitude", "longitude"]].to_numpy()
     return pd.DataFrame(
@@ -158,7 +195,8 @@ def _publish(
         unlisted=np.ceil(pd.Series(expected * ~listed).groupby(origins).sum()).astype("int64"),
     )
     zones["stayers"] = zones["market_size"] - zones["movers"] - zones["unlisted"]
-    pairs["share_limit"] = (origins.map(zones["unlisted"]).clip(upper=THRESHOLD) / pairs["market_size"]).mask(listed)
+    most_hidden = origins.map(zones["unlisted"]).clip(upper=THRESHOLD)
+    pairs["share_limit"] = (most_hidden / pairs["market_size"]).mask(listed)
     return zones, pairs
 
 
@@ -166,9 +204,10 @@ def _count_leavers(
     zones: pd.DataFrame, pairs: pd.DataFrame, incomes: pd.DataFrame, flows: np.ndarray, rng: np.random.Generator
 ) -> pd.DataFrame:
     """``returns`` and ``movers`` by state and bin. Only listed moves count, as in the model's micro moments."""
-    source, target = (pairs[side].map(zones["state"]) for side in ("origin", "destination"))
-    counted = ((source != target) & (pairs["returns"] > 0)).to_numpy()
-    leavers = pd.DataFrame(flows * counted[:, None]).groupby(source).sum().to_numpy().ravel()
+    origin_states = pairs["origin"].map(zones["state"])
+    destination_states = pairs["destination"].map(zones["state"])
+    counted = ((origin_states != destination_states) & (pairs["returns"] > 0)).to_numpy()
+    leavers = pd.DataFrame(flows * counted[:, None]).groupby(origin_states).sum().to_numpy().ravel()
     residents = incomes["share"] * incomes["zone"].map(zones["market_size"])
     returns = residents.groupby([incomes["zone"].map(zones["state"]).rename("state"), incomes["bin"]]).sum()
     counts = returns.round().astype("int64").to_frame("returns")
@@ -176,10 +215,12 @@ def _count_leavers(
 
 
 def _squares(zones: pd.DataFrame) -> Any:
+    """Each zone's square of the grid, as its shape on a map."""
     if importlib.util.find_spec("geopandas") is None:
         return None
     geopandas = geography.load_geopandas()
     side = SIDE / DEGREE
-    x, y = ((zones[name] // side + 0.5) * side for name in ("longitude", "latitude"))
+    x = (zones["longitude"] // side + 0.5) * side
+    y = (zones["latitude"] // side + 0.5) * side
     squares = geopandas.GeoSeries.from_xy(x, y).buffer(side / 2, cap_style="square")
     return geopandas.GeoDataFrame(geometry=squares, crs=geography.DEGREES)

@@ -277,6 +277,7 @@ def test_bad_arguments_are_refused(year, largest, words, original):
         read_country(original, year, largest=largest)
 
 
+@pytest.mark.slow
 def test_the_extra_loads_only_when_used(original, monkeypatch):
     code = "import sys, pcdemand.migration; sys.exit(bool({'geopandas', 'python_calamine'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0

@@ -1,5 +1,7 @@
 """The migration model and its command, on simulated countries."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +17,7 @@ from pcdemand.migration.vouchers.true_outcomes import true_outcomes
 from pcdemand.model.problem import Problem
 
 
+@pytest.mark.slow
 def test_at_the_true_parameters_the_inversion_gives_the_true_xi():
     """Counting the unlisted movers as stayers would make it 0.027 too low."""
     country, preferences, truth = migration.simulate_country(100)
@@ -27,51 +30,69 @@ def test_at_the_true_parameters_the_inversion_gives_the_true_xi():
     engine.invert(np.tile(theta, (4, 1)), rng.integers(2**63, size=solution.solved.shape), solution)
     xi = solution.delta.mean(axis=0) - problem.regressors.matrix @ theta[problem.parameters.is_linear]
     errors, listed = problem.products.to_input_order(xi)[: len(truth)] - truth["xi"], country.pairs["returns"] > 0
-    assert abs(errors[listed].mean()) < 0.005 and errors[listed].std() < 0.015
+    assert abs(errors[listed].mean()) < 0.005
+    assert errors[listed].std() < 0.015
     assert errors[~listed].min() > -0.05  # upper bounds
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")
 def test_the_command_resumes_and_its_answers_hold_the_truth(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(model, "PARTICLES", 32)
     monkeypatch.setattr(model, "DRAWS", 112)
     monkeypatch.setattr(mode_search, "STARTS", 4)
-    command, studies, study = ["migration", "--largest", "24", "--out", str(tmp_path)], [], migration.study_vouchers
+    command = ["migration", "--largest", "24", "--out", str(tmp_path)]
 
     def interrupt(*_):
         raise KeyboardInterrupt
 
+    def files():
+        return sorted(path.name for path in tmp_path.iterdir())
+
     with monkeypatch.context() as patch:
         patch.setattr(estimator, "_build_estimate", interrupt)
         assert commands.main(command) == commands.INTERRUPTED
-    assert [path.name for path in tmp_path.iterdir()] == ["checkpoint"]
+    assert files() == ["checkpoint"]
     monkeypatch.setattr(estimator, "find_mode", interrupt)
-    monkeypatch.setattr(run, "study_vouchers", lambda *given: studies.append(study(*given)) or studies[0])
+    monkeypatch.setattr(run, "study_vouchers", interrupt)
+    assert commands.main(command) == commands.INTERRUPTED
+    assert files() == ["checkpoint", "fit.pcd"]
+
+    simulated = migration.simulate_country(24)
+    fit = pcd.load(tmp_path / "fit.pcd")
+    study = migration.study_vouchers(simulated.country, fit)
+    monkeypatch.setattr(run, "fit_country", lambda *_, **__: fit)
+    monkeypatch.setattr(run, "study_vouchers", lambda *_: study)
     assert commands.main(command) == 0
 
-    simulated, fit = migration.simulate_country(24), pcd.load(tmp_path / "fit.pcd")
-    assert (
-        0
-        < fit.conf_int().loc[ALPHA, "lower"]
-        < simulated.preferences.params[ALPHA]
-        < fit.conf_int().loc[ALPHA, "upper"]
-    )
+    lower, upper = fit.conf_int().loc[ALPHA]
+    assert 0 < lower < simulated.preferences.params[ALPHA] < upper
     costs = pd.read_csv(tmp_path / "costs.csv").query("household == 'median'")
-    assert (
-        (costs["cost_lower"] < simulated.preferences.costs) & (simulated.preferences.costs < costs["cost_upper"])
-    ).all()
-    np.testing.assert_allclose(
-        costs["discount"], 1 - np.exp(-costs["cost"] * costs["income"] / fit.params[ALPHA] / 1e4)
-    )
+    assert (costs["cost_lower"] < simulated.preferences.costs).all()
+    assert (costs["cost_upper"] > simulated.preferences.costs).all()
+    alpha = 1e4 * fit.params[ALPHA]
+    np.testing.assert_allclose(costs["discount"], 1 - np.exp(-costs["cost"] * costs["income"] / alpha))
     assert costs["discount"].between(costs["discount_lower"], costs["discount_upper"]).all()
-    table = pd.read_csv(tmp_path / "policies.csv", index_col=[0, 1, 2]).loc["estimated"]
-    assert ((table["lower_95"] <= table["lower"]) & (table["upper"] <= table["upper_95"])).all()
-    for name, policy in studies[0].policies.items():
+    scenarios = pd.read_csv(tmp_path / "policies.csv", index_col=[0, 1, 2])
+    assert scenarios.index.unique("costs").tolist() == ["estimated", "300,000 dollars"]
+    table = scenarios.loc["estimated"]
+    assert (table["lower_95"] <= table["lower"]).all()
+    assert (table["upper_95"] >= table["upper"]).all()
+    for name, policy in study.policies.items():
         assert true_outcomes(simulated, policy).between(table.loc[name, "lower_95"], table.loc[name, "upper_95"]).all()
     assert (tmp_path / "report.html").read_text().count("<img") == 6
 
     capsys.readouterr()
-    assert commands.main(command) == commands.BAD_INPUT and "would be overwritten" in capsys.readouterr().err
+    assert commands.main(command) == commands.BAD_INPUT
+    assert "would be overwritten" in capsys.readouterr().err
+    with pytest.raises(pcd.InputError, match="study has other parameters"):
+        migration.write_report(simulated.country, fit, replace(study, cost=2 * study.cost), tmp_path / "other.html")
+
+
+def test_a_fit_with_no_checkpoint_beside_it_is_not_overwritten(tmp_path, capsys):
+    (tmp_path / "fit.pcd").write_text("mine")
+    assert commands.main(["migration", "--out", str(tmp_path)]) == commands.BAD_INPUT
+    assert "fit.pcd exists" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("extra, words", [(["--year", "2014"], "--raw"), (["--raw", "absent"], "absent")])

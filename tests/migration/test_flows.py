@@ -97,8 +97,9 @@ def test_the_other_crosswalks(form, tmp_path):
     assert as_dict(read_flows(LAYOUTS["csv"](tmp_path), path)) == LISTED
 
 
-def test_whole_numbers_as_other_programs_write_them(crosswalk, tmp_path):
-    (tmp_path / "flows.csv").write_text(f'{made.HEADER}\n01,001,1.0,1,AL,A,1e+05,1,"-1,234"\n')
+@pytest.mark.parametrize("agi", ["-1,234", "\N{MINUS SIGN}1234", "(1,234)", "1234-"])
+def test_whole_numbers_as_other_programs_write_them(agi, crosswalk, tmp_path):
+    (tmp_path / "flows.csv").write_text(f'{made.HEADER}\n01,001,1.0,1,AL,A,1e+05,1,"{agi}"\n', encoding="utf-8")
     assert as_dict(read_flows(tmp_path / "flows.csv", crosswalk)) == {(100, 100): (100_000, -1234)}
 
 

@@ -7,7 +7,9 @@ from scipy import stats
 from pcdemand import InputError
 from pcdemand.migration import simulate_country
 from pcdemand.migration.choice_probabilities import Origin, choose, split_origins
-from pcdemand.migration.model import build_markets, describe_moves
+from pcdemand.migration.model import build_markets, move_covariates
+
+pytestmark = pytest.mark.slow  # they compile the quadrature
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +25,7 @@ def test_shares_match_households_drawn_from_the_model():
     country, preferences, truth = simulate_country(12)
     rng, count = np.random.default_rng(0), 400_000
     pairs = country.pairs[country.pairs["origin"] == 5]
-    terms, incomes = describe_moves(country.zones, pairs), country.incomes.query("zone == 5")
+    terms, incomes = move_covariates(country.zones, pairs), country.incomes.query("zone == 5")
     bins = rng.choice(7, count, p=incomes["share"])
     utilities = (
         (terms[preferences.beta.index] @ preferences.beta + truth["xi"][pairs.index]).to_numpy()
@@ -43,7 +45,11 @@ def test_shares_down_to_one_in_a_million(spread):
     preferences = simulate_country(8).preferences._replace(costs=np.array([1.0 + spread]), spreads=np.array([spread]))
     utilities = np.linspace(0.6, -1.2, 10) if spread else np.linspace(0.0, -1.2, 10)
     random = np.array([np.linspace(-0.2, 0.4, 10), 0.2 * np.cos(np.arange(10))])
-    shares = choose(Origin(np.arange(10), np.ones(1), np.ones(1), np.zeros((1, 10)), random), preferences, utilities)[0]
+    covariates = random / preferences.sigma.to_numpy()[:, None]
+    origin = Origin(
+        rows=np.arange(10), weights=np.ones(1), incomes=np.ones(1), log_rents=np.zeros(10), random=covariates
+    )
+    shares = choose(origin, preferences, utilities)[0]
 
     def cdf(x):
         x = x.clip(-1, 1)
@@ -93,7 +99,7 @@ def test_micro_targets_scatter_about_the_model_by_their_errors(simulated):
     country, preferences, truth = simulated
     zones, pairs = country.zones, country.pairs
     flows = np.zeros((len(pairs), 7))
-    for origin in split_origins(zones, pairs, country.incomes, preferences):
+    for origin in split_origins(zones, pairs, country.incomes):
         flows[origin.rows] = origin.weights * choose(origin, preferences, truth["utility"].to_numpy()[origin.rows]).T
     listed = pairs.assign(movers=flows.sum(axis=1), money=flows @ origin.incomes).query("returns > 0")
     sums = listed.groupby(["origin", listed["destination"].map(zones["state"]).rename("state")]).sum()

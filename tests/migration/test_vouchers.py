@@ -11,8 +11,10 @@ from scipy import optimize
 from pcdemand import InputError
 from pcdemand.migration import Policy, simulate_country, study_vouchers
 from pcdemand.migration.choice_probabilities import choose, split_origins
-from pcdemand.migration.vouchers.national_bounds import Nation
+from pcdemand.migration.vouchers.national_bounds import NationalBounds, NationalData
 from pcdemand.migration.vouchers.true_outcomes import true_outcomes
+
+pytestmark = pytest.mark.slow  # they compile the grid's kernels
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +58,7 @@ def test_with_nothing_hidden_the_bounds_meet_at_the_truth():
 def test_the_greedy_search_matches_enumeration(origin, targeted):
     simulated = simulate_country(8)
     country, preferences, truth = simulated
-    market = list(split_origins(country.zones, country.pairs, country.incomes, preferences))[origin - 1]
+    market = split_origins(country.zones, country.pairs, country.incomes)[origin - 1]
     rows, size = market.rows, country.zones["market_size"][origin]
     shares = truth["share"].to_numpy()[rows]
     hidden = np.argsort(shares)[:3]
@@ -84,7 +86,7 @@ def test_the_greedy_search_matches_enumeration(origin, targeted):
         return true_outcomes(simulated._replace(truth=truth.assign(utility=utilities)), Policy(offered))
 
     listed = pd.DataFrame([outcomes(each) for each in product([0, 0.5, 1], repeat=3) if sum(each) <= 1.5])
-    found = Nation(replace(country, pairs=pairs, zones=zones), preferences).bound(Policy(offered))
+    found = NationalBounds(NationalData(replace(country, pairs=pairs, zones=zones)), preferences).bound(Policy(offered))
     # The search stops within 2% of an outcome, and the lattice errs by about 1%.
     error = (found - np.transpose([listed.min(), listed.max()])).abs().max(axis=1)
     assert (error <= 0.03 * listed.abs().max()).all()
@@ -99,7 +101,8 @@ def test_higher_costs_blunt_the_vouchers():
         values @ households / households.sum() for values in (np.tile(preferences.costs, 12), country.incomes["income"])
     )
     rent = 12 * country.zones["rent"] @ country.zones["market_size"] / country.zones["market_size"].sum()
-    assert study.cost == pytest.approx(cost * income * rent / 30_000) and study.cost < 50_000
+    assert study.cost == pytest.approx(cost * income * rent / 30_000)
+    assert study.cost < 50_000
     assert 0 < study.costly.loc[("all", "movers"), "upper"] < study.table.loc[("all", "movers"), "lower"] / 2
 
 
@@ -107,7 +110,8 @@ def test_if_rent_does_not_matter_vouchers_move_nobody():
     country, preferences, _ = simulate_country(12)
     table = study_vouchers(country, preferences._replace(alpha=0.0)).table
     spending = table.index.get_level_values("measure") == "spending"
-    assert (table[~spending] == 0).all(axis=None) and (table[spending] > 0).all(axis=None)
+    assert (table[~spending] == 0).all(axis=None)
+    assert (table[spending] > 0).all(axis=None)
 
 
 @pytest.mark.parametrize(

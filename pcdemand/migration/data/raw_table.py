@@ -18,6 +18,7 @@ from pcdemand.migration.data.raw_files import WORKBOOKS, RawFile, Rows, delimite
 Columns = Mapping[str, Sequence[str]]  #: our name for each column, and the publishers' names for it
 # R writes 100000 as 1e+05. A spreadsheet's 1.23E+06 has lost digits, and 1.000 may be a thousand, so neither is taken.
 WHOLE = r"[-+]?(([0-9]{1,15}|[0-9]{1,3}(,[0-9]{3}){1,4})(\.00?)?|[1-9]e\+0[0-9])"
+OTHER_NEGATIVES = "^(?:\N{MINUS SIGN}(.+)|[(](.+)[)]|(.+)-)$"  # a true minus sign, brackets, or a minus at the end
 BLANKS = ("", ".", "na", "nan")
 HEADER_WITHIN = 60  # rows of the top
 NOT_DATA = "headings, notes and blank lines"
@@ -86,6 +87,7 @@ def whole_numbers(text: pd.Series, marks: Sequence[str] = ()) -> pd.Series:
     Codes are read this way too, so ``06037``, ``6037`` and ``6037.0`` are one county.
     """
     text = text.mask(text.str.lower().isin(marks), "-1")
+    text = text.str.replace(OTHER_NEGATIVES, r"-\1\2\3", regex=True)
     return text.where(text.str.fullmatch(WHOLE), "nan").str.replace(",", "").astype(float)
 
 

@@ -1,0 +1,142 @@
+"""Whether a fit is one that the moving costs and the vouchers can be worked out from.
+
+They use this package's own formulas for the migration model, and the country's own tables, and take only the values
+of the parameters from a fit. So the fit must have the same utility and the same data. How it was estimated is free.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+
+import numpy as np
+import pandas as pd
+
+from pcdemand import Fit, InputError, Model
+from pcdemand.data.ids import positions
+from pcdemand.migration.data.country import Country, check_country
+from pcdemand.migration.model import (
+    ALPHA,
+    BIN_COLUMNS,
+    LINEAR,
+    RANDOM,
+    UTILITY,
+    Preferences,
+    agent_table,
+    product_table,
+)
+
+#: The arguments of ``Model`` that bear only on how the parameters are estimated.
+ESTIMATION = ("instruments", "endogenous", "micro_moments", "fixed")
+#: Those that are formulas. They are compared by the parameters that they give, so the order of terms is free.
+FORMULAS = ("linear", "random", "demographics", "spreads")
+ONLY_DEFAULT = "Moving costs and vouchers are worked out only for the utility in build_model."
+OTHER_DATA = (
+    "Give the country that was fitted. To carry the estimates over to this one, give Preferences.of(fit.params)."
+)
+
+
+def checked_preferences(country: Country, fit: Fit | Preferences) -> Preferences:
+    """The preferences in a fit, which must be of the migration model and of this country; or the ones given."""
+    check_country(country)
+    if isinstance(fit, Fit) and ALPHA in fit.params:
+        _check_model(fit.model)
+        preferences = Preferences.of(fit.params)
+        _check_unused_parameters(fit, preferences)
+        _check_markets(fit, country)
+    elif isinstance(fit, Preferences):
+        preferences = fit
+    else:
+        raise InputError(
+            f"fit is not a fit of the migration model, with its {ALPHA}. Give the result of fit_country, or "
+            "Preferences."
+        )
+    for name, value in preferences.params.items():
+        is_scale = name == ALPHA or str(name).startswith("sigma")
+        if not np.isfinite(value) or (is_scale and value < 0):
+            raise InputError(f"{name} is {value:g}. Preferences are finite, and alpha and spreads are not negative.")
+    return preferences
+
+
+def is_estimated(fit: Fit) -> bool:
+    """Whether a fit has free parameters, and so sampling error. One from ``pcd.calibrate`` has none."""
+    return not fit.covariance.empty
+
+
+def _check_model(model: Model) -> None:
+    """Refuse the differences that the parameters' names would not show, such as another shock."""
+    for argument in (field.name for field in fields(Model)):
+        if argument in (*ESTIMATION, *FORMULAS, "tastes"):
+            continue
+        given = getattr(model, argument)
+        usual = getattr(UTILITY, argument)
+        if given != usual:
+            raise InputError(
+                f"The fit's model has {argument}={given!r}, where the migration model has {usual!r}. {ONLY_DEFAULT} "
+                "Fit that, or ask this fit with fit.counterfactual."
+            )
+    if isinstance(model.tastes, Mapping):
+        tastes = dict.fromkeys(("1", *RANDOM), "normal") | dict(model.tastes)
+    else:
+        tastes = dict.fromkeys(("1", *RANDOM), model.tastes)
+    for term, taste in tastes.items():
+        # Any other term has a sigma of zero, so its distribution matters only if it is put through exp.
+        matters = term in ("1", *RANDOM) or taste == "lognormal"
+        if matters and taste != UTILITY.tastes:
+            raise InputError(
+                f"The fit's model has {taste!r} tastes for {term!r}, where the migration model has "
+                f"{UTILITY.tastes!r}. {ONLY_DEFAULT} Fit that, or ask this fit with fit.counterfactual."
+            )
+
+
+def _check_unused_parameters(fit: Fit, preferences: Preferences) -> None:
+    """A parameter that ``Preferences`` has no place for must be held at zero, and not merely estimated there."""
+    unused = fit.covariance.index.difference(preferences.params.index)
+    if len(unused):
+        raise InputError(
+            f"The fit estimates {unused[0]}, which is 0 in the migration model. {ONLY_DEFAULT} Fix it at 0, and fit "
+            "again."
+        )
+
+
+def _check_markets(fit: Fit, country: Country) -> None:
+    """Further columns, such as instruments, are free, and so are the order of the rows and the spelling of ids."""
+    zones = country.zones.index
+    fitted_zones = fit.markets.ids
+    found = positions(fitted_zones.to_series(), zones)
+    if (found < 0).any():
+        raise InputError(f"The fit has zone {fitted_zones[found < 0][0]}, which the country lacks. {OTHER_DATA}")
+    if len(found) < len(zones):
+        raise InputError(f"The country has zone {zones.delete(found)[0]}, which the fit lacks. {OTHER_DATA}")
+
+    ids = ["market_ids", "product_ids"]
+    _check_table("products", fit.markets.products, product_table(country), ids, ["shares", "rent", *LINEAR])
+    agents = fit.markets.agents
+    assert agents is not None  # since the model has demographics
+    _check_table("agents", agents, agent_table(country), ["market_ids"], [*BIN_COLUMNS, "weights", "burden"])
+    nodes = agents.filter(regex="^nodes").columns
+    if len(nodes):
+        raise InputError(f"The fit's agents have their own tastes, in {nodes[0]}. {ONLY_DEFAULT} Fit without them.")
+
+
+def _check_table(name: str, fitted: pd.DataFrame, usual: pd.DataFrame, ids: list[str], columns: Sequence[str]) -> None:
+    """Compare the fit's products or agents with the country's, in some columns."""
+    missing = [column for column in (*ids, *columns) if column not in fitted]
+    if missing:
+        raise InputError(f"The fit's {name} have no column {missing[0]!r}, which build_markets gives. {OTHER_DATA}")
+    if len(fitted) != len(usual):
+        raise InputError(f"The fit has {len(fitted):,} {name}, and the country {len(usual):,}. {OTHER_DATA}")
+    known = {column: pd.Index(usual[column].unique()) for column in ids}
+
+    def in_order(table: pd.DataFrame) -> pd.DataFrame:
+        numbered = table.assign(**{column: positions(table[column], known[column]) for column in ids})
+        return numbered[[*ids, *columns]].astype(float).sort_values([*ids, *columns])
+
+    fitted = in_order(fitted)
+    usual = in_order(usual)
+    for column in usual:
+        # The tolerance lets a table pass through a file in single precision.
+        differs = ~np.isclose(fitted[column], usual[column], rtol=1e-6, atol=1e-12)
+        if differs.any():
+            zone = known["market_ids"][int(usual["market_ids"].iloc[differs.argmax()])]
+            raise InputError(
+                f"The fit's {name} differ from the country's in {column!r}, first in zone {zone}. {OTHER_DATA}"
+            )
