@@ -8,6 +8,7 @@ from pcdemand.data.markets import Markets
 from pcdemand.data.zero_treatments import treat_zeros
 from pcdemand.engines.pure.invert import Inversion, StepSize, invert
 from pcdemand.errors import FitWarning, InputError
+from pcdemand.estimators.censored.settings import CensoredQuantile, Tobit
 from pcdemand.estimators.gmm.settings import CUE, GMM, MPEC, NUTS
 from pcdemand.estimators.likelihood.settings import MLE, DynamicMLE
 from pcdemand.estimators.sampling_zeros.settings import PPML, GandhiLuShi
@@ -33,6 +34,7 @@ __all__ = [
     "NUTS",
     "PPML",
     "SMC",
+    "CensoredQuantile",
     "Comparison",
     "ConfidenceSet",
     "Counterfactual",
@@ -48,6 +50,7 @@ __all__ = [
     "Model",
     "Simulation",
     "StepSize",
+    "Tobit",
     "approximate",
     "bootstrap_markets",
     "build_instruments",

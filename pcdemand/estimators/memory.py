@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pcdemand.engines.pure.draws import default_draws, is_random
+from pcdemand.engines.pure.sensitivity import engine as sensitivity
 from pcdemand.errors import InputError
 from pcdemand.estimators.gmm.settings import GMM
 from pcdemand.estimators.registry import method_of
@@ -28,6 +29,8 @@ def check_size(problem: Problem, estimator: Any) -> int:
         needs |= _particle_needs(problem, estimator)
     if method.engine == "pure":
         needs |= _pure_engine_needs(problem, draws)
+    elif method.engine == "sensitivity":
+        needs |= _sensitivity_engine_needs(problem, draws)
     else:  # the logit estimators integrate as GMM does by default
         needs |= _logit_engine_needs(problem, estimator if isinstance(estimator, GMM) else GMM(draws=draws))
     total = sum(needs.values())
@@ -83,6 +86,21 @@ def _pure_engine_needs(problem: Problem, draws: int | None) -> Needs:
     n_options = 1 + int(np.bincount(products.market, ~problem.censored).max())
     phrase = f"{n_consumers:,} consumers choosing among {n_options:,} options. Lower draws, or split the largest market"
     return {phrase: 2 * FLOAT_BYTES * n_options * (n_consumers + n_options)}
+
+
+def _sensitivity_engine_needs(problem: Problem, draws: int | None) -> Needs:
+    """For the largest market: three numbers for each option in each consumer's cells, and its switching rates."""
+    if sensitivity.has_closed_form(problem):
+        return {}
+    products = problem.products
+    n_consumers = int(np.diff(problem.utility.agents.offsets).max())
+    if len(sensitivity.drawn_terms(problem.utility)):
+        n_consumers = max(n_consumers, int(draws or sensitivity.default_draws(problem)))
+    n_options = 1 + int(np.diff(products.offsets).max())
+    n_chosen = 1 + int(np.bincount(products.market, ~problem.censored).max())
+    n_cells = n_consumers * sensitivity.count_cells(problem)
+    phrase = f"{n_consumers:,} consumers choosing among {n_options:,} options. Lower draws, or split the largest market"
+    return {phrase: FLOAT_BYTES * (3 * n_options * n_cells + n_chosen**2)}
 
 
 def _logit_engine_needs(problem: Problem, settings: GMM) -> Needs:

@@ -5,6 +5,7 @@ from dataclasses import Field, dataclass
 from typing import Any, ClassVar, Literal, Protocol
 
 from pcdemand.errors import InputError
+from pcdemand.estimators.censored.settings import CensoredQuantile, Tobit
 from pcdemand.estimators.estimate import Estimate
 from pcdemand.estimators.gmm.settings import CUE, GMM, MPEC, NUTS
 from pcdemand.estimators.likelihood.settings import MLE, DynamicMLE
@@ -25,10 +26,10 @@ class Method:
 
     settings: type[Estimator]  #: saved fits store it under the class's name, which must therefore never change
     module: str  #: inside ``pcdemand.estimators``; it has ``estimate(settings, problem)``
-    engine: Literal["pure", "logit"]  #: which one inverts its shares, and so what its memory goes to
+    engine: Literal["pure", "sensitivity", "logit"]  #: which one inverts its shares, and so what its memory goes to
     particles: bool = False  #: whether it keeps many parameter values at once, which a cluster can share out
     spreads: bool = False  #: whether it fits a model with ``spreads``
-    sampling_zeros: bool = False  #: whether it explains a zero under a logit shock by there being few consumers
+    sampling_zeros: bool = False  #: whether it takes a zero under a logit shock, though it has no ``share_limit``
     checks_identification: bool = False  #: whether it replaces ``Problem``'s checks of terms and instruments
 
     @property
@@ -44,6 +45,10 @@ class Method:
 #: By the ``method`` of a spec file.
 METHODS = {
     "smc": Method(SMC, "smc.estimator", "pure", particles=True, spreads=True),
+    "tobit": Method(Tobit, "censored.estimator", "sensitivity", spreads=True, sampling_zeros=True),
+    "censored_quantile": Method(
+        CensoredQuantile, "censored.estimator", "sensitivity", spreads=True, sampling_zeros=True
+    ),
     "gmm": Method(GMM, "gmm.estimator", "logit"),
     "cue": Method(CUE, "gmm.estimator", "logit"),
     "nuts": Method(NUTS, "gmm.estimator", "logit"),
@@ -57,11 +62,14 @@ METHODS = {
 
 
 def default_estimator(problem: Problem) -> Estimator:
-    """GMM for a logit shock with no zero shares and no spreads, and otherwise the sampler."""
+    """GMM for a logit shock with no zero shares and no spreads, and otherwise the sampler, unless effects are absorbed.
+
+    The sampler cannot absorb them, and Tobit can.
+    """
     model = problem.model
     if model.shock == "logit" and not problem.censored.any() and not model.spreads:
         return GMM()
-    return SMC()
+    return Tobit() if model.absorb else SMC()
 
 
 def method_of(estimator: object) -> Method:

@@ -30,9 +30,9 @@ LAYERS = {
     ],
     "engines": [{"__init__", "protocol"}, {"pure", "logit"}],
     "estimators": [
-        {"__init__", "estimate"},
+        {"__init__", "estimate", "clusters"},
         {"smc", "gmm"},
-        {"likelihood", "sampling_zeros"},
+        {"likelihood", "sampling_zeros", "censored"},
         {"registry"},
         {"memory"},
     ],

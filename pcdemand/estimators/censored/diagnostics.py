@@ -1,0 +1,214 @@
+"""What a censored regression tells its user: why it failed, what to doubt, and the lines of its summary."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.stats import chi2
+
+from pcdemand.estimators.censored.censoring import least_quantity
+from pcdemand.estimators.censored.instruments import predict
+from pcdemand.estimators.censored.normality import find_departures
+from pcdemand.estimators.censored.rounds import Search
+from pcdemand.estimators.censored.search import Solution
+from pcdemand.model.distributions import is_drawn_and_unbounded
+from pcdemand.runtime.arrays import Floats
+
+WEAK = 10.0  # an F statistic
+FEW_SURE = 15  # rows that are sure to sell, for each parameter
+MANY_UNKNOWN = 0.1  # of the kept rows
+MUCH_SIMULATION = 0.25  # of a parameter's variance
+LARGE_BIAS = 3.0  # standard errors
+FEW_ROWS_FOR_EFFECT = 4.0
+
+
+@dataclass
+class Report:
+    failures: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    facts: dict[str, str] = field(default_factory=dict)
+
+    def judge_search(self, search: Search, solution: Solution, unidentified: int | None) -> None:
+        """``unidentified`` is a searched parameter's place among them."""
+        specification = solution.moments.specification
+        names = search.space.names
+        if not solution.point.regression.converged:
+            self.failures.append(
+                "The regression did not converge. The terms may fit the utilities exactly, or nearly separate the "
+                "zeros from the other rows. Use fewer terms or effects."
+            )
+        elif unidentified is not None:
+            name = np.array(names)[specification.searched][unidentified]
+            self.failures.append(
+                f"{name} is not identified: the terms, the effects and the other tastes can undo any change in it. "
+                "Fix it, or add a micro moment that depends on it. Without absorbed effects, pcd.SMC() reports the "
+                "range that the data allow."
+            )
+        elif not solution.converged:
+            self.failures.append(
+                f"The search stopped {solution.distance:.2g} standard errors from a solution, and there may be none. "
+                "The tastes are probably not identified. Fix some, add micro moments, or give a start. Without "
+                "absorbed effects, pcd.SMC() reports the range that the data allow."
+            )
+        if search.scale_coefficient is not None and not search.scale_factor(solution.point.values) > 0:
+            self.failures.append(
+                f"The data give {names[search.scale_coefficient]} the opposite sign to its fixed value, so it cannot "
+                "set the scale of utility. Check its instruments, or fix a sigma in its place."
+            )
+
+    def describe_censoring(self, search: Search) -> None:
+        problem = search.problem
+        shock = problem.model.shock
+        unlimited = np.count_nonzero(problem.censored & (problem.share_limits == 0))
+        thin = np.count_nonzero(search.censoring.censored & ~problem.censored)
+        parts = []
+        if search.censoring.floor:
+            parts.append(f"below a share of {search.censoring.floor:.2g}, which takes in {thin:,} positive shares")
+        elif unlimited:
+            parts.append(f"a zero is under {least_quantity(problem) / 2:.2g}, half the least positive quantity")
+        if problem.share_limits.any():
+            parts.append("at share_limit")
+        if parts:
+            self.facts["Censoring"] = "; ".join(parts)
+        if unlimited and (shock == "logit" or is_drawn_and_unbounded(shock)):
+            self.warnings.append(
+                f"A {shock} shock gives every product a positive share, so {unlimited:,} zeros were read as less than "
+                "half of the smallest positive quantity. The estimates depend on that. Give a share_limit column if "
+                "you know the threshold, or choose a bounded shock. If zeros come from having few buyers, use "
+                "pcd.PPML()."
+            )
+        if thin > 0.4 * np.count_nonzero(~problem.censored):
+            self.warnings.append(
+                f"{thin:,} positive shares are too thin for the simulated consumers, and were censored, which wastes "
+                "what they say. Raise draws."
+            )
+        empty = [f"{count:,} of {name!r}" for name, count in search.sample.empty_effects.items() if count]
+        if empty:
+            n_rows = np.count_nonzero(~search.sample.rows)
+            self.facts["Left out"] = f"{n_rows:,} rows, of effects whose rows are all zero"
+            self.warnings.append(
+                f"Some effects have rows that are all zero or censored: {' and '.join(empty)}. Those effects are minus "
+                f"infinity, and their {n_rows:,} rows say nothing of the coefficients. To learn from such groups, put "
+                "their characteristics in place of their effects, and use pcd.Tobit() or pcd.SMC()."
+            )
+
+    def describe_bias(self, name: str, shift: float) -> None:
+        self.facts["Bias"] = f"corrected for the noise in the effects; most in {name}, by {shift:.1f} standard errors"
+        if shift > LARGE_BIAS:
+            self.warnings.append(
+                f"The effects have so few positive shares that correcting for their noise moved {name} by {shift:.1f} "
+                "standard errors, and some bias may remain. Absorb fewer effects, or compare with pcd.PPML()."
+            )
+
+    def judge_instruments(self, search: Search, solution: Solution, strengths: Floats) -> None:
+        specification = solution.moments.specification
+        space = search.space
+        estimated = np.array(space.names)[specification.regressed | specification.searched]
+        by_term = specification.sample.first_stage.strengths
+        by_term = {name: strength for name, strength in by_term.items() if f"beta[{name}]" in estimated}
+        if by_term:
+            self.facts["First stage"] = ", ".join(f"F = {value:,.1f} for {name}" for name, value in by_term.items())
+        if weak := [f"{name} (F = {value:.1f})" for name, value in by_term.items() if value < WEAK]:
+            self.warnings.append(
+                f"The instruments are weak for {', '.join(weak)}, so the estimates and their errors may mislead. Find "
+                "stronger ones. Without absorbed effects, pcd.SMC() gives intervals that allow for weak ones."
+            )
+
+        values = solution.point.values
+        errors = np.linalg.norm(np.linalg.pinv(solution.linearisation.jacobian, 1e-30), axis=1)
+        vague = []
+        for k, strength, error in zip(np.flatnonzero(specification.searched), strengths, errors, strict=True):
+            is_vague = error > 2 * max(abs(values[k]), space.typical[k]) and not space.at_zero(values)[k]
+            if space.is_taste[k] and (strength < WEAK or is_vague):
+                vague.append(space.names[k])
+        if vague:
+            self.warnings.append(
+                f"The data barely identify {', '.join(vague)}: the instruments built for the tastes are weak, so the "
+                "errors may mislead. Fix some tastes, or add micro moments. Without absorbed effects, pcd.SMC() "
+                "reports the range that the data allow."
+            )
+
+        residuals = solution.linearisation.residuals
+        n_extra = len(residuals) - np.count_nonzero(specification.searched)
+        if n_extra > 0:
+            p_value = chi2.sf(residuals @ residuals, n_extra)
+            self.facts["Moments"] = f"J = {residuals @ residuals:.1f} with {n_extra} to spare, p = {p_value:.3f}"
+            if p_value < 0.001:
+                self.warnings.append(
+                    f"The model cannot match the micro moments and the shares together (p = {p_value:.1g}). See "
+                    "fit.micro_moments, and allow richer tastes or larger errors for the moments."
+                )
+
+    def judge_tobit(self, search: Search, solution: Solution) -> None:
+        tobit = solution.moments.specification
+        departures = find_departures(tobit, solution.point)
+        if departures:
+            self.facts["Residuals"] = ", ".join(f"{found.name} {found.size:.2f}" for found in departures[:2])
+        else:
+            self.facts["Residuals"] = "too few for each effect to test whether they are normal"
+        if faults := [f"{found.name} is {found.size:.2f}" for found in departures if found.matters]:
+            self.warnings.append(
+                f"The errors are far from the independent normal ones that Tobit assumes: {', and '.join(faults)}. "
+                "With many zeros this biases the estimates. Compare with pcd.CensoredQuantile(), which does not "
+                "assume it."
+            )
+        if tobit.sample.censored.any():
+            n_sure = np.count_nonzero(predict(tobit, solution.point, search.second_engine, False).shares)
+            if n_sure < FEW_SURE * len(search.problem.parameters.free):
+                self.warnings.append(
+                    f"Too few rows are sure to sell: only {n_sure:,} are more likely to sell than not. So the "
+                    "estimates rest on the normal tail. Compare with pcd.CensoredQuantile(quantile=0.9), or with "
+                    "pcd.SMC()."
+                )
+
+    def judge_quantile(self, solution: Solution, quantile: float) -> None:
+        sample = solution.moments.specification.sample
+        n_kept = len(sample.censored)
+        n_unknown = np.count_nonzero(sample.censored & (solution.point.regression.residuals > 0))
+        self.facts["Rows kept"] = (
+            f"{n_kept:,} of {len(sample.rows):,} that are likely to sell; {np.count_nonzero(sample.censored):,} are "
+            f"censored, {n_unknown:,} of unknown sign"
+        )
+        remedy = f"Raise quantile above {quantile:g}, or use pcd.Tobit(), which uses every row."
+        n_parameters = len(sample.problem.parameters.free)
+        if n_kept < FEW_SURE * n_parameters + FEW_ROWS_FOR_EFFECT * sample.n_effects:
+            self.warnings.append(
+                f"Too few rows are sure to sell: {n_kept:,}, for {n_parameters} parameters and {sample.n_effects:,} "
+                f"effects. The estimates and their errors may mislead. {remedy}"
+            )
+        if n_unknown > MANY_UNKNOWN * n_kept:
+            self.warnings.append(
+                f"{n_unknown:,} of the {n_kept:,} kept rows are zeros whose xi has an unknown sign, so the estimates "
+                f"lean on normal errors after all. Raise quantile above {quantile:g}, or use pcd.SMC()."
+            )
+
+    def warn_of_zero(self, name: str) -> None:
+        self.warnings.append(
+            f"{name} is estimated at zero, so the data show no variation in that taste. Its interval is approximate. "
+            "Consider removing the random term."
+        )
+
+    def judge_bounds(self, search: Search, values: Floats) -> None:
+        space = search.space
+        values = values[: len(space.names)]
+        for k in np.flatnonzero(space.is_bounded & np.isclose(values, space.bounds, rtol=1e-9, atol=0).any(axis=0)):
+            self.warnings.append(
+                f"{space.names[k]} is at its bound, {values[k]:g}, where standard errors do not hold. Widen the bound, "
+                "or fix the parameter."
+            )
+
+    def judge_errors(self, search: Search, solution: Solution, variances: Floats, simulation: Floats) -> None:
+        clusters = solution.moments.specification.sample.clusters
+        self.facts["Errors"] = clusters.description
+        self.warnings += clusters.warnings
+        if not search.engine.is_simulated:
+            return
+        self.facts["Consumers"] = f"{int(search.engine.draws.counts.max()):,} a market"
+        free = np.flatnonzero(search.space.is_free)
+        parts = simulation[free] / variances[free]
+        if np.isfinite(parts).all():
+            self.facts["Consumers"] += f", whose draws cause at most {parts.max():.0%} of a variance"
+            if parts.max() > MUCH_SIMULATION:
+                self.warnings.append(
+                    f"The draws cause {parts.max():.0%} of the variance of {search.space.names[free[parts.argmax()]]}, "
+                    "so another seed would move it. Raise draws."
+                )

@@ -1,0 +1,233 @@
+"""``Tobit`` and ``CensoredQuantile``, from a problem to an ``Estimate``. docs/censored.md has the method."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pcdemand.errors import InputError
+from pcdemand.estimators.censored import diagnostics
+from pcdemand.estimators.censored.equations import predict_micro
+from pcdemand.estimators.censored.inference import Inference, infer, unidentified
+from pcdemand.estimators.censored.regression import Unknowns, regress
+from pcdemand.estimators.censored.rounds import Search, TobitFit, independent_columns
+from pcdemand.estimators.censored.search import Solution
+from pcdemand.estimators.censored.settings import CensoredQuantile, CensoredSettings
+from pcdemand.estimators.estimate import Estimate, NormalErrors
+from pcdemand.model.problem import Problem
+from pcdemand.runtime.arrays import Floats
+
+MATERIAL_BIAS = 0.3  # standard errors; a smaller one costs a 95% interval about one point of coverage
+
+
+class Result(NamedTuple):
+    """The model's parameters, then the controls' coefficients, then the errors' standard deviation."""
+
+    values: Floats
+    covariance: Floats
+    simulation_variances: Floats
+
+
+def estimate(settings: CensoredSettings, problem: Problem) -> Estimate:
+    check_model(type(settings).__name__, problem)
+    quantile = settings.quantile if isinstance(settings, CensoredQuantile) else None
+    search = Search(problem, settings)
+    with np.errstate(all="ignore"):  # a trial point may overflow, which rejects it
+        solution, tobit = _solve(search, quantile)
+        report = diagnostics.Report()
+        report.judge_search(search, solution, unidentified(solution))
+
+        specification = solution.moments.specification
+        point = solution.point
+        deviation = 1 / point.regression.unknowns.precision
+        values = np.concatenate([point.values, specification.control_coefficients(point), [deviation]])
+        inference = None if report.failures else infer(solution, *search.simulation_errors(point))
+        corrected = values if inference is None else _correct_bias(search, solution, values, inference, report)
+        columns = _columns(search, solution, tobit, corrected)
+        result = _on_the_models_scale(search, corrected, inference)
+
+        report.describe_censoring(search)
+        if inference is not None:
+            report.judge_instruments(search, solution, inference.strengths)
+            if quantile is None:
+                report.judge_tobit(search, solution)
+            else:
+                report.judge_quantile(solution, quantile)
+        result = _settle_at_zero(search, point.values, result, report)
+        report.judge_bounds(search, result.values)
+        report.judge_errors(search, solution, np.diag(result.covariance), result.simulation_variances)
+
+    factor = abs(search.scale_factor(corrected))
+    free = np.flatnonzero(search.space.is_free)
+    is_tobit = quantile is None
+    control = np.zeros(len(problem.shares))
+    control[specification.sample.rows] = specification.controls @ result.values[len(point.values) : -1]
+    residuals = solution.linearisation.residuals
+    return Estimate(
+        method="Tobit" if is_tobit else f"censored quantile regression at {quantile:g}",
+        theta=result.values[free],
+        covariance=result.covariance[np.ix_(free, free)],
+        columns={name: factor * column for name, column in columns.items()} | {"censored": search.censoring.censored},
+        objective=float(residuals @ residuals) if len(residuals) else point.regression.loss,
+        converged=not report.failures,
+        warnings=(*report.failures, *report.warnings),
+        facts=report.facts,
+        micro=problem.micro.table(predict_micro(problem.micro, point.inversion)[0], solution.moments.micro_errors),
+        auxiliary=_auxiliary(search, result) if is_tobit else None,
+        normal_errors=NormalErrors(control, float(result.values[-1])) if is_tobit else None,
+    )
+
+
+def check_model(name: str, problem: Problem) -> None:
+    """Refuse what the censored regressions cannot fit."""
+    for argument in ("nests", "costs"):
+        if getattr(problem.model, argument):
+            raise InputError(
+                f"{name} cannot fit a model with {argument}. With a logit shock and no zeros use pcd.GMM(), and "
+                "otherwise remove it."
+            )
+    agents = problem.utility.agents
+    if (agents.weights < 0).any():
+        row = int(agents.weights.argmin())
+        market = problem.market_ids.tolist()[np.searchsorted(agents.offsets, row, side="right") - 1]
+        raise InputError(
+            f"An agent in market {market!r} has weight {agents.weights[row]:g}. {name} treats agents as consumers, so "
+            "give weights of 0 or more, not a sparse grid's."
+        )
+    for moment in problem.micro.moments:
+        if moment.std_error is None:
+            raise InputError(f"{name} weights the micro moment {moment.name!r} by its std_error. Give one.")
+
+
+def _solve(search: Search, quantile: float | None) -> tuple[Solution, TobitFit | None]:
+    """The solution, and for a quantile regression the Tobit fit that chose its rows."""
+
+    def finish(solution: Solution) -> tuple[Solution, TobitFit | None]:
+        return (solution, None) if quantile is None else search.quantile(solution, quantile)
+
+    solution, tobit = finish(search.tobit(final=quantile is None))
+    factor = search.scale_factor(solution.point.values)
+    if search.scale_coefficient is not None and factor > 0:
+        space = search.space
+        values = space.rescale(solution.point.values, factor)
+        if (np.clip(values, *space.bounds) != values)[space.is_bounded].any():
+            return finish(search.within_bounds(values, final=quantile is None))
+    return solution, tobit
+
+
+def _correct_bias(
+    search: Search, solution: Solution, values: Floats, inference: Inference, report: diagnostics.Report
+) -> Floats:
+    """Take out the bias from many small groups. The parameters' is left if it is negligible beside their errors."""
+    space = search.space
+    n = len(space.is_free)
+    if not search.problem.model.absorb:
+        return values
+    corrected = values - inference.bias
+    # The correction is a linear one, which holds neither at a bound nor past it.
+    specification = solution.moments.specification
+    corrected[:n] = np.clip(corrected[:n], *specification.bounds)
+    on_bound = (values[:n] == specification.bounds).any(axis=0)
+    corrected[:n][on_bound] = values[:n][on_bound]
+
+    before = _on_the_models_scale(search, values, inference)
+    after = _on_the_models_scale(search, corrected, inference)
+    shifts = (np.abs(after.values - before.values) / np.sqrt(np.diag(before.covariance)))[:n][space.is_free]
+    if not shifts.max() > MATERIAL_BIAS or not search.scale_factor(corrected) > 0:
+        return np.append(values[:-1], corrected[-1])
+    report.describe_bias(np.array(space.names)[space.is_free][shifts.argmax()], shifts.max())
+    return corrected
+
+
+def _on_the_models_scale(search: Search, values: Floats, inference: Inference | None) -> Result:
+    """Rescale utility so that the coefficient that sets its scale has its fixed value, by the delta method."""
+    space = search.space
+    n = len(space.is_free)
+    covariance = np.full((len(values), len(values)), np.nan) if inference is None else inference.covariance
+    simulation = np.zeros_like(covariance) if inference is None else inference.simulation_covariance
+    if search.scale_coefficient is not None:
+        factor = abs(search.scale_factor(values))
+        rescaled = np.append(space.rescale(values[:n], factor), factor * values[n:])
+        jacobian = np.diag(np.append(np.where(space.is_proportional, factor, 1.0), np.full(len(values) - n, factor)))
+        direction = np.append(space.scale_direction(rescaled[:n]), rescaled[n:])
+        jacobian[:, search.scale_coefficient] -= direction / values[search.scale_coefficient]
+        values = rescaled
+        covariance = jacobian @ covariance @ jacobian.T
+        simulation = jacobian @ simulation @ jacobian.T
+    return Result(values, covariance, np.diag(simulation))
+
+
+def _settle_at_zero(search: Search, searched_values: Floats, result: Result, report: diagnostics.Report) -> Result:
+    """Set to zero each deviation that the search ran down to its least.
+
+    Near zero, utilities are linear in the variance and not in the deviation. So the standard error is chosen to make
+    the interval end at the root of the variance's upper 95% limit.
+    """
+    values = result.values.copy()
+    scales = np.ones(len(values))
+    for k in np.flatnonzero(search.space.at_zero(searched_values)):
+        error = np.sqrt(result.covariance[k, k])
+        scales[k] = np.sqrt(1.96 * 2 * values[k] * error) / 1.96 / error
+        values[k] = max(
+            0.0, search.space.bounds[0, k] * (search.space.bounds[0, k] > search.space.default_bounds[0, k])
+        )
+        report.warn_of_zero(search.space.names[k])
+    return Result(values, result.covariance * np.outer(scales, scales), result.simulation_variances * scales**2)
+
+
+def _columns(search: Search, solution: Solution, tobit: TobitFit | None, values: Floats) -> dict[str, Floats]:
+    """``delta`` and ``xi`` at the final values, on the search's scale. Both are upper bounds in a censored row."""
+    space = search.space
+    specification = solution.moments.specification
+    sample = specification.sample
+    point = solution.point
+    parameters = values[: len(point.values)]
+    outcomes = specification.invert(parameters, point).outcomes
+    qualities = outcomes - search.problem.utility.linear.matrix @ parameters[space.is_beta]
+    if not search.problem.model.absorb:
+        return {"delta": outcomes, "xi": qualities}
+
+    # The effects are fitted again, since correcting the bias moved what they were fitted to.
+    unknowns = point.regression.unknowns
+    precision = 1 / values[-1]
+    targets = qualities[sample.rows] - specification.controls @ values[len(parameters) : -1]
+    start = Unknowns(np.empty(0), precision, unknowns.effects * precision / unknowns.precision)
+    refit = regress(targets, np.empty((len(targets), 0)), sample.effects, specification.loss, start, False)
+    effects = np.full(len(outcomes), -np.inf)
+    effects[sample.rows] = refit.unknowns.effects / precision
+    if tobit is not None:
+        effects[search.sample.rows] = _extend_effects(search, solution, tobit, qualities, effects)
+    return {"delta": outcomes, "xi": qualities - effects}
+
+
+def _extend_effects(search: Search, solution: Solution, tobit: TobitFit, qualities: Floats, effects: Floats) -> Floats:
+    """The quantile regression's effects in all of Tobit's rows.
+
+    A group with no kept row takes Tobit's effect, moved by the mean gap between the two estimators in its set.
+    """
+    everything = search.sample
+    kept = solution.moments.specification.sample
+    unknowns = tobit.point.regression.unknowns
+    targets = qualities[everything.rows] - tobit.specification.controls @ tobit.specification.control_coefficients(
+        tobit.point
+    )
+    start = unknowns._replace(coefficients=np.empty(0))
+    refit = regress(targets, np.empty((len(targets), 0)), everything.effects, tobit.specification.loss, start, False)
+    extended = refit.unknowns.effects / unknowns.precision
+    is_kept = kept.rows[everything.rows]
+    gaps = kept.effects.values(effects[kept.rows] - extended[is_kept])
+    for codes, kept_codes, gap in zip(everything.effects.codes, kept.effects.codes, gaps, strict=True):
+        by_group = np.full(codes.max() + 1, gap.mean())
+        by_group[codes[is_kept]] = gap[kept_codes]
+        extended += by_group[codes]
+    return extended
+
+
+def _auxiliary(search: Search, result: Result) -> pd.DataFrame:
+    """The coefficient on each first stage's residual, and the standard deviation of what is left of ``xi``."""
+    first_stage = search.sample.first_stage
+    controlled = np.array(first_stage.names, object)[independent_columns(first_stage.residuals)]
+    names = [*(f"control[{name}]" for name in controlled), "deviation[xi]"]
+    own = slice(len(search.space.is_free), None)
+    table = {"estimate": result.values[own], "std_error": np.sqrt(np.diag(result.covariance))[own]}
+    return pd.DataFrame(table, pd.Index(names, name="parameter"))

@@ -1,0 +1,259 @@
+"""The whole search: rounds in which the instruments are renewed and the equations solved again."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pcdemand.engines.pure.sensitivity.engine import SensitivityEngine, default_draws
+from pcdemand.engines.pure.sensitivity.packing import Sensitivity
+from pcdemand.errors import InputError
+from pcdemand.estimators.censored import censoring as floors
+from pcdemand.estimators.censored.equations import Moments, Point, Specification
+from pcdemand.estimators.censored.instruments import predict, standardise
+from pcdemand.estimators.censored.losses import NormalLoss
+from pcdemand.estimators.censored.regression import Unknowns
+from pcdemand.estimators.censored.sample import Sample, full_sample, orthonormal_basis
+from pcdemand.estimators.censored.search import Solution, solve
+from pcdemand.estimators.censored.selection import quantile_loss, select_rows
+from pcdemand.estimators.censored.settings import CensoredSettings
+from pcdemand.estimators.censored.space import ParameterSpace
+from pcdemand.model.formulas import find
+from pcdemand.model.problem import Problem
+from pcdemand.runtime.arrays import Flags, Floats
+
+MAX_ROUNDS = 6
+QUANTILE_ROUNDS = 2
+RENEW = 1.0  # standard errors; instruments from this close to the estimate are as good as any
+ROUGH = 1.0  # the tolerance of a round that only prepares the next, in standard errors
+BOLDNESS = (0.7, 3.0, 0.15)  # of the starts, which are tried until one converges
+
+
+class TobitFit(NamedTuple):
+    specification: Specification
+    point: Point
+
+
+class Search:
+    """The engines and rows that the rounds share. The rows change once if thin shares turn out to need censoring."""
+
+    def __init__(self, problem: Problem, settings: CensoredSettings) -> None:
+        rng = np.random.default_rng(settings.seed)
+        n_draws = int(settings.draws or default_draws(problem))
+        self.problem = problem
+        self.cluster = settings.cluster or ()
+        self.space = ParameterSpace(problem, settings)
+        self.engine = SensitivityEngine(problem, n_draws, rng)
+        self.second_engine = SensitivityEngine(problem, n_draws, rng)
+        #: The linear coefficient that the regression finds, though it is fixed, while a taste is held in its place.
+        self.scale_coefficient = self.space.scale_coefficient
+        self.tolerance = 0.05 if problem.model.shock == "none" else 0.002
+        self._measured_floor = problem.model.shock == "none" or not self.engine.is_simulated
+        self._censor(floors.floor_without_shock(problem, float(np.median(self.engine.draws.counts))))
+
+    def tobit(self, final: bool) -> Solution:
+        """Tobit's solution. Unless it is ``final``, a rough one will do."""
+        solutions = []
+        for boldness in BOLDNESS[: None if self.scale_coefficient is None and self.space.is_taste.any() else 1]:
+            solutions.append(self._tobit_from(self.space.start(boldness), final))
+            if solutions[-1].converged or (not final and solutions[-1].distance <= ROUGH):
+                break
+        return min(solutions, key=lambda solution: np.nan_to_num(solution.distance, nan=np.inf))
+
+    def _tobit_from(self, values: Floats, final: bool) -> Solution:
+        inversion = self._first_inversion(values)
+        tolerance = ROUGH if self.space.is_taste.any() else self.tolerance
+        start = None
+        for _ in range(MAX_ROUNDS):
+            tobit, point = self.regress(values, inversion, start)
+            instruments = np.empty((len(self.sample.censored), 0))
+            if tobit.searched.any():
+                slopes = predict(tobit, point, self.second_engine, False).taste_slopes(self.censoring.thresholds)
+                instruments = tobit.by_searched(self.sample.terms, slopes[self.sample.rows])
+            solution = solve(self._moments(tobit, point, instruments), point, tolerance)
+            values, inversion, regression = solution.point
+            start = regression.unknowns
+            if self._raise_floor(solution.point):
+                inversion = self.engine.invert(values[self.space.is_taste], self.censoring.limits, inversion.delta)
+                start = None
+            elif (
+                not self.space.is_taste.any()
+                or not final
+                or (tolerance < ROUGH and solution.travelled < RENEW * np.sqrt(max(tobit.searched.sum(), 1)))
+            ):
+                break
+            tolerance = self.tolerance if final else ROUGH
+        return solution
+
+    def quantile(self, solution: Solution, quantile: float) -> tuple[Solution, TobitFit]:
+        """The quantile regression's solution from an earlier one, and the Tobit fit that chose its rows."""
+        values, inversion, _ = solution.point
+        n_rounds = QUANTILE_ROUNDS if self.space.is_taste.any() else 1
+        for round_ in range(1, n_rounds + 1):
+            tobit, point = self.regress(
+                values, inversion, None if self.space.is_taste.any() else solution.point.regression.unknowns
+            )
+            prediction = predict(tobit, point, self.second_engine, True)
+            kept = select_rows(tobit, point, prediction.margins(self.censoring.thresholds), quantile)
+            sample = self._quantile_sample(kept, quantile)
+            names = self.space.names
+            endogenous = np.array([find(name[5:-1], self.problem.endogenous) is not None for name in names])
+            instrumented = tobit.regressed & endogenous
+            regressed = tobit.regressed & ~instrumented
+            loss, start = quantile_loss(tobit, point, sample, regressed, quantile)
+            specification = replace(
+                tobit,
+                sample=sample,
+                loss=loss,
+                controls=np.empty((len(sample.censored), 0)),
+                regressed=regressed,
+                searched=tobit.searched | instrumented,
+            )
+            fitted_terms = sample.terms - sample.first_stage.unexplained(self.problem.utility.linear.names)
+            slopes = prediction.taste_slopes(self.censoring.thresholds)[sample.rows]
+            first = specification.fit(point.values, point.inversion, start)
+            moments = self._moments(specification, first, specification.by_searched(fitted_terms, slopes))
+            solution = solve(moments, first, self.tolerance if round_ == n_rounds else ROUGH)
+            values, inversion, _ = solution.point
+        return solution, TobitFit(tobit, point)
+
+    def regress(self, values: Floats, inversion: Sensitivity, start: Unknowns | None) -> TobitFit:
+        """Tobit's regression at these tastes, which are first brought to a typical size if the scale is free."""
+        space = self.space
+        unknown = self._unknown()
+        regressed = unknown & space.is_beta & ~space.is_bounded
+        bounds = space.bounds
+        if self.scale_coefficient is not None:
+            held, factor = space.largest_taste(values)
+            values, inversion, start = self._rescale(values, inversion, start, factor)
+            unknown[held] = False
+            regressed = unknown & space.is_beta
+            bounds = space.default_bounds
+            lifted = np.clip(values, *bounds)
+            if (lifted != values).any():
+                values = lifted
+                inversion = self.engine.invert(values[space.is_taste], self.censoring.limits, inversion.delta)
+        residuals = self.sample.first_stage.residuals
+        specification = Specification(
+            space=space,
+            engine=self.engine,
+            censoring=self.censoring,
+            sample=self.sample,
+            loss=NormalLoss(np.flatnonzero(self.sample.censored), self.sample.n_observed),
+            controls=residuals[:, independent_columns(residuals)],
+            regressed=regressed,
+            searched=unknown & ~regressed,
+            bounds=bounds,
+        )
+        if start is not None and len(start.coefficients) != regressed.sum() + specification.controls.shape[1]:
+            start = None
+        return TobitFit(specification, specification.fit(values, inversion, start))
+
+    def scale_factor(self, values: Floats) -> float:
+        """What brings the coefficient that sets the scale to its fixed value. It is negative if the signs differ."""
+        if self.scale_coefficient is None:
+            return 1.0
+        return float(self.problem.parameters.values[self.scale_coefficient] / values[self.scale_coefficient])
+
+    def within_bounds(self, values: Floats, final: bool) -> Solution:
+        """Tobit's solution from these rescaled values, with the scale fixed as the model says, so that bounds apply."""
+        self.scale_coefficient = None
+        return self._tobit_from(np.clip(values, *self.space.bounds), final)
+
+    def simulation_errors(self, point: Point) -> tuple[Floats, Floats]:
+        """One draw of the simulation error: in each row's outcome, and by market in the micro moments."""
+        micro = self.problem.micro
+        inversion = point.inversion
+        by_market = np.zeros((self.problem.n_markets, len(micro.moments)))
+        if not self.engine.is_simulated:
+            return np.zeros(len(inversion.outcomes)), by_market
+        other = self.second_engine.invert(point.values[self.space.is_taste], self.censoring.limits, inversion.delta)
+        if micro.moments:
+            differences = np.where(other.solved[micro.slot_market], inversion.micro_sums - other.micro_sums, 0.0)
+            parts = np.zeros((self.problem.n_markets, len(micro.typical)))
+            parts[micro.slot_market, micro.slot_part] = differences
+            by_market = micro.slopes(np.bincount(micro.slot_part, inversion.micro_sums).astype(float), parts)
+        return np.nan_to_num(inversion.outcomes - other.outcomes) / np.sqrt(2), by_market / np.sqrt(2)
+
+    def _unknown(self) -> Flags:
+        unknown = self.space.is_free.copy()
+        if self.scale_coefficient is not None:
+            unknown[self.scale_coefficient] = True
+        return unknown
+
+    def _censor(self, floor: float) -> None:
+        self.censoring = floors.censor(self.problem, floor)
+        self.sample = full_sample(
+            self.problem, self.cluster, self.censoring.censored, self._unknown()[self.space.is_beta]
+        )
+
+    def _raise_floor(self, point: Point) -> bool:
+        """The first time, censor the shares that a shock does not smooth enough. Returns whether there are any."""
+        if self._measured_floor:
+            return False
+        self._measured_floor = True
+        sold = ~self.censoring.censored
+        noise = self.simulation_errors(point)[0][sold]
+        deviation = 1 / point.regression.unknowns.precision
+        floor = floors.measure_floor(self.problem.shares[sold], np.sqrt(2) * noise, deviation)
+        if floor:
+            self._censor(floor)
+        return floor > 0
+
+    def _first_inversion(self, values: Floats) -> Sensitivity:
+        inversion = self.engine.invert(values[self.space.is_taste], self.censoring.limits)
+        if not inversion.solved.all():
+            market = self.problem.market_ids.tolist()[int(inversion.solved.argmin())]
+            raise InputError(
+                f"The shares of market {market!r} could not be inverted at the start. Utilities are probably "
+                "overflowing: give smaller tastes in start, or rescale the random terms."
+            )
+        return inversion
+
+    def _moments(self, specification: Specification, point: Point, instruments: Floats) -> Moments:
+        micro = self.problem.micro
+        errors = np.array([moment.std_error or 0.0 for moment in micro.moments])
+        if micro.moments:
+            simulation = np.sum(self.simulation_errors(point)[1] ** 2, axis=0)
+            errors = np.maximum(np.sqrt(errors**2 + simulation), 1e-6 * np.abs(micro.observed) + 1e-12)
+        return Moments(specification, standardise(specification, point, instruments), errors)
+
+    def _quantile_sample(self, kept: Flags, quantile: float) -> Sample:
+        sample = Sample(self.problem, self.cluster, self.censoring.censored, kept)
+        remedy = f"Raise quantile above {quantile:g} to keep more rows, or use pcd.Tobit(), which uses them all."
+        if sample.degrees_of_freedom < 10 or len(np.unique(self.problem.products.market[sample.rows])) < 2:
+            raise InputError(
+                f"Only {np.count_nonzero(kept):,} of {len(kept):,} rows are sure enough to sell, which is too few for "
+                f"{len(self.problem.parameters.free)} parameters and {sample.n_effects:,} effects. {remedy}"
+            )
+        sample.prepare()
+        if found := sample.unidentified_term(self._unknown()[self.space.is_beta]):
+            raise InputError(
+                f"The {len(sample.censored):,} rows that are sure enough to sell cannot tell the term {found[0]!r} "
+                f"from the others. {remedy}"
+            )
+        return sample
+
+    def _rescale(
+        self, values: Floats, inversion: Sensitivity, start: Unknowns | None, factor: float
+    ) -> tuple[Floats, Sensitivity, Unknowns | None]:
+        """The same fit with all utilities multiplied, which needs no new inversion."""
+        taste_factors = np.where(self.space.is_proportional[self.space.is_taste], factor, 1.0)
+        inversion = inversion._replace(
+            delta=factor * inversion.delta,
+            outcomes=factor * inversion.outcomes,
+            slopes=factor / taste_factors * inversion.slopes,
+            micro_slopes=inversion.micro_slopes / taste_factors[:, None],
+        )
+        if start is not None:
+            start = start._replace(precision=start.precision / factor)
+        return self.space.rescale(values, factor), inversion, start
+
+
+def independent_columns(matrix: Floats) -> Flags:
+    """Each column that is no combination of earlier ones."""
+    chosen = np.zeros(matrix.shape[1], bool)
+    for k in range(matrix.shape[1]):
+        chosen[k] = True
+        chosen[k] = orthonormal_basis(matrix[:, chosen], matrix[:, chosen]).shape[1] == chosen.sum()
+    return chosen
