@@ -87,7 +87,7 @@ def test_the_greedy_search_matches_enumeration(origin, targeted):
 
     listed = pd.DataFrame([outcomes(each) for each in product([0, 0.5, 1], repeat=3) if sum(each) <= 1.5])
     found = NationalBounds(NationalData(replace(country, pairs=pairs, zones=zones)), preferences).bound(Policy(offered))
-    # The search stops within 2% of an outcome, and the lattice errs by about 1%.
+    # The search stops within 2% of an outcome, and the grid errs by about 1%.
     error = (found - np.transpose([listed.min(), listed.max()])).abs().max(axis=1)
     assert (error <= 0.03 * listed.abs().max()).all()
     assert not targeted or np.ptp(listed["gain"]) > 0.1 * listed["gain"].abs().max()

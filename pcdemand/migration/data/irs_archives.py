@@ -48,6 +48,7 @@ def read_county_rows(path: FilePath) -> CountyRows:
 
 
 def _read_archive(files: list[RawFile], label: str) -> CountyRows:
+    """The outflows among some files, or if there are none, the inflows."""
     files = _without_national_workbooks(_open_archives(files))
     for outflow in (True, False):
         for suffixes in LAYOUTS:
@@ -97,6 +98,7 @@ def _tables_in(file: RawFile, outflow: bool) -> list[CountyTable]:
 
 
 def _stack(tables: list[CountyTable]) -> RawTable:
+    """The tables as one, with the columns that ``CountyRows`` describes."""
     cells = []
     for table, outflow, file in tables:
         name = read_name(file.path)

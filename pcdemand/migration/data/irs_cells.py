@@ -175,6 +175,7 @@ def _drop_second_copies(rows: pd.DataFrame, flaws: Flaws, step: Step) -> pd.Data
 
 
 def _drop_flawed_codes(rows: pd.DataFrame, flaws: Flaws) -> pd.DataFrame:
+    """The rows whose four codes could be those of states and counties, or of a summary."""
     states = range(1, LAST_STATE + 1)
     rule = "States run from 1 to 56, and the IRS's summary rows have 57 to 59 or 96 to 98 as the other state."
     rows = flaws.drop(rows, ~rows["own state"].isin(states), "own state", rule)
@@ -185,6 +186,7 @@ def _drop_flawed_codes(rows: pd.DataFrame, flaws: Flaws) -> pd.DataFrame:
 
 
 def _drop_flawed_counts(rows: pd.DataFrame, flaws: Flaws, step: Step) -> pd.DataFrame:
+    """The rows with a usable count, each pair of places once, and without totals that their flows exceed."""
     rows = flaws.drop(rows, rows["returns"].isna(), "returns", "It must be a whole number.")
     rule = "A count is not negative, except -1 if suppressed."
     rows = flaws.drop(rows, rows["returns"] < SUPPRESSED, "returns", rule)

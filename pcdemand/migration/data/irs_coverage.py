@@ -66,6 +66,7 @@ def absent_counties(counties: CountyFlows) -> pd.Series:
 
 
 def _states_cut_short(absent: pd.Index, crosswalk: Crosswalk) -> list[int]:
+    """The states in which more than a few counties are absent."""
     n_absent = (absent // 1000).value_counts()
     n_counties = (crosswalk.zones.index // 1000).value_counts().reindex(n_absent.index)
     many = (n_absent > FEW_COUNTIES) & (n_absent > FEW_OF_A_STATE * n_counties)

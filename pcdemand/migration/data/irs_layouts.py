@@ -81,6 +81,7 @@ def _read_fixed_width(file: RawFile) -> CountyTable:
 
 
 def _read_workbook(file: RawFile) -> list[CountyTable]:
+    """Each sheet that has rows of flows, under the IRS's heading or under a CSV file's header."""
     sheets = raw_files.workbook_sheets(file)
     sheets = {name: rows for name, rows in sheets.items() if any(map(_is_data, rows))}
     tables = []

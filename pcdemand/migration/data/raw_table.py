@@ -165,6 +165,7 @@ def _positions(label: str, header: Sequence[str], columns: Columns) -> list[int]
 
 
 def _from_stata(file: RawFile, columns: Columns) -> RawTable:
+    """A Stata file's cells as text, so that they are checked like any other file's."""
     try:
         frame = pd.read_stata(io.BytesIO(file.data), convert_categoricals=False)
     except (ValueError, struct.error, EOFError, KeyError, IndexError, OSError) as error:
