@@ -22,7 +22,7 @@ from pcdemand.results.comparing import compare
 from pcdemand.results.comparison import Comparison
 from pcdemand.results.confidence_set import ConfidenceSet
 from pcdemand.results.fit import Fit
-from pcdemand.results.saving import load
+from pcdemand.results.loading import load
 from pcdemand.simulation.durables import simulate_durables
 from pcdemand.simulation.static import Simulation, simulate
 

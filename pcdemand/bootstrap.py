@@ -13,7 +13,7 @@ from pcdemand.data.markets import MarketData, Markets, MarketTable
 from pcdemand.errors import FitWarning, InputError, check_count
 from pcdemand.estimators.smc.instrument_functions import make_instrument_functions
 from pcdemand.estimators.smc.settings import SMC
-from pcdemand.fitting import fit
+from pcdemand.fitting import check_model_and_markets, fit
 from pcdemand.model.model import Model
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Integers
@@ -24,15 +24,39 @@ from pcdemand.runtime.progress import Progress
 def bootstrap_markets(
     model: Model, markets: Markets, estimator: SMC, replications: int = 100, seed: int = 0
 ) -> pd.DataFrame:
-    """The free parameters' estimates from each resample of the markets, a row each. Every row costs a whole fit.
+    """Fit the sampler again to markets drawn with replacement. Every replication costs a whole fit.
 
-    Their percentiles are a confidence interval only if the parameters are point-identified and inside the box. A
-    resample that cannot be fitted, or whose fit does not converge, leaves a row of missing values and a warning. If
-    the estimator has a ``client``, its workers each take whole resamples, and the result is the same.
+    The estimates' percentiles are a confidence interval only if the parameters are point-identified and inside the box.
+
+    Parameters
+    ----------
+    model, markets
+        As for ``fit``. The model may have no micro moments.
+    estimator
+        The sampler's settings. If they have a ``client``, its workers each take whole resamples, and the result is the
+        same.
+    replications
+        How many resamples.
+    seed
+        Of the resamples, and of each one's sampler.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The free parameters' estimates, with a row for each resample. One that cannot be fitted, or whose fit does not
+        converge, leaves missing values and a warning.
+
+    Examples
+    --------
+    >>> model = pcd.Model("1 + x1", shock="triangular")
+    >>> markets = pcd.simulate(model, {"beta[1]": -0.3, "beta[x1]": 0.5}, n_markets=20, n_products=3).markets
+    >>> estimator = pcd.SMC(particles=32, draws=32, progress=False)
+    >>> pcd.bootstrap_markets(model, markets, estimator, replications=2).shape
+    (2, 2)
     """
-    for name, value, kind in (("model", model, Model), ("markets", markets, Markets), ("estimator", estimator, SMC)):
-        if not isinstance(value, kind):
-            raise InputError(f"{name} is of type {type(value).__name__}. It must be a pcd.{kind.__name__}.")
+    check_model_and_markets(model, markets)
+    if not isinstance(estimator, SMC):
+        raise InputError(f"estimator is of type {type(estimator).__name__}. It must be a pcd.SMC.")
     check_count("replications", replications, 1)
     check_count("seed", seed, 0)
     if model.micro_moments:
@@ -43,9 +67,8 @@ def bootstrap_markets(
     if estimator.checkpoint is not None:
         raise InputError("The estimator has a checkpoint, which holds one fit and not many resamples. Remove it.")
     problem = Problem.of(model, markets)
-    make_instrument_functions(
-        estimator.instrument_functions, problem, estimator.omit
-    )  # so that a bad table is refused here
+    # A bad table of functions is refused here, and not once in every resample.
+    make_instrument_functions(estimator.instrument_functions, problem, estimator.omit)
     jobs = [(seed, number) for number in range(replications)]
     shared = model, markets, replace(estimator, progress=False, client=None)
     with ExitStack() as stack:
@@ -88,7 +111,9 @@ def refit(shared: tuple[Model, Markets, SMC], job: tuple[int, int]) -> dict[str,
             result = fit(model, Markets(products, agents, columns), estimator)
     except InputError as error:
         return str(error)
-    return {str(name): value for name, value in result.params.items()} if result.converged else result.warnings[0]
+    if not result.converged:
+        return result.warnings[0]
+    return {str(name): value for name, value in result.params.items()}
 
 
 def _take(table: MarketTable, chosen: Integers) -> tuple[Integers, pd.DataFrame]:

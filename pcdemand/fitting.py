@@ -4,17 +4,16 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
-from pcdemand.analysis.fitted_markets import FittedMarkets, Population
+from pcdemand.analysis.fitted_model import FittedModel
 from pcdemand.data.markets import Markets
 from pcdemand.errors import FitWarning, InputError, check_count
 from pcdemand.estimators.memory import check_size
 from pcdemand.estimators.registry import METHODS, Estimator, default_estimator, method_of
 from pcdemand.model.model import Model
 from pcdemand.model.problem import Problem
-from pcdemand.results.fit import Fit
+from pcdemand.results.fit import Fit, make_fit
 from pcdemand.runtime.threads import serial_blas
 
 
@@ -42,9 +41,29 @@ def set_up(model: Model, markets: Markets, estimator: Estimator | None) -> tuple
 
 
 def fit(model: Model, markets: Markets, estimator: Estimator | None = None) -> Fit:
-    """Estimate a model. Each of the result's ``warnings`` is also raised as a warning.
+    """Estimate a model.
 
-    The default estimator is ``GMM()`` for a logit shock with no zero shares, and else ``SMC()``.
+    Parameters
+    ----------
+    model
+        Utility, tastes and the shock.
+    markets
+        The data.
+    estimator
+        An estimator's settings, such as ``pcd.GMM()``. The default is ``GMM()`` for a logit shock with no zero shares,
+        else ``Tobit()`` if the model absorbs effects, and else ``SMC()``.
+
+    Returns
+    -------
+    Fit
+        Each of its ``warnings`` is also raised, as a ``FitWarning``.
+
+    Examples
+    --------
+    >>> model = pcd.Model("1 + x1", shock="logit")
+    >>> markets = pcd.simulate(model, {"beta[1]": -2, "beta[x1]": 1}, n_markets=50).markets
+    >>> pcd.fit(model, markets).params.round().to_dict()
+    {'beta[1]': -2.0, 'beta[x1]': 1.0}
     """
     check_model_and_markets(model, markets)
     with serial_blas:
@@ -59,8 +78,29 @@ def fit(model: Model, markets: Markets, estimator: Estimator | None = None) -> F
 def calibrate(model: Model, markets: Markets, params: Mapping[str, float] | pd.Series, draws: int | None = None) -> Fit:
     """A ``Fit`` at given parameters, such as published ones or a simulation's truth, to ask questions of.
 
-    ``draws`` is the number of consumers in each market: by default 8,192, or with a logit shock 2,048 unless the agents
-    have nodes.
+    Nothing is estimated: the shares are only inverted.
+
+    Parameters
+    ----------
+    model, markets
+        As for ``fit``.
+    params
+        A value for every parameter that the model leaves free, by name.
+    draws
+        The number of consumers in each market: by default 8,192, or with a logit shock 2,048 unless the agents have
+        nodes.
+
+    Returns
+    -------
+    Fit
+        With every parameter fixed, and so without errors.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"market_ids": 0, "prices": [1.0, 2.0], "shares": [0.25, 0.25]})
+    >>> fit = pcd.calibrate(pcd.Model("0 + prices", shock="logit"), pcd.Markets(table), {"beta[prices]": -1})
+    >>> fit.products["xi"].round(2).tolist()
+    [0.31, 1.31]
     """
     if not isinstance(model, Model) or not isinstance(markets, Markets) or not hasattr(params, "keys"):
         raise InputError("calibrate takes a pcd.Model, a pcd.Markets, and a dictionary or series of parameters.")
@@ -69,4 +109,4 @@ def calibrate(model: Model, markets: Markets, params: Mapping[str, float] | pd.S
     problem = Problem.of(replace(model, fixed={**model.fixed, **dict(params)}), markets, estimating=False)
     if missing := [entry.name for entry in problem.parameters.free]:
         raise InputError(f"params has no value for {', '.join(missing)}. Add them.")
-    return Fit._at(FittedMarkets(problem, np.empty(0), Population(problem.utility, draws)), np.empty(0), "calibration")
+    return make_fit(FittedModel.calibrated(problem, draws))

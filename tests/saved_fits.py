@@ -2,7 +2,7 @@
 
 Usage: PYTHONPATH=tests/support python tests/saved_fits.py
 
-It replaces that version's files and no others. Those of a version that has been released must stay as they are.
+It writes only the files that are missing, since those of a released version must stay as they are.
 """
 
 import json
@@ -64,7 +64,7 @@ def answers(fit):
         "products": fit.products[["delta", "xi", "censored"]].head(10),
     }
     if "waiting" not in fit.products:  # dynamic demand has no counterfactuals
-        products = fit._problem.markets.products
+        products = fit.markets.products
         market = products[products["market_ids"] == products["market_ids"].iloc[0]].copy()
         market.loc[market["shares"].idxmax(), "prices"] *= 1.1
         tables["counterfactual"] = fit.counterfactual(market).products[["shares_lower", "shares_upper"]]

@@ -5,6 +5,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from pcdemand.analysis.dense_limits import check_matrix
+from pcdemand.data.ids import positions
 from pcdemand.data.markets import MarketTable, sorted_codes
 from pcdemand.engines.protocol import ChoiceSet, MarginalUtilities
 from pcdemand.errors import InputError, suggest
@@ -15,55 +17,61 @@ from pcdemand.runtime.arrays import Floats, Integers
 
 
 class Characteristics:
-    """Arrays are arranged by market, and ``part`` is one market's rows."""
+    """The terms, prices and owners of the fitted products, or of another table of ``products``.
+
+    Arrays are arranged by market, and an argument called ``rows`` is one market's slice of them.
+    """
 
     def __init__(self, problem: Problem, beta: Floats, products: MarketTable | None = None) -> None:
         model = problem.model
         utility = problem.utility
-        pairs = (model.linear, utility.linear), (model.random, utility.random), (model.costs, utility.costs)
-        recipes = [FormulaEvaluator(formula, design, problem.products) for formula, design in pairs]
-        self.linear, self.random, self._costs = recipes
-        self.products = products or problem.products
+        self.linear = FormulaEvaluator(model.linear, utility.linear, problem.products)
+        self.random = FormulaEvaluator(model.random, utility.random, problem.products)
+        self._costs = FormulaEvaluator(model.costs, utility.costs, problem.products)
+        self.products = problem.products if products is None else products
         self._beta = beta
-        self._foreign = products is not None
-        self.nests: Integers = np.zeros(len(self.products), np.int64)
+        self._is_fitted_table = products is None
         if products is not None:
-            self.linear, self.random = self.linear.on(products), self.random.on(products)
+            self.linear = self.linear.on(products)
+            self.random = self.random.on(products)
+        self.nests: Integers = np.zeros(len(self.products), np.int64)
         if model.nests is not None:
             self.nests = _number_nests(problem, model.nests, self.products)
         self.x_beta = self.linear.design.matrix @ beta
         self._slopes: dict[str, MarginalUtilities] = {}
         self._values: dict[str, Floats] = {}
 
-    def part(self, m: int) -> slice:
+    def rows(self, m: int) -> slice:
+        """Those of the table's market number ``m``."""
         return slice(*self.products.offsets[m : m + 2])
 
-    def offer(self, part: slice, qualities: Floats, slots: Integers | None = None) -> ChoiceSet:
-        """``qualities`` are what ``delta`` has beyond the linear terms."""
-        slots = np.arange(len(qualities)) if slots is None else slots
-        return ChoiceSet(
-            self.x_beta[part] + qualities,
-            self.random.design.matrix[part],
-            self.nests[part],
-            slots,
-            np.ones(len(slots)),
-        )
+    def choice_set(self, rows: slice, qualities: Floats, shock_ids: Integers | None = None) -> ChoiceSet:
+        """A market's products. A *quality* is ``delta`` less ``X beta``: ``xi``, and any absorbed effects."""
+        if shock_ids is None:
+            shock_ids = np.arange(len(qualities))
+        delta = self.x_beta[rows] + qualities
+        return ChoiceSet(delta, self.random.design.matrix[rows], self.nests[rows], shock_ids, np.ones(len(delta)))
+
+    @property
+    def variables(self) -> set[str]:
+        """The columns that utility depends on."""
+        return set().union(*self.linear.design.variables, *self.random.design.variables)
 
     def involves(self, variable: str) -> bool:
         return self.linear.involves(variable) or self.random.involves(variable)
 
     def slopes(self, variable: str) -> MarginalUtilities:
+        """The derivative of each row's utility in its own value of the variable."""
         if not isinstance(variable, str) or not self.involves(variable):
-            known = sorted(
-                {name for recipe in (self.linear, self.random) for used in recipe.design.variables for name in used}
-            )
-            raise InputError(f"No term of the model involves {variable!r}. {suggest(variable, known)}")
+            hint = suggest(variable, sorted(self.variables))
+            raise InputError(f"No term of the model involves {variable!r}. {hint}")
         if variable not in self._slopes:
             self._values[variable] = self.products.numbers(variable)
             self._slopes[variable] = self._slopes_at(slice(None), variable, self._values[variable])
         return self._slopes[variable]
 
     def values(self, variable: str) -> Floats:
+        """A column that utility depends on."""
         self.slopes(variable)
         return self._values[variable]
 
@@ -73,26 +81,32 @@ class Characteristics:
 
     @cached_property
     def linear_in_prices(self) -> bool:
+        """Whether the slopes in prices stay the same at much lower and much higher ones."""
         here = self.slopes("prices")
-        scale = np.abs(self.prices).mean()
-        others = (self._slopes_at(slice(None), "prices", at) for at in (0.3 * self.prices, 3 * self.prices + scale))
-        return all(np.allclose(a, b, rtol=1e-9, atol=0) for there in others for a, b in zip(here, there, strict=True))
+        for prices in (0.3 * self.prices, 3 * self.prices + np.abs(self.prices).mean()):
+            there = self._slopes_at(slice(None), "prices", prices)
+            if not all(
+                np.allclose(first, second, rtol=1e-9, atol=0) for first, second in zip(here, there, strict=True)
+            ):
+                return False
+        return True
 
-    def reprice(self, part: slice, offer: ChoiceSet, prices: Floats) -> tuple[ChoiceSet, MarginalUtilities]:
-        """An offer of all of a market's products, moved from the table's prices to these."""
+    def reprice(self, rows: slice, choice_set: ChoiceSet, prices: Floats) -> tuple[ChoiceSet, MarginalUtilities]:
+        """All of a market's products, moved from the table's prices to these, and their slopes in prices there."""
         if self.linear_in_prices:
-            slopes = self.slopes("prices").select(np.arange(part.start, part.stop))
-            change = prices - self.prices[part]
-            delta = offer.delta + slopes.mean * change
-            terms = offer.terms + slopes.random * change[:, None]
-            return offer._replace(delta=delta, terms=terms), slopes
-        delta = offer.delta - self.x_beta[part] + self.linear.at(part, prices=prices).matrix @ self._beta
-        offer = offer._replace(delta=delta, terms=self.random.at(part, prices=prices).matrix)
-        return offer, self._slopes_at(part, "prices", prices)
+            slopes = self.slopes("prices").select(np.arange(rows.start, rows.stop))
+            change = prices - self.prices[rows]
+            delta = choice_set.delta + slopes.mean * change
+            terms = choice_set.terms + slopes.random * change[:, None]
+        else:
+            slopes = self._slopes_at(rows, "prices", prices)
+            delta = choice_set.delta - self.x_beta[rows] + self.linear.at(rows, prices=prices).matrix @ self._beta
+            terms = self.random.at(rows, prices=prices).matrix
+        return choice_set._replace(delta=delta, terms=terms), slopes
 
     @cached_property
     def cost_terms(self) -> FormulaEvaluator:
-        return self._costs.on(self.products) if self._foreign else self._costs
+        return self._costs if self._is_fitted_table else self._costs.on(self.products)
 
     @cached_property
     def firms(self) -> np.ndarray:
@@ -100,39 +114,42 @@ class Characteristics:
 
     @cached_property
     def profit_weights(self) -> Floats | None:
+        """The table's ownership columns, if it has them."""
         return read_ownership(self.products)
 
     @property
     def has_owners(self) -> bool:
         return "firm_ids" in self.products.table or self.profit_weights is not None
 
-    def ownership(self, part: slice) -> Floats:
+    def ownership(self, rows: slice) -> Floats:
         """The weight that j's price-setter gives to k's profit, at (j, k)."""
+        n_products = rows.stop - rows.start
+        check_matrix(n_products, "Bertrand pricing")
         if self.profit_weights is not None:
-            return self.profit_weights[part, : part.stop - part.start]
-        codes = pd.factorize(self.firms[part])[0]
+            return self.profit_weights[rows, :n_products]
+        codes = pd.factorize(self.firms[rows])[0]
         return (codes[:, None] == codes).astype(float)
 
-    def labels(self, part: slice) -> pd.Index:
+    def labels(self, rows: slice) -> pd.Index:
         """The product ids, or else the rows' labels."""
         frame = self.products.table.frame
-        rows = self.products.order[part]
-        return pd.Index(frame["product_ids"].iloc[rows]) if "product_ids" in frame else frame.index[rows]
+        places = self.products.order[rows]
+        return pd.Index(frame["product_ids"].iloc[places]) if "product_ids" in frame else frame.index[places]
 
     def series(self, values: Floats, name: str) -> pd.Series:
-        """In the table's own row order."""
+        """Arranged values, in the table's own row order."""
         return pd.Series(self.products.to_input_order(values), self.products.table.frame.index.copy(), name=name)
 
-    def _slopes_at(self, part: slice, variable: str, values: Floats) -> MarginalUtilities:
-        return MarginalUtilities(
-            self.linear.slopes(variable, values, part) @ self._beta, self.random.slopes(variable, values, part)
-        )
+    def _slopes_at(self, rows: slice, variable: str, values: Floats) -> MarginalUtilities:
+        mean = self.linear.slopes(variable, values, rows) @ self._beta
+        return MarginalUtilities(mean, self.random.slopes(variable, values, rows))
 
 
 def _number_nests(problem: Problem, column: str, products: MarketTable) -> Integers:
+    """A fitted nest keeps its number, and so its ``rho``. New nests are numbered after those."""
     known = sorted_codes(problem.products.table.column(column))[1]
     labels = products.table.column(column).astype(object)
-    codes = known.get_indexer(pd.Index(labels, tupleize_cols=False))
+    codes = positions(labels, known)
     if problem.model.rho_by_nest:
         products.table.refuse(codes < 0, column, "No rho was estimated for that nest. Use one of the fitted nests.")
     return np.where(codes < 0, len(known) + pd.factorize(labels)[0], codes)[products.order]

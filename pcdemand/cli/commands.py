@@ -25,6 +25,8 @@ from pcdemand.results import formatting
 from pcdemand.results.comparing import compare
 from pcdemand.results.comparison import Comparison
 from pcdemand.results.fit import Fit
+from pcdemand.results.inference import inference_of
+from pcdemand.results.post_estimation import fitted_model
 from pcdemand.runtime.cluster import connect
 from pcdemand.storage.atomic import writing
 
@@ -58,14 +60,15 @@ OUTPUTS: dict[str, Writer] = {
     "summary.txt": _text(lambda result: result.summary() + "\n"),
     "estimates.csv": _text(lambda result: _csv(result.tidy())),
 }
-SAMPLER_OUTPUTS: dict[str, Writer] = {
+#: Each is written only for a fit that has the table of its name.
+ESTIMATOR_OUTPUTS: dict[str, Writer] = {
     "particles.csv": _text(lambda result: _csv(result.particles, index=False)),
     "inequalities.csv": _text(lambda result: _csv(result.inequalities)),
     "particles.png": _picture(Fit.plot_particles),
     "path.png": _picture(Fit.plot_path),
     "inequalities.png": _picture(Fit.plot_inequalities),
+    "chains.csv": _text(lambda result: _csv(result.chains)),
 }
-CHAIN_OUTPUTS: dict[str, Writer] = {"chains.csv": _text(lambda result: _csv(result.chains))}
 COMPARISONS: dict[str, Writer] = {
     "comparison.txt": _text(lambda result: result.summary() + "\n"),
     "comparison.csv": _text(Comparison.to_csv),
@@ -109,7 +112,7 @@ def _check(arguments: argparse.Namespace) -> bool:
 def _fit(arguments: argparse.Namespace) -> bool:
     model, markets, estimator = read_spec(arguments.spec, arguments.data)
     if arguments.out:
-        _prepare(arguments.out, [*OUTPUTS, PRODUCTS, *SAMPLER_OUTPUTS, *CHAIN_OUTPUTS])
+        _prepare(arguments.out, [*OUTPUTS, PRODUCTS, *ESTIMATOR_OUTPUTS])
     (result,) = _fit_all([(model, markets, estimator)], arguments.scheduler)
     print(result.summary())
     if arguments.out:
@@ -118,11 +121,8 @@ def _fit(arguments: argparse.Namespace) -> bool:
 
 
 def _write_fit(result: Fit, markets: Markets, folder: Path) -> None:
-    outputs = dict(OUTPUTS)
-    if hasattr(result, "particles"):
-        outputs |= SAMPLER_OUTPUTS
-    if hasattr(result, "chains"):
-        outputs |= CHAIN_OUTPUTS
+    tables = inference_of(fitted_model(result)).tables()
+    outputs = OUTPUTS | {name: write for name, write in ESTIMATOR_OUTPUTS.items() if Path(name).stem in tables}
     for name, write in outputs.items():
         write(result, folder / name)
     ids = markets.products.filter(["market_ids", "product_ids"])
@@ -154,7 +154,9 @@ def _compare(arguments: argparse.Namespace) -> bool:
         _prepare(arguments.out, COMPARISONS)
     fits = dict(zip(specs, _fit_all(list(specs.values()), arguments.scheduler), strict=True))
     try:
-        comparison = compare(fits, variable=arguments.variable, held_out=held_out)
+        comparison = compare(
+            fits, variable=arguments.variable, held_out=held_out, coefficients_only=arguments.coefficients_only
+        )
     except InputError:
         print(*(result.summary() for result in fits.values()), sep="\n\n")  # so that the fits are not lost
         raise
@@ -203,6 +205,7 @@ def make_parser() -> argparse.ArgumentParser:
     comparer.add_argument(
         "--held-out", type=Path, nargs="+", metavar="FILE", help="products, then any agents, to predict"
     )
+    comparer.add_argument("--coefficients-only", action="store_true", help="only the table that papers print")
     comparer.add_argument("--out", type=Path, metavar="DIR", help="a folder for the tables and the report")
     comparer.set_defaults(run=_compare)
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class SMCOutput:
-    """The sampler's own output."""
+    """The sampler's particles, the box that it explored, its tempering path, and its moments at the estimate."""
 
     theta: Floats  #: the equally weighted final particles
     lower: Floats
@@ -35,11 +35,15 @@ class GMMSetup(NamedTuple):
 
 
 class GMMOutput(NamedTuple):
+    """What tests and minimum distance need to build GMM's moments again."""
+
     setup: GMMSetup
-    weighting: Floats  #: the last step's whitener
+    weighting: Floats  #: a square root of the last step's weighting matrix
 
 
 class Chains(NamedTuple):
+    """NUTS's draws, and their diagnostics by sampled parameter."""
+
     sampled: Flags  #: which entries of ``theta``
     draws: Floats  #: (chains, draws, sampled)
     r_hat: Floats
@@ -55,9 +59,15 @@ class NormalErrors(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    method: str
-    theta: Floats
-    covariance: Floats
+    """An estimator's result. The fields without a default are enough for all that a ``Fit`` answers.
+
+    ``columns`` must have ``delta``, ``xi`` and ``censored``. Wherever ``delta - xi - X beta`` is finite, it is taken as
+    the sum of that row's absorbed effects. A group with no such row and no sale has an effect of minus infinity.
+    """
+
+    method: str  #: in words, for the summary's title
+    theta: Floats  #: the free parameters
+    covariance: Floats  #: of ``theta``
     columns: dict[str, np.ndarray]  #: of ``Fit.products``, arranged by market
     objective: float
     converged: bool
@@ -67,6 +77,6 @@ class Estimate:
     sample: SMCOutput | None = None
     weighted: GMMOutput | None = None
     chains: Chains | None = None
-    auxiliary: pd.DataFrame | None = None  #: a likelihood's other parameters
+    auxiliary: pd.DataFrame | None = None  #: a likelihood's other parameters, by name: estimate and std_error
     dynamic: bool = False  #: whether consumers look ahead, so that no static answer holds
     normal_errors: NormalErrors | None = None  #: if the estimator assumes them; a zero's ``xi`` is then below its bound

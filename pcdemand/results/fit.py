@@ -1,49 +1,68 @@
 """``Fit``: the result of any estimator."""
 
-import textwrap
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
-from pcdemand.analysis.fitted_markets import FittedMarkets
-from pcdemand.analysis.parameter_uncertainty import draw_parameters
+from pcdemand.analysis.fitted_model import FittedModel
 from pcdemand.data.markets import Markets
-from pcdemand.errors import FitWarning, InputError, check_count, is_number
-from pcdemand.estimators.estimate import Estimate, GMMOutput, SMCOutput
-from pcdemand.estimators.smc.inference.confidence_bounds import ConfidenceBounds
-from pcdemand.model.fixed_effects import FixedEffects
+from pcdemand.errors import FitWarning, InputError, check_count
+from pcdemand.estimators.estimate import GMMOutput
 from pcdemand.model.model import Model
-from pcdemand.results import formatting
-from pcdemand.results.confidence_set import (
-    ConfidenceSet,
-    as_series,
-    interval_table,
-    parameter_index,
-    warn_of_missing_answers,
-)
-from pcdemand.results.post_estimation import PostEstimation
+from pcdemand.results.comparison_sections import compare_in_full
+from pcdemand.results.confidence_set import ConfidenceSet, as_series, interval_table
+from pcdemand.results.inference import Inference, inference_of, tails
+from pcdemand.results.post_estimation import PostEstimation, fitted_model
+from pcdemand.results.saving import write_fit
+from pcdemand.results.summary import summarise
 from pcdemand.runtime.arrays import Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-CALIBRATED = "Intervals are clustered by market and allow for set identification. MC error is the sampler's own."
-HEADINGS = {"std_error": "std error", "lower": "2.5%", "upper": "97.5%", "monte_carlo_error": "MC error"}
-WIDTH = 100
+EFFECTS_NOT_DRAWN = (
+    "This answer uses the absorbed effects. They move with the drawn parameters, but their own sampling error is left "
+    "out, so the intervals are too narrow. To include it, put C(column) in linear in place of absorb."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(PostEstimation):
-    """Estimates and what stands behind them. Every table is a fresh copy, so a fit never changes."""
+    """Estimates, what stands behind them, and the economic questions that they answer.
+
+    ``pcd.fit``, ``pcd.calibrate`` and ``pcd.load`` return it. Every table is a fresh copy, so a fit never changes.
+    Quantities are per consumer in the market, and a missing value comes with a warning that says why.
+
+    Some members belong to one kind of estimator. ``ConfidenceSet``'s example shows the sampler's. Asked of another
+    kind, a property raises ``AttributeError``, and a method ``InputError``.
+
+    Examples
+    --------
+    >>> model = pcd.Model("1 + prices", shock="logit", instruments="w")
+    >>> products = pcd.simulate(model, {"beta[1]": 0, "beta[prices]": -2}, n_markets=50).products
+    >>> fit = pcd.fit(model, pcd.Markets(products.assign(firm_ids=products["product_ids"])))
+    >>> fit.converged, fit.warnings, fit.model == model, len(fit.markets.ids)
+    (True, (), True, 50)
+    >>> bool(abs(fit.params["beta[prices]"] + 2) < 3 * fit.std_errors["beta[prices]"]), fit.covariance.shape
+    (True, (2, 2))
+    >>> list(fit.products), fit.effects, len(fit.micro_moments)
+    (['delta', 'xi', 'censored'], {}, 0)
+    >>> print(fit.summary())
+    Demand with a logit shock, by 2-step GMM
+    ...
+    >>> [answer.name for answer in (fit.markups(), fit.profits(), fit.concentration(), fit.surplus())]
+    ['markups', 'profits', 'concentration', 'surplus in money']
+    """
 
     @property
     def model(self) -> Model:
+        """The model that was fitted."""
         return self._problem.model
 
     @property
@@ -54,20 +73,18 @@ class Fit(PostEstimation):
     @property
     def params(self) -> pd.Series:
         """The estimates, fixed parameters included."""
-        return pd.Series(self._problem.parameters.complete(self._estimate.theta[None])[0], self._names, name="estimate")
+        return self._inference.params()
 
     @property
     def std_errors(self) -> pd.Series:
         """Zero where fixed. For the sampler, the error in the identified set's ends: ``conf_int`` adds its width."""
-        errors = np.zeros(len(self._names))
-        variances = np.diag(self._estimate.covariance)
-        errors[self._problem.parameters.is_free] = np.sqrt(np.where(variances >= 0, variances, np.nan))
-        return pd.Series(errors, self._names, name="std_error")
+        return self._inference.std_errors()
 
     @property
     def covariance(self) -> pd.DataFrame:
         """Of the free parameters, on the same basis as ``std_errors``."""
-        return pd.DataFrame(self._estimate.covariance, self._free_names, self._free_names, copy=True)
+        names = self._inference.free_names
+        return pd.DataFrame(self._estimate.covariance, names, names, copy=True)
 
     @property
     def objective(self) -> float:
@@ -82,34 +99,37 @@ class Fit(PostEstimation):
     @property
     def warnings(self) -> tuple[str, ...]:
         """Every reason found to doubt the estimates."""
-        return self._estimate.warnings + self._problem.warnings
+        return self._fitted.warnings
 
     @property
     def products(self) -> pd.DataFrame:
         """``delta``, ``xi`` and ``censored`` in the input's row order. Where censored, both are upper bounds."""
         products = self._problem.products
-        restored = {name: products.to_input_order(values) for name, values in self._estimate.columns.items()}
-        return pd.DataFrame(restored, products.table.frame.index.copy())
+        columns = {name: products.to_input_order(values) for name, values in self._estimate.columns.items()}
+        return pd.DataFrame(columns, products.table.frame.index.copy())
 
     @property
-    def particles(self) -> pd.DataFrame:
-        """The final, equally weighted particles, with a column for each free parameter."""
-        return pd.DataFrame(self._sample.theta, columns=self._free_names, copy=True)
+    def effects(self) -> dict[str, pd.Series]:
+        """For each column of the model's ``absorb``, the fitted effects on utility, by id.
 
-    @property
-    def bounds(self) -> pd.DataFrame:
-        """The box that was explored."""
-        return pd.DataFrame({"lower": self._sample.lower, "upper": self._sample.upper}, self._free_names)
+        Crossed columns, such as ``"origin:year"``, have a ``MultiIndex``. A row's effects add up to
+        ``delta - xi - X beta``. The first column's carry the level, and each later column's average zero over its ids,
+        within each set of ids that the data connect. With three columns or more, only sums may be identified. A group
+        that never sold has an effect of minus infinity.
 
-    @property
-    def path(self) -> pd.DataFrame:
-        """The tempering path, with a row for each stage."""
-        return self._sample.path.copy()
-
-    @property
-    def inequalities(self) -> pd.DataFrame:
-        """Each instrument function's two studentised moments at the estimate. A positive one is violated."""
-        return self._sample.inequalities.copy()
+        Examples
+        --------
+        >>> table = pd.DataFrame({"market_ids": 0, "product_ids": ["a", "b"], "prices": 1.0, "shares": [0.25, 0.5]})
+        >>> model = pcd.Model("0 + prices", shock="logit", absorb="product_ids")
+        >>> fit = pcd.calibrate(model, pcd.Markets(table), {"beta[prices]": -1})
+        >>> fit.effects["product_ids"].round(2).to_dict()
+        {'a': 1.0, 'b': 1.69}
+        """
+        if not self.model.absorb:
+            return {}
+        for message in self._fitted.effect_warnings:
+            warnings.warn(message, FitWarning, stacklevel=2)
+        return self._fitted.effects.by_column()
 
     @property
     def micro_moments(self) -> pd.DataFrame:
@@ -118,182 +138,268 @@ class Fit(PostEstimation):
 
     @property
     def auxiliary(self) -> pd.DataFrame:
-        """A likelihood's other parameters: the price equation, and the Cholesky root of the errors' covariance."""
+        """A likelihood's other parameters, with their standard errors.
+
+        For Tobit they are the deviation of ``xi`` and the control function's coefficients. For MLE they are the price
+        equation and the Cholesky root of the errors' covariance.
+        """
         if self._estimate.auxiliary is None:
-            raise AttributeError(f"A fit by {self._estimate.method} has no auxiliary parameters. Use pcd.MLE().")
+            raise AttributeError(
+                f"A fit by {self._estimate.method} has no auxiliary parameters, such as the deviation of xi or a "
+                "control function's coefficients. Use pcd.Tobit() or pcd.MLE()."
+            )
         return self._estimate.auxiliary.copy()
+
+    @property
+    def particles(self) -> pd.DataFrame:
+        """The sampler's final, equally weighted particles, with a column for each free parameter."""
+        return self._sampler_table("particles")
+
+    @property
+    def bounds(self) -> pd.DataFrame:
+        """The box of parameters that the sampler explored."""
+        return self._sampler_table("bounds")
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """The sampler's tempering path, with a row for each stage."""
+        return self._sampler_table("path")
+
+    @property
+    def inequalities(self) -> pd.DataFrame:
+        """The sampler's two studentised moments for each instrument function. A positive one is violated."""
+        return self._sampler_table("inequalities")
 
     @property
     def chains(self) -> pd.DataFrame:
         """NUTS's draws, by chain, of the parameters that it sampled."""
-        chains = self._estimate.chains
-        if chains is None:
-            raise AttributeError(f"A fit by {self._estimate.method} has no chains. Use pcd.NUTS().")
-        index = pd.MultiIndex.from_product([range(n) for n in chains.draws.shape[:2]], names=["chain", "draw"])
-        return pd.DataFrame(chains.draws.reshape(len(index), -1), index, self._free_names[chains.sampled], copy=True)
+        return self._own_table("chains", "has no chains. Use pcd.NUTS().")
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Confidence intervals: normal ones, percentiles of NUTS's draws, or the sampler's.
+
+        The sampler's are clustered by market and allow for set identification. An end that reaches the box is infinite.
+
+        Parameters
+        ----------
+        level
+            The chance that each covers the truth.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``lower`` and ``upper``, by parameter.
+
+        Examples
+        --------
+        >>> model = pcd.Model("1 + x1", shock="logit")
+        >>> fit = pcd.fit(model, pcd.simulate(model, {"beta[1]": -2, "beta[x1]": 1}, n_markets=50).markets)
+        >>> ((fit.conf_int(0.9)["upper"] - fit.params) / fit.std_errors).round(3).tolist()
+        [1.645, 1.645]
+        """
+        lower, upper = self._inference.intervals(level)
+        return pd.DataFrame({"lower": lower, "upper": upper}, self._inference.names)
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """The estimates, errors and intervals in one table.
+
+        Parameters
+        ----------
+        level
+            Of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter. ``basis`` says what its ``std_error``, ``lower`` and ``upper`` rest on.
+
+        Examples
+        --------
+        >>> model = pcd.Model("1 + x1", shock="logit")
+        >>> fit = pcd.fit(model, pcd.simulate(model, {"beta[1]": -2, "beta[x1]": 1}, n_markets=50).markets)
+        >>> list(fit.tidy())
+        ['estimate', 'std_error', 'lower', 'upper', 'basis']
+        """
+        return self._inference.tidy(level)
+
+    def summary(self) -> str:
+        """The estimates, how they were made, and the warnings, as text."""
+        return summarise(self._fitted).text()
 
     def test(self, *restrictions: str) -> pd.DataFrame:
-        """Wald, distance and score tests that linear restrictions, such as ``"beta[x1] = 0"``, all hold."""
-        weighted = self._weighted("Tests of restrictions")
-        from pcdemand.estimators.gmm import hypothesis_tests
+        """Test that some linear restrictions all hold, after GMM, CUE or NUTS.
 
-        return hypothesis_tests.test(self._estimate, weighted, restrictions)
+        Parameters
+        ----------
+        *restrictions
+            Equations in the parameters, such as ``"beta[x1] = 0"``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The Wald, distance and score tests, with their p-values.
+
+        Examples
+        --------
+        >>> model = pcd.Model("1 + x1", shock="logit")
+        >>> fit = pcd.fit(model, pcd.simulate(model, {"beta[1]": -2, "beta[x1]": 1}, n_markets=50).markets)
+        >>> fit.test("beta[x1] = 0")["p_value"].round(3).tolist()
+        [0.0, 0.0, 0.0]
+        """
+        output = self._gmm_output("Tests of restrictions")
+        from pcdemand.estimators.gmm import hypothesis_tests  # loads JAX
+
+        return hypothesis_tests.test(self._estimate, output, restrictions)
 
     def absorbed_tastes(self, formula: str) -> pd.DataFrame:
-        """Mean tastes for terms that the absorbed fixed effects contain, by minimum distance."""
-        weighted = self._weighted("Absorbed tastes")
-        from pcdemand.estimators.gmm import minimum_distance
+        """Mean tastes for terms that the absorbed effects contain, by Nevo's minimum distance, after GMM, CUE or NUTS.
 
-        return minimum_distance.minimum_distance(self._estimate, weighted, formula)
+        Parameters
+        ----------
+        formula
+            Terms that are constant within the groups of one absorbed column.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each term's ``estimate`` and ``std_error``, and ``nevo_std_error``, which takes the terms to explain the
+            true effects exactly.
+
+        Examples
+        --------
+        >>> products = pcd.simulate(pcd.Model("1 + x1", shock="logit"), {"beta[1]": -2, "beta[x1]": 1}).products
+        >>> markets = pcd.Markets(products.assign(sugar=products["product_ids"] % 3))
+        >>> fit = pcd.fit(pcd.Model("0 + x1", shock="logit", absorb="product_ids"), markets)
+        >>> fit.absorbed_tastes("1 + sugar")["estimate"].abs().round().to_dict()
+        {'beta[1]': 2.0, 'beta[sugar]': 0.0}
+        """
+        output = self._gmm_output("Absorbed tastes")
+        from pcdemand.estimators.gmm import minimum_distance  # loads JAX
+
+        return minimum_distance.minimum_distance(self._estimate, output, formula)
 
     def bootstrap(
         self, question: Callable[["Fit"], float | pd.Series], draws: int = 100, level: float = 0.95, seed: int = 0
     ) -> pd.DataFrame:
-        """An answer's ``estimate``, and its ``std_error``, ``lower`` and ``upper`` over draws of the parameters.
+        """The uncertainty in any answer, by asking again at draws of the parameters, with the shares inverted at each.
 
-        The draws are the chains, or normal. Shares are inverted again at each, and ``question`` is asked of the result.
-        ``draws`` in the table counts those that gave an answer. A fit by the sampler needs no ``draws`` or ``seed``: it
-        asks at the points that ``confidence_set(level).interval`` chooses.
+        The draws are NUTS's chains, or else normal. A fit by the sampler needs no ``draws`` or ``seed``: it asks at the
+        points that ``confidence_set(level).interval`` chooses. The ``auxiliary`` parameters are not drawn.
+
+        Parameters
+        ----------
+        question
+            A function from a fit to a number or a series.
+        draws
+            How many.
+        level
+            Of the intervals.
+        seed
+            Of the draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The answer's ``estimate``, ``std_error``, ``lower`` and ``upper``, and how many ``draws`` gave one.
+
+        Examples
+        --------
+        >>> model = pcd.Model("1 + x1", shock="logit")
+        >>> fit = pcd.fit(model, pcd.simulate(model, {"beta[1]": -2, "beta[x1]": 1}, n_markets=50).markets)
+        >>> table = fit.bootstrap(lambda drawn: drawn.params["beta[x1]"] ** 2, draws=5)
+        >>> table[["estimate", "draws"]].round().to_numpy().tolist()
+        [[1.0, 5.0]]
         """
         check_count("draws", draws, 2)
         check_count("seed", seed, 0)
-        tails = _tails(level)
-        parameters = self._problem.parameters
-        population = self._fitted.population
+        tails(level)
+        used_effects = []
 
         def ask(theta: Floats) -> pd.Series:
             if np.array_equal(theta, self._estimate.theta):
                 return as_series(question(self))
             with warnings.catch_warnings(action="ignore", category=FitWarning):
-                drawn = Fit._at(FittedMarkets(self._problem, theta, population), theta, "a draw")
-                drawn.__dict__["_known_xi"] = self._known_xi
-                return as_series(question(drawn))
+                drawn = make_fit(self._fitted.at(theta))
+                answer = as_series(question(drawn))
+            used_effects.append(fitted_model(drawn).effects_were_used)
+            return answer
 
-        if self._estimate.sample is not None:
-            return self.confidence_set(level).interval(lambda params: ask(params.to_numpy()[parameters.is_free]))
-        estimate = as_series(question(self))
-        answers = []
-        for theta in draw_parameters(self._estimate, parameters, draws, np.random.default_rng(seed)):
-            try:
-                answers.append(ask(theta).to_numpy(float))
-            except InputError:
-                answers.append(np.full(len(estimate), np.nan))
-        table = pd.DataFrame(np.array(answers))
-        if (table.count() < draws)[estimate.notna().to_numpy()].any():
-            warn_of_missing_answers()
-        columns = [estimate, table.std(), *(table.quantile(tail) for tail in tails), table.count()]
-        names = ["estimate", "std_error", "lower", "upper", "draws"]
-        return pd.DataFrame(dict(zip(names, (column.to_numpy() for column in columns), strict=True)), estimate.index)
-
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Normal intervals, or percentiles of NUTS's draws.
-
-        The sampler's are clustered by market and allow for set identification. An end that reaches the box is infinite.
-        """
-        lower, upper = self._ends(level)
-        return pd.DataFrame({"lower": lower, "upper": upper}, self._names)
+        table = self._inference.bootstrap(ask, draws, level, seed)
+        if any(used_effects):
+            warnings.warn(EFFECTS_NOT_DRAWN, FitWarning, stacklevel=2)
+        return table
 
     def confidence_set(self, level: float = 0.95) -> ConfidenceSet:
-        """The sampler's joint confidence set, which also gives intervals for functions of the parameters."""
-        _tails(level)
-        return ConfidenceSet(level, self._problem.parameters, self._limits("A joint confidence set"))
+        """The sampler's joint set at this ``level``, which also gives intervals for functions of the parameters."""
+        tails(level)
+        bounds = self._inference.confidence_bounds("A joint confidence set")
+        return ConfidenceSet(level, self._problem.parameters, bounds)
 
     def identified_set(self) -> pd.DataFrame:
         """The sampler's estimate of each parameter's range over the identified set, with no margin for error."""
-        return interval_table(self._problem.parameters, self._limits("An identified set").intervals(0.0))
+        bounds = self._inference.confidence_bounds("An identified set")
+        return interval_table(self._problem.parameters, bounds.intervals(0.0))
 
     def specification_test(self) -> pd.Series:
         """The ``statistic`` and ``p_value`` of a test that some parameters satisfy all the sampler's moments."""
-        limits = self._limits("A test of the inequalities")
-        return pd.Series({"statistic": limits.statistic, "p_value": limits.p_value})
-
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row for each parameter. ``basis`` says what its ``std_error``, ``lower`` and ``upper`` rest on."""
-        lower, upper = self._ends(level)
-        sample = self._estimate.sample
-        free = self._problem.parameters.is_free
-        basis = np.where(free, "asymptotic normal" if sample is None else "moment inequalities", "fixed")
-        table = pd.concat([self.params, self.std_errors], axis=1).assign(lower=lower, upper=upper, basis=basis)
-        if sample is not None:
-            table["monte_carlo_error"] = 0.0
-            table.loc[free, "monte_carlo_error"] = np.nan if sample.limits is None else sample.limits.monte_carlo
-        if (chains := self._estimate.chains) is not None:
-            names = self._free_names[chains.sampled]
-            table.loc[names, "basis"] = "quasi-posterior"
-            table = table.join(pd.DataFrame({"r_hat": chains.r_hat, "effective_size": chains.effective_sizes}, names))
-        return table
-
-    def summary(self) -> str:
-        """The estimates, how they were made, and the warnings, as text."""
-        title, facts, table, notes = self._describe()
-        lines = [title, *(f"{label + ':':15}{text}" for label, text in facts.items())]
-        lines += ["", table.to_string(col_space=12), "", *notes]
-        for warning in self.warnings:
-            lines.append(textwrap.fill(f"Warning: {warning}", WIDTH, subsequent_indent="  ", break_on_hyphens=False))
-        return "\n".join(lines).rstrip()
-
-    def _repr_html_(self) -> str:
-        title, facts, table, notes = self._describe()
-        lines = formatting.html_list(f"{label}: {text}" for label, text in facts.items())
-        doubts = formatting.html_list([*notes, *(f"Warning: {warning}" for warning in self.warnings)])
-        return formatting.element("h3", title) + lines + formatting.html_table(table) + doubts
-
-    def _describe(self) -> tuple[str, dict[str, str], pd.DataFrame, list[str]]:
-        """A title, facts, the estimates as text, and notes."""
-        problem = self._problem
-        estimate = self._estimate
-        zeros = f"{problem.censored.mean():.1%} zero shares ({problem.censored.sum():,} rows, all used)"
-        facts = {
-            "Data": f"{problem.n_markets:,} markets, {len(problem.shares):,} rows, {problem.treatment or zeros}",
-            "Normalisation": problem.normalisation,
-            "Endogenous": ", ".join(problem.endogenous) or "nothing",
-            **estimate.facts,
-            "Criterion": f"{estimate.objective:,.4g} at the estimate",
-            "Converged": "yes" if estimate.converged else "NO: do not use these estimates",
-        }
-        sampled = estimate.sample is not None
-        if estimate.sample is not None and (limits := estimate.sample.limits) is not None:
-            facts["Specification"] = f"statistic {limits.statistic:,.4g}, p-value {limits.p_value:.3f}"
-        table = self.tidy().filter(["estimate", *HEADINGS]).rename(columns=HEADINGS).rename_axis(None)
-        table = table.map(lambda value: "unbounded" if np.isinf(value) else f"{value:.4g}")
-        table.loc[~problem.parameters.is_free, table.columns[1:]] = ["fixed", *[""] * (table.shape[1] - 2)]
-        if (other := estimate.auxiliary) is not None:
-            ends = other.to_numpy() @ [[1, 0, 1, 1], [0, 1, *ndtri(_tails(0.95))]]
-            ends[:, 0] = other["estimate"]  # even where there is no standard error
-            table = pd.concat([table, pd.DataFrame(ends, list(other.index), table.columns).map("{:.4g}".format)])
-        shock = (
-            "Pure characteristics demand" if self.model.shock == "none" else f"Demand with a {self.model.shock} shock"
-        )
-        if np.isnan(estimate.objective):
-            del facts["Criterion"]
-        return f"{shock}, by {estimate.method}", facts, table, [CALIBRATED] if sampled else []
+        bounds = self._inference.confidence_bounds("A test of the inequalities")
+        return pd.Series({"statistic": bounds.statistic, "p_value": bounds.p_value})
 
     def report(self, path: str | PathLike[str], overwrite: bool = False) -> None:
-        """Write one self-contained HTML file, with what ``pcd.compare`` shows."""
-        from pcdemand.results.comparing import compare
+        """Write one self-contained HTML file, with what ``pcd.compare`` shows.
 
-        compare({self._estimate.method: self}).report(path, overwrite)
+        Parameters
+        ----------
+        path
+            Where to write it.
+        overwrite
+            Whether to replace a file that is there.
+
+        Examples
+        --------
+        >>> model = pcd.Model("1 + x1", shock="logit")
+        >>> fit = pcd.fit(model, pcd.simulate(model, {"beta[1]": -2, "beta[x1]": 1}, n_markets=50).markets)
+        >>> fit.report("report.html")
+        """
+        comparison = compare_in_full({self._estimate.method: self._fitted}, variable=None, held_out=None)
+        for message in comparison.warnings[len(self.warnings) :]:
+            warnings.warn(message, FitWarning, stacklevel=2)
+        comparison.report(path, overwrite)
 
     def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
-        """Write one file, data included, from which ``pcd.load`` gives this fit back."""
-        from pcdemand.results.saving import save
+        """Write one file, data included, from which ``pcd.load`` gives this fit back.
 
-        save(self, path, overwrite)
+        Parameters
+        ----------
+        path
+            Where to write it.
+        overwrite
+            Whether to replace a file that is there.
+
+        Examples
+        --------
+        >>> model = pcd.Model("1 + x1", shock="logit")
+        >>> fit = pcd.fit(model, pcd.simulate(model, {"beta[1]": -2, "beta[x1]": 1}, n_markets=50).markets)
+        >>> fit.save("fit.pcd")
+        >>> pcd.load("fit.pcd").params.equals(fit.params)
+        True
+        """
+        write_fit(self._fitted, path, overwrite)
 
     def plot_particles(self) -> "Figure":
-        """Each free parameter's particles, alone and in pairs, with its 95% interval."""
+        """The sampler's particles for each free parameter, alone and in pairs, with its 95% interval."""
         from pcdemand.results import plots
 
         return plots.particles(self.particles, self.bounds, self.conf_int())
 
     def plot_path(self) -> "Figure":
-        """The exponent, the criterion and the acceptance rates, stage by stage."""
+        """The sampler's exponent, criterion and acceptance rates, stage by stage."""
         from pcdemand.results import plots
 
         return plots.path(self.path)
 
     def plot_inequalities(self) -> "Figure":
-        """Which inequalities bind."""
+        """Which of the sampler's inequalities bind."""
         from pcdemand.results import plots
 
         return plots.inequalities(self.inequalities)
@@ -301,65 +407,30 @@ class Fit(PostEstimation):
     def __repr__(self) -> str:
         return self.summary()
 
-    @property
-    def _sample(self) -> SMCOutput:
-        if self._estimate.sample is None:
-            raise AttributeError(
-                f"A fit by {self._estimate.method} has no particles, path or inequalities. Use pcd.SMC()."
-            )
-        return self._estimate.sample
+    def _repr_html_(self) -> str:
+        return summarise(self._fitted).html()
 
-    @classmethod
-    def _at(cls, fitted: FittedMarkets, theta: Floats, method: str) -> "Fit":
-        """Parameters that were not estimated, with the utilities that they imply."""
-        problem = fitted.problem
-        delta = np.concatenate(fitted.each(lambda market: market.upper_bounds()))
-        xi = delta - fitted.characteristics.x_beta
-        known = np.isfinite(delta)
-        if problem.model.absorb:
-            xi[known] = FixedEffects(problem.model.absorb, problem.products, known).residuals(xi[known, None])[:, 0]
-        columns = {"delta": delta, "xi": xi, "censored": problem.censored}
-        unknown = np.full((len(theta),) * 2, np.nan)
-        micro = problem.micro.table(*np.full((2, len(problem.micro.moments)), np.nan))
-        fit = cls(problem, Estimate(method, theta, unknown, columns, np.nan, True, (), {}, micro))
-        fit.__dict__["_fitted"] = fitted
-        return fit
+    @cached_property
+    def _inference(self) -> Inference:
+        return inference_of(self._fitted)
 
-    def _weighted(self, noun: str) -> GMMOutput:
-        if self._estimate.weighted is None or not self.converged:
-            fault = "did not converge" if self._estimate.weighted else f"is by {self._estimate.method}"
-            raise InputError(f"{noun} need a converged fit by GMM, CUE or NUTS, and this one {fault}.")
-        return self._estimate.weighted
+    def _sampler_table(self, name: str) -> pd.DataFrame:
+        return self._own_table(name, "has no particles, path or inequalities. Use pcd.SMC().")
 
-    @property
-    def _names(self) -> pd.Index:
-        return parameter_index(self._problem.parameters)
+    def _own_table(self, name: str, refusal: str) -> pd.DataFrame:
+        tables = self._inference.tables()
+        if name not in tables:
+            raise AttributeError(f"A fit by {self._estimate.method} {refusal}")
+        return tables[name]
 
-    @property
-    def _free_names(self) -> pd.Index:
-        return self._names[self._problem.parameters.is_free]
-
-    def _limits(self, noun: str) -> ConfidenceBounds:
-        sample = self._estimate.sample
-        if sample is None:
-            raise InputError(f"{noun} needs a fit by pcd.SMC(), and this one is by {self._estimate.method}.")
-        if sample.limits is None:
-            raise InputError(f"{noun} needs the moments at the estimate, which this fit lacks. See its warnings.")
-        return sample.limits
-
-    def _ends(self, level: float) -> Floats:
-        tails = _tails(level)
-        sample = self._estimate.sample
-        if sample is not None and sample.limits is not None:
-            return self._problem.parameters.complete(sample.limits.intervals(sample.limits.critical(level)))
-        ends = self.params.to_numpy() + ndtri(tails)[:, None] * self.std_errors.to_numpy()
-        if (chains := self._estimate.chains) is not None:
-            sampled = np.flatnonzero(self._problem.parameters.is_free)[chains.sampled]
-            ends[:, sampled] = np.quantile(chains.draws, tails, axis=(0, 1))
-        return ends
+    def _gmm_output(self, subject: str) -> GMMOutput:
+        output = self._estimate.weighted
+        if output is None or not self.converged:
+            fault = f"is by {self._estimate.method}" if output is None else "did not converge"
+            raise InputError(f"{subject} need a converged fit by GMM, CUE or NUTS, and this one {fault}.")
+        return output
 
 
-def _tails(level: float) -> Floats:
-    if not is_number(level) or not 0 < level < 1:
-        raise InputError(f"level is {level!r}. It must lie strictly between 0 and 1, like 0.95.")
-    return np.array([(1 - level) / 2, (1 + level) / 2])
+def make_fit(model: FittedModel) -> Fit:
+    """The public face of a ``FittedModel``."""
+    return Fit(model.problem, model.estimate, model.given_markets, model.original)

@@ -38,9 +38,12 @@ LATEX = {character: rf"\{character}" for character in "&%$#_{}"} | {
     "*": "{*}",
     "\n": " ",
 }
+#: A hyphen that starts a number, perhaps just inside an escaped square bracket.
+MINUS = re.compile(r"(?:(?<![\w)}])|(?<=\{\[\}))-(?=\d)")
 
 
 def element(tag: str, text: object) -> str:
+    """An HTML element that holds this text, escaped."""
     return f"<{tag}>{escape(str(text))}</{tag}>"
 
 
@@ -62,6 +65,7 @@ def html_table(table: pd.DataFrame) -> str:
 
 
 def html_image(figure: "Figure") -> str:
+    """With the picture inside the tag, so that the page needs no other file."""
     picture = io.BytesIO()
     figure.savefig(picture, format="png", dpi=110)
     source = base64.b64encode(picture.getvalue()).decode()
@@ -81,7 +85,7 @@ def latex_table(sections: dict[str, pd.DataFrame]) -> str:
 
     def row(cells: Iterable[object]) -> str:
         texts = ("".join(LATEX.get(character, character) for character in str(cell)) for cell in cells)
-        return " & ".join(re.sub(r"(?<![\w)}])-(?=\d)", "$-$", text) for text in texts) + r" \\"
+        return " & ".join(MINUS.sub("$-$", text) for text in texts) + r" \\"
 
     columns = next(iter(sections.values())).columns
     lines = [rf"\begin{{tabular}}{{l{'r' * len(columns)}}}", r"\hline", row(["", *columns])]
@@ -96,7 +100,9 @@ def two_lines(table: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for name, *cells in table.itertuples(name=None):
         firsts, _, seconds = zip(*(cell.partition("\n") for cell in cells), strict=True)
-        rows += [[name, *firsts], *([["", *seconds]] if any(seconds) else [])]
+        rows.append([name, *firsts])
+        if any(seconds):
+            rows.append(["", *seconds])
     return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], table.columns)
 
 

@@ -42,15 +42,16 @@ def _histogram(axes: Axes, values: pd.Series, bounds: pd.DataFrame, intervals: p
             axes.axvline(bound, color=ORANGE, linestyle="--")
 
 
-def particles(cloud: pd.DataFrame, bounds: pd.DataFrame, intervals: pd.DataFrame) -> Figure:
-    names = list(cloud.columns)
+def particles(theta: pd.DataFrame, bounds: pd.DataFrame, intervals: pd.DataFrame) -> Figure:
+    """A histogram of each parameter's particles, and if they are few a scatter plot of each pair."""
+    names = list(theta.columns)
     title = "Particles (line: estimate; band: 95% interval; dashes: the box)"
     if len(names) > MOST_PAIRED:
         n_rows = -(-len(names) // 5)
         figure = new_figure(title, 12, 0.5 + 1.8 * n_rows)
         for k, name in enumerate(names):
             axes = figure.add_subplot(n_rows, 5, k + 1)
-            _histogram(axes, cloud[name], bounds, intervals)
+            _histogram(axes, theta[name], bounds, intervals)
             axes.set_xlabel(name, parse_math=False)
         return figure
     side = max(1.6 * len(names), 5.5)
@@ -60,9 +61,9 @@ def particles(cloud: pd.DataFrame, bounds: pd.DataFrame, intervals: pd.DataFrame
         if column > row:
             axes.remove()
         elif column == row:
-            _histogram(axes, cloud[names[row]], bounds, intervals)
+            _histogram(axes, theta[names[row]], bounds, intervals)
         else:
-            axes.scatter(cloud[names[column]], cloud[names[row]], s=6, color=BLUE, alpha=0.6, linewidths=0)
+            axes.scatter(theta[names[column]], theta[names[row]], s=6, color=BLUE, alpha=0.6, linewidths=0)
             axes.tick_params(labelleft=column == 0)
             axes.set_ylabel(names[row] if column == 0 else "", parse_math=False)
     for name, axes in zip(names, grid[-1], strict=True):
@@ -72,6 +73,7 @@ def particles(cloud: pd.DataFrame, bounds: pd.DataFrame, intervals: pd.DataFrame
 
 
 def path(stages: pd.DataFrame) -> Figure:
+    """Three panels from ``Fit.path``."""
     figure = new_figure("Tempering path", 11, 3.4)
     exponent, criterion, acceptance = figure.subplots(1, 3, sharex=True)
     exponent.plot(stages["exponent"], "o-", color=BLUE)
@@ -91,6 +93,7 @@ def path(stages: pd.DataFrame) -> Figure:
 
 
 def inequalities(table: pd.DataFrame) -> Figure:
+    """All the moments of ``Fit.inequalities``, and below them the tightest by name."""
     figure = new_figure("Inequalities at the estimate (above zero: violated; near zero: binding)", 11, 7.5)
     top, bottom = figure.subfigures(2, 1, height_ratios=[1.2, 1], squeeze=False)[:, 0]
     every = top.subplots()
@@ -138,26 +141,24 @@ def _intervals(axes: Axes, places: list[int], rows: np.ndarray, colours: list[st
         axes.plot(drawn[row, column], places[row], marker=">" if column else "<", color=colours[row])
 
 
-def estimates(table: pd.DataFrame, fits: list[str]) -> Figure:
-    """``table`` is a comparison's section of estimates."""
+def estimates(table: pd.DataFrame, fits: list[str], title: str) -> Figure:
+    """A panel for each parameter in a comparison's section of estimates."""
     groups = list(table.groupby("quantity", sort=False))
     varying = [(name, rows) for name, rows in groups if rows["lower"].notna().any() or np.ptp(rows["estimate"]) > 1e-9]
     groups = (varying or groups)[:MOST_COMPARED]
     n_columns = min(len(groups), 4)
     n_rows = -(-len(groups) // n_columns)
-    figure = new_figure(
-        "Estimates on a common scale, with intervals"
-        + " (arrow: unbounded)" * bool(np.isinf(table[["lower", "upper"]]).any(axis=None)),
-        2 + 2.1 * n_columns,
-        0.5 + n_rows * (0.7 + 0.22 * len(fits)),
-    )
+    title += ", with intervals"
+    if np.isinf(table[["lower", "upper"]]).any(axis=None):
+        title += " (arrow: unbounded)"
+    figure = new_figure(title, 2 + 2.1 * n_columns, 0.5 + n_rows * (0.7 + 0.22 * len(fits)))
     for k, (name, rows) in enumerate(groups):
         axes = figure.add_subplot(n_rows, n_columns, k + 1)
         places = [fits.index(label) for label in rows["fit"]]
         colours = [COLOURS[place % len(COLOURS)] for place in places]
         _intervals(axes, places, rows[["lower", "estimate", "upper"]].to_numpy(), colours)
         axes.scatter(rows["estimate"], places, c=colours, s=22)
-        axes.set_yticks(range(len(fits)), [_literal(label) * (k % n_columns == 0) for label in fits])
+        axes.set_yticks(range(len(fits)), [_literal(label) if k % n_columns == 0 else "" for label in fits])
         axes.set_ylim(len(fits) - 0.5, -0.5)
         axes.set_title(_literal(name), fontsize=10)
         axes.xaxis.set_major_locator(MaxNLocator(3))

@@ -1,113 +1,227 @@
 """The economic questions that any fit answers, as labelled tables."""
 
 import warnings
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
-from pcdemand.analysis import bertrand, prediction, substitution, welfare
-from pcdemand.analysis.counterfactuals import run as counterfactual
+from pcdemand.analysis import bertrand, substitution, welfare
 from pcdemand.analysis.counterfactuals.edits import PerRow
-from pcdemand.analysis.counterfactuals.run import Counterfactual
-from pcdemand.analysis.fitted_markets import FittedMarket, FittedMarkets, Population
+from pcdemand.analysis.counterfactuals.run import Counterfactual, counterfactual
+from pcdemand.analysis.dense_limits import check_matrix
+from pcdemand.analysis.fitted_markets import FittedMarket, FittedMarkets
+from pcdemand.analysis.fitted_model import FittedModel
+from pcdemand.analysis.prediction import NewMarkets
 from pcdemand.data.markets import MarketData, Markets, arrange
-from pcdemand.data.readers.tables import Source
+from pcdemand.data.readers.tables import Source, read_frame
 from pcdemand.errors import FitWarning, InputError
 from pcdemand.estimators.estimate import Estimate
 from pcdemand.model.problem import Problem
-from pcdemand.runtime.arrays import Floats
+from pcdemand.runtime.arrays import Floats, Integers
 
 ZERO = "have a zero share, which neither responds to a small change nor reveals a cost"
 TIED = "are identical to a rival in every term with a continuous taste, or too thin to resolve, so demand jumps"
+#: A table to predict for need not have these standard columns, even if the fitted one did.
+OPTIONAL_IN_PREDICTION = ("shares", "quantities", "market_size", "share_limit", "firm_ids", "clustering_ids")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PostEstimation:
-    """Quantities are per consumer in the market. A missing value comes with a warning that says why."""
+    """The part of ``Fit`` that answers economic questions. Its fields are those of a ``FittedModel``.
+
+    Quantities are per consumer in the market. A missing value comes with a warning that says why.
+    """
 
     _problem: Problem
     _estimate: Estimate
+    _given_markets: FittedMarkets | None = None
+    _original: FittedModel | None = None
 
     def elasticities(self, market: Hashable, variable: str = "prices") -> pd.DataFrame:
-        """Row j, column k is the elasticity of share j in product k's variable."""
-        return self._square(market, lambda own: substitution.elasticities(own, variable))
+        """The matrix of one market's elasticities.
+
+        Parameters
+        ----------
+        market
+            Its id.
+        variable
+            A column that utility depends on.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Row j, column k is the elasticity of share j in product k's variable.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"market_ids": 0, "prices": [1.0, 2.0], "shares": [0.3, 0.2]})
+        >>> fit = pcd.calibrate(pcd.Model("0 + prices", shock="logit"), pcd.Markets(table), {"beta[prices]": -2})
+        >>> fit.elasticities(0).round(2).to_numpy().tolist()
+        [[-1.4, 0.8], [0.6, -3.2]]
+        """
+        return self._square(market, variable, partial(substitution.elasticities, variable=variable))
 
     def own_elasticities(self, variable: str = "prices") -> pd.Series:
-        """In the input's row order."""
-        return self._by_row("own_elasticities", lambda own: np.diag(substitution.elasticities(own, variable)))
+        """Each share's elasticity in its own product's variable.
+
+        Parameters
+        ----------
+        variable
+            A column that utility depends on.
+
+        Returns
+        -------
+        pandas.Series
+            In the input's row order.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"market_ids": 0, "prices": [1.0, 2.0], "shares": [0.3, 0.2]})
+        >>> fit = pcd.calibrate(pcd.Model("0 + prices", shock="logit"), pcd.Markets(table), {"beta[prices]": -2})
+        >>> fit.own_elasticities().round(2).tolist()
+        [-1.4, -3.2]
+        """
+        return self._by_row("own_elasticities", variable, partial(substitution.own_elasticities, variable=variable))
 
     def aggregate_elasticities(self, variable: str = "prices") -> pd.Series:
-        """By market: of the inside share, when the variable rises in proportion for every product."""
-        return self._by_market("aggregate_elasticities", lambda own: substitution.aggregate_elasticity(own, variable))
+        """The elasticity of the inside share, when the variable rises in proportion for every product.
+
+        Parameters
+        ----------
+        variable
+            A column that utility depends on.
+
+        Returns
+        -------
+        pandas.Series
+            By market.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"market_ids": 0, "prices": [1.0, 2.0], "shares": [0.3, 0.2]})
+        >>> fit = pcd.calibrate(pcd.Model("0 + prices", shock="logit"), pcd.Markets(table), {"beta[prices]": -2})
+        >>> fit.aggregate_elasticities().round(2).tolist()
+        [-1.4]
+        """
+        values = self._markets(variable).each(partial(substitution.aggregate_elasticity, variable=variable))
+        return self._by_market("aggregate_elasticities", values)
 
     def diversion(self, market: Hashable, variable: str = "prices") -> pd.DataFrame:
-        """Row j, column k is the part of j's marginal loss that goes to k. The diagonal is the outside option's."""
-        return self._square(market, lambda own: substitution.diversion(own, variable))
+        """Where the buyers go that a product loses to a small change in its variable.
+
+        Parameters
+        ----------
+        market
+            Its id.
+        variable
+            A column that utility depends on.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Row j, column k is the part of j's loss that goes to k. The diagonal is the outside option's part.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"market_ids": 0, "prices": [1.0, 2.0], "shares": [0.3, 0.2]})
+        >>> fit = pcd.calibrate(pcd.Model("0 + prices", shock="logit"), pcd.Markets(table), {"beta[prices]": -2})
+        >>> fit.diversion(0).loc[1].round(3).tolist()
+        [0.375, 0.625]
+        """
+        return self._square(market, variable, partial(substitution.diversion, variable=variable))
 
     def diversion_on_removal(self, market: Hashable) -> pd.DataFrame:
-        """The ``lower`` and ``upper`` part of a withdrawn product's buyers that go to each other option."""
-        own = self._markets().market(self._fitted.number(market))
-        order = np.argsort(self._problem.products.order[own.part])
-        labels = self._fitted.characteristics.labels(own.part)[order].tolist()
+        """Where a withdrawn product's buyers go. It is a range if products that sold nothing may gain some.
+
+        Parameters
+        ----------
+        market
+            Its id.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The ``lower`` and ``upper`` part of the buyers, by the product ``removed`` and the option they go ``to``.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"market_ids": 0, "prices": [1.0, 2.0], "shares": [0.3, 0.2]})
+        >>> fit = pcd.calibrate(pcd.Model("0 + prices", shock="logit"), pcd.Markets(table), {"beta[prices]": -2})
+        >>> fit.diversion_on_removal(0).loc[(1, "outside")].round(3).tolist()
+        [0.625, 0.625]
+        """
+        own, order, labels = self._one_market(market, None)
+        ends = substitution.diversion_on_removal(own)
         sold = own.sold[order]
-        pairs = [(j, "outside" if j is k else k) for j, kept in zip(labels, sold, strict=True) if kept for k in labels]
-        lower, upper = (end[np.ix_(order, order)][sold].ravel() for end in substitution.diversion_on_removal(own))
+        names = labels.tolist()
+        pairs = [
+            (names[j], "outside" if j == k else name) for j in np.flatnonzero(sold) for k, name in enumerate(names)
+        ]
+        lower, upper = (end[np.ix_(order, order)][sold].ravel() for end in ends)
         return pd.DataFrame({"lower": lower, "upper": upper}, pd.MultiIndex.from_tuples(pairs, names=["removed", "to"]))
 
     def costs(self) -> pd.Series:
-        """The marginal costs at which the observed prices are a Bertrand equilibrium."""
-        costs = self._by_row("costs", bertrand.costs)
+        """By row: the marginal costs at which the observed prices are a Bertrand equilibrium."""
+        costs = self._by_row("costs", "prices", bertrand.costs)
         if negative := (costs < 0).sum():
             _warn(f"{negative:,} of {len(costs):,} implied marginal costs are negative: demand is too inelastic.")
         return costs
 
     def markups(self) -> pd.Series:
-        """Price less cost, over price."""
-        return self._by_row(
-            "markups", lambda own: 1 - bertrand.costs(own) / own.fitted.characteristics.prices[own.part]
-        )
+        """By row: price less cost, over price."""
+        return self._by_row("markups", "prices", bertrand.markups)
 
     def profits(self) -> pd.Series:
-        """Price less cost, times share."""
-
-        def profits(own: FittedMarket) -> Floats:
-            return np.where(
-                own.sold, (own.fitted.characteristics.prices[own.part] - bertrand.costs(own)) * own.shares, 0.0
-            )
-
-        return self._by_row("profits", profits)
+        """By row: price less cost, times share."""
+        return self._by_row("profits", "prices", bertrand.profits)
 
     def concentration(self) -> pd.Series:
         """By market: the Herfindahl-Hirschman index of firms' parts of the inside share, from 0 to 10,000."""
-        characteristics = self._fitted.characteristics
+        characteristics = self._fitted.markets.characteristics
         shares = self._problem.shares
-        parts = map(characteristics.part, range(self._problem.n_markets))
-        return pd.Series(
-            [bertrand.concentration(shares[p], characteristics.firms[p]) for p in parts],
-            self._ids,
-            name="concentration",
-        )
+        markets = map(characteristics.rows, range(self._problem.n_markets))
+        values = [bertrand.concentration(shares[rows], characteristics.firms[rows]) for rows in markets]
+        return pd.Series(values, self._market_index, name="concentration")
 
     def passthrough(self, market: Hashable) -> pd.DataFrame:
-        """Row j, column k is the derivative of equilibrium price j in marginal cost k."""
-        return self._square(market, bertrand.passthrough)
+        """How Bertrand prices respond to marginal costs.
+
+        Parameters
+        ----------
+        market
+            Its id.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Row j, column k is the derivative of equilibrium price j in marginal cost k.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"market_ids": 0, "firm_ids": [0, 1], "prices": [1.0, 2.0], "shares": [0.3, 0.2]})
+        >>> fit = pcd.calibrate(pcd.Model("0 + prices", shock="logit"), pcd.Markets(table), {"beta[prices]": -2})
+        >>> fit.passthrough(0).round(2).to_numpy().tolist()
+        [[0.7, 0.07], [0.05, 0.81]]
+        """
+        return self._square(market, "prices", bertrand.passthrough)
 
     def surplus(self) -> pd.Series:
         """By market: consumer surplus over having only the outside option. The series' name gives the unit."""
-        characteristics = self._fitted.characteristics
-        liking = []
-        money = welfare.in_money(characteristics)
+        markets = self._markets()
+        money = welfare.in_money(markets)
+        if money:
+            _warn(*markets.absorbed.variable_warnings("prices"))
 
-        def surplus(own: FittedMarket) -> float:
-            values = welfare.money_values(characteristics, own.part, own.demand, money)
-            liking.append(own.demand.weights @ (values <= 0))
-            return welfare.surplus(own.demand, own.offer, values)
+        def measure(own: FittedMarket) -> tuple[float, float]:
+            values = welfare.money_values(markets.characteristics, own.rows, own.demand, money)
+            return welfare.surplus(own.demand, own.choice_set, values), welfare.share_liking_prices(own.demand, values)
 
-        result = self._by_market(f"surplus in {'money' if money else 'utility'}", surplus)
-        _warn(*welfare.doubts(float(np.mean(liking))))
+        surpluses, liking_prices = zip(*markets.each(measure), strict=True)
+        result = self._by_market("surplus in money" if money else "surplus in utility", list(surpluses))
+        _warn(*welfare.surplus_warnings(float(np.mean(liking_prices))))
         return result
 
     def counterfactual(
@@ -132,76 +246,148 @@ class PostEstimation:
             Each is a number, a column's name, or a value for each row: marginal costs in place of the implied ones;
             which prices stay as they are; a tax on each unit; and a tax as a fraction of the price before it. Prices
             are what consumers pay.
+
+        Returns
+        -------
+        Counterfactual
+            Tables by product, firm and market.
+
+        Examples
+        --------
+        A merger of the only two firms:
+
+        >>> table = pd.DataFrame({"market_ids": 0, "firm_ids": [0, 1], "prices": [1.0, 2.0], "shares": [0.3, 0.2]})
+        >>> fit = pcd.calibrate(pcd.Model("0 + prices", shock="logit"), pcd.Markets(table), {"beta[prices]": -2})
+        >>> merged = fit.counterfactual(table.assign(firm_ids=0), equilibrium=True)
+        >>> merged.products["prices"].round(2).tolist()
+        [1.14, 2.23]
         """
+        self._markets()
         settings = {"costs": costs, "hold": hold, "tax": tax, "tax_rate": tax_rate}
-        result = counterfactual.counterfactual(self._markets(), products, self._known_xi, equilibrium, **settings)
+        result = counterfactual(self._fitted, products, equilibrium, settings)
         _warn(*result.warnings)
         return result
 
     def predict(self, products: Source | Markets, agents: Source | None = None) -> pd.Series:
-        """Shares in other markets, with ``xi`` at zero. Tables use the fit's column names, and need no shares."""
-        if isinstance(products, Markets):
-            data = MarketData.of(products)
-            return prediction.predict(self._markets(), data.products, data.agents)
-        columns: Mapping[str, str] = self._problem.products.table.given_names
-        unneeded = ("shares", "quantities", "market_size", "share_limit", "firm_ids", "clustering_ids")
-        _, rows, people = arrange(products, agents, {key: name for key, name in columns.items() if key not in unneeded})
-        return prediction.predict(self._markets(), rows, people)
+        """Shares in other markets, with ``xi`` at zero and any absorbed effects as fitted.
 
-    @cached_property
-    def _fitted(self) -> FittedMarkets:
-        """GMM's own consumers and utilities. For any other estimator, shares are inverted again with more draws."""
-        problem = self._problem
-        estimate = self._estimate
-        if estimate.dynamic:
+        Parameters
+        ----------
+        products
+            A table with the fit's column names, which needs no shares; or a ``Markets``.
+        agents
+            Their consumers, if the model has demographics.
+
+        Returns
+        -------
+        pandas.Series
+            In the table's row order.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"market_ids": 0, "prices": [1.0, 2.0], "shares": [0.3, 0.2]})
+        >>> fit = pcd.calibrate(pcd.Model("0 + prices", shock="logit"), pcd.Markets(table), {"beta[prices]": -2})
+        >>> fit.predict(pd.DataFrame({"market_ids": ["new"], "prices": [0.0]})).round(2).tolist()
+        [0.5]
+        """
+        return self._new_markets(products, agents).shares()
+
+    def predict_zeros(self, products: Source | Markets, agents: Source | None = None) -> pd.Series:
+        """The chance that each row of other markets is a zero, for a fit that takes ``xi`` to be normal, as Tobit does.
+
+        A zero is a share of 0, or of at most the row's ``share_limit`` if the table has one. Every row's ``xi`` is
+        drawn 128 times, with a mean of zero and its whole variance, the control function's part included.
+
+        Parameters
+        ----------
+        products, agents
+            As for ``predict``.
+
+        Returns
+        -------
+        pandas.Series
+            In the table's row order.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"market_ids": 0, "prices": [1.0, 2.0], "shares": [0.3, 0.2]})
+        >>> fit = pcd.calibrate(pcd.Model("0 + prices", shock="logit"), pcd.Markets(table), {"beta[prices]": -2})
+        >>> fit.predict_zeros(table)
+        Traceback (most recent call last):
+        pcdemand.errors.InputError: The chance of a zero needs a distribution of xi, ...
+        """
+        errors = self._estimate.normal_errors
+        if errors is None:
             raise InputError(
-                "This fit is by DynamicMLE, and elasticities, costs, surplus, predictions and comparisons are computed "
-                "for static demand only. Use its params, auxiliary and products, or fit a static model."
+                f"The chance of a zero needs a distribution of xi, and a fit by {self._estimate.method} has none for "
+                "zeros. Use pcd.Tobit(), or see which shares fit.predict puts at zero."
             )
-        if estimate.weighted is None:
-            utility = problem.utility if estimate.sample is None else problem.utility.normalised()
-            return FittedMarkets(problem, estimate.theta, Population(utility))
-        from pcdemand.estimators.gmm.estimator import draw_consumers
-
-        population = Population(problem.utility, consumers=draw_consumers(estimate.weighted.setup))
-        return FittedMarkets(problem, estimate.theta, population, estimate.columns["delta"])
+        return self._new_markets(products, agents).zero_chances(errors)
 
     @cached_property
-    def _known_xi(self) -> Floats:
-        return self._estimate.columns["xi"]
+    def _fitted(self) -> FittedModel:
+        return FittedModel(self._problem, self._estimate, self._given_markets, self._original)
 
     @property
-    def _ids(self) -> pd.Index:
+    def _market_index(self) -> pd.Index:
         return self._problem.market_ids.rename("market_ids")
 
-    def _markets(self) -> FittedMarkets:
+    def _markets(self, variable: str | None = None) -> FittedMarkets:
+        """The markets, after any warnings about the fit and about a question that varies this ``variable``."""
         if not self._estimate.converged:
             _warn("This fit did not converge, so nothing computed from it can be trusted.")
-        return self._fitted
+        markets = self._fitted.markets
+        if variable is not None:
+            markets.slopes(variable)  # refuses a bad one before any market is inverted
+            _warn(*markets.absorbed.variable_warnings(variable))
+        return markets
 
-    def _square(self, market: Hashable, compute: Callable[[FittedMarket], Floats]) -> pd.DataFrame:
-        own = self._markets().market(self._fitted.number(market))
+    def _new_markets(self, products: Source | Markets, agents: Source | None) -> NewMarkets:
+        self._markets()
+        if isinstance(products, Markets):
+            data = MarketData.of(products)
+            markets = NewMarkets(self._fitted, data.products, data.agents)
+        else:
+            names = self._problem.products.table.given_names
+            ids = [name for standard, name in names.items() if standard.endswith("_ids")]
+            frame = read_frame(products, "products", ids)
+            columns = {key: name for key, name in names.items() if key not in OPTIONAL_IN_PREDICTION or name in frame}
+            _, rows, people = arrange(frame, agents, columns)
+            markets = NewMarkets(self._fitted, rows, people)
+        _warn(*markets.warnings)
+        return markets
+
+    def _one_market(self, market: Hashable, variable: str | None) -> tuple[FittedMarket, Integers, pd.Index]:
+        """For a square table: the market, what puts its rows in the input's order, and their labels in that order."""
+        markets = self._markets(variable)
+        number = markets.number(market)
+        rows = markets.characteristics.rows(number)
+        check_matrix(rows.stop - rows.start, f"This answer for market {market!r}")
+        order = np.argsort(self._problem.products.order[rows])
+        return markets.market(number), order, markets.characteristics.labels(rows)[order]
+
+    def _square(self, market: Hashable, variable: str, compute: Callable[[FittedMarket], Floats]) -> pd.DataFrame:
+        own, order, labels = self._one_market(market, variable)
         matrix = compute(own)
-        order = np.argsort(self._problem.products.order[own.part])
-        labels = self._fitted.characteristics.labels(own.part)[order]
         table = pd.DataFrame(matrix[np.ix_(order, order)], labels, labels)
         table.attrs["missing"] = self._explain(np.diag(matrix), own.shares)
         return table
 
-    def _by_row(self, name: str, compute: Callable[[FittedMarket], Floats]) -> pd.Series:
-        values = np.concatenate(self._markets().each(compute))
-        series = self._fitted.characteristics.series(values, name)
+    def _by_row(self, name: str, variable: str, compute: Callable[[FittedMarket], Floats]) -> pd.Series:
+        markets = self._markets(variable)
+        values = np.concatenate(markets.each(compute))
+        series = markets.characteristics.series(values, name)
         series.attrs["missing"] = self._explain(values, self._problem.shares)
         return series
 
-    def _by_market(self, name: str, compute: Callable[[FittedMarket], float]) -> pd.Series:
-        series = pd.Series(self._markets().each(compute), self._ids, name=name)
-        self._note_limits()
+    def _by_market(self, name: str, values: list[float]) -> pd.Series:
+        series = pd.Series(values, self._market_index, name=name)
+        self._note_share_limits()
         if missing := series.isna().sum():
             _warn(f"{missing:,} markets are missing: nothing sells there, or some products {TIED}.")
         return series
 
-    def _note_limits(self) -> None:
+    def _note_share_limits(self) -> None:
         if self._problem.share_limits.any():
             _warn("Zeros with a share_limit are taken here to be exactly zero. A counterfactual allows for the limits.")
 
@@ -209,15 +395,23 @@ class PostEstimation:
         """Warn of missing values and of thin shares, and return the reason for the former."""
         missing = np.isnan(values)
         zero = shares == 0
-        counts = (missing & zero).sum(), (missing & ~zero).sum()
-        reasons = [f"{n:,} products {why}." for n, why in zip(counts, (ZERO, TIED), strict=True) if n]
-        reason = " ".join(["Some values are missing.", *reasons]) if reasons else ""
-        _warn(*filter(None, [reason]))
-        self._note_limits()
-        draws = self._fitted.population.draws
-        if self._problem.model.shock != "logit" and (thin := np.count_nonzero(~zero & (shares * draws < 1))):
-            _warn(f"{thin:,} shares are thinner than one of {draws:,} consumers, so their values are imprecise.")
+        counts = {ZERO: (missing & zero).sum(), TIED: (missing & ~zero).sum()}
+        reasons = [f"{count:,} products {why}." for why, count in counts.items() if count]
+        reason = ""
+        if reasons:
+            reason = " ".join(["Some values are missing.", *reasons])
+            _warn(reason)
+        self._note_share_limits()
+        draws = self._fitted.markets.population.draws
+        n_thin = np.count_nonzero(~zero & (shares * draws < 1))
+        if n_thin and self._problem.model.shock != "logit":
+            _warn(f"{n_thin:,} shares are thinner than one of {draws:,} consumers, so their values are imprecise.")
         return reason
+
+
+def fitted_model(fit: PostEstimation) -> FittedModel:
+    """What a ``Fit`` holds, for the rest of the package."""
+    return fit._fitted
 
 
 def _warn(*messages: str) -> None:

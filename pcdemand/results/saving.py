@@ -1,4 +1,4 @@
-"""``fit.save`` and ``pcd.load``.
+"""Writing and reading saved fits.
 
 A file holds what the user gave (the model and the tables) and what the estimator found. All that lies between is
 built again on loading, so it is free to change, and is compared with checks that the file keeps of it.
@@ -10,26 +10,27 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from pcdemand.analysis.fitted_model import FittedModel
 from pcdemand.data.column_names import fold
 from pcdemand.data.markets import MarketData, Markets, MarketTable, with_treatment
 from pcdemand.errors import InputError
 from pcdemand.model.problem import Problem
 from pcdemand.model.safe_formulas import check_safe_formulas
-from pcdemand.results.fit import Fit
+from pcdemand.results.inference import inference_of
 from pcdemand.runtime.arrays import Floats
 from pcdemand.storage.archive import Archive, Format, Manifest, pack, unpacking
-from pcdemand.storage.atomic import FilePath, as_path, writing
+from pcdemand.storage.atomic import FilePath, writing
 from pcdemand.storage.serialise import Decoder, Encoder
 
 FORMAT = Format("pcdemand fit", 1, "Copy or save it again.", migrations={})
 
 
-def save(fit: Fit, path: FilePath, overwrite: bool) -> None:
+def write_fit(fit: FittedModel, path: FilePath, overwrite: bool) -> None:
     """The draft is loaded before it takes the name, so a file that was saved can be loaded."""
-    if fit._known_xi is not fit._estimate.columns["xi"]:
+    if fit.original is not None:
         raise InputError("One draw of a bootstrap cannot be saved. Save the fit that it was drawn from.")
     try:
-        check_safe_formulas(fit.model, fit._problem.markets)
+        check_safe_formulas(fit.problem.model, fit.problem.markets)
     except InputError as error:
         raise InputError(
             f"This fit cannot be saved, because loading runs no code and so allows only a spec file's formulas. {error}"
@@ -37,16 +38,12 @@ def save(fit: Fit, path: FilePath, overwrite: bool) -> None:
         ) from None
     with writing(path, overwrite) as file:
         pack(file, FORMAT, lambda archive: _describe(fit, archive))
-        _read(file, f"The draft of {path}")
+        read_fit(file, f"The draft of {path}")
 
 
-def load(path: FilePath) -> Fit:
-    """A fit that ``Fit.save`` wrote. Nothing in the file is run: its formulas are held to a spec file's rules."""
-    return _read(as_path(path), path)
-
-
-def _describe(fit: Fit, archive: Archive) -> Manifest:
-    problem = fit._problem
+def _describe(fit: FittedModel, archive: Archive) -> Manifest:
+    """The manifest. Its arrays go into the archive."""
+    problem = fit.problem
     data = MarketData.of(problem.markets)
     parts = {
         "model": problem.model,
@@ -54,10 +51,10 @@ def _describe(fit: Fit, archive: Archive) -> Manifest:
         "agents": _as_given(data.agents),
         "columns": {standard: given for standard, given in data.columns.items() if fold(given) != standard},
         "treatment": problem.treatment,
-        "parameters": fit.params,
+        "parameters": inference_of(fit).params(),
         "order": problem.products.order,
-        "estimate": fit._estimate,
-        "draws": None if fit._estimate.weighted or fit._estimate.dynamic else fit._fitted.population.draws,
+        "estimate": fit.estimate,
+        "draws": fit.draws,
         "checks": _checks(fit),
     }
     encode = Encoder(archive, problem)
@@ -80,27 +77,28 @@ def _as_given(rows: MarketTable | None) -> pd.DataFrame | None:
     return frame.assign(**{given: frame[standard] for standard, given in rows.table.given_names.items()})
 
 
-def _read(source: Path | IO[bytes], label: object) -> Fit:
+def read_fit(source: Path | IO[bytes], label: object) -> FittedModel:
+    """``label`` names the source in errors."""
     with unpacking(source, FORMAT, label) as (manifest, archive):
         decode = Decoder(archive, label)
         model, products, agents = (decode(manifest[name]) for name in ("model", "products", "agents"))
         if not isinstance(products, pd.DataFrame) or not isinstance(agents, pd.DataFrame | None):
             raise ValueError("its data are not tables")  # Markets would take text for the path of another file
         markets = with_treatment(Markets(products, agents, decode(manifest["columns"])), manifest["treatment"])
-        _vet(label, model, markets)
+        _check_formulas(label, model, markets)
         decode.problem = Problem.of(model, markets, sampling_zeros=True, estimating=False)
-        fit = Fit(decode.problem, decode(manifest["estimate"]))
-        _vet(label, model, markets, *decode.records)
+        fit = FittedModel(decode.problem, decode(manifest["estimate"]))
+        _check_formulas(label, model, markets, *decode.records)
         if manifest["draws"] is not None:
-            fit._fitted.population.draws = decode(manifest["draws"])
+            fit = fit.with_draws(decode(manifest["draws"]))
 
         checks = _checks(fit)
         saved = decode(manifest["checks"])
         changed = [name for name in saved if not _agree(checks[name], saved[name])]
-        changed += ["parameters"] * (not _same(fit.params, decode(manifest["parameters"])))
-        changed += ["order of the rows"] * (
-            not np.array_equal(decode.problem.products.order, decode(manifest["order"]))
-        )
+        if not _same(inference_of(fit).params(), decode(manifest["parameters"])):
+            changed.append("parameters")
+        if not np.array_equal(fit.problem.products.order, decode(manifest["order"])):
+            changed.append("order of the rows")
         if changed:
             raise InputError(
                 f"{label} does not give back the fit that was saved: the {changed[0]} came out differently. Load it "
@@ -109,17 +107,17 @@ def _read(source: Path | IO[bytes], label: object) -> Fit:
         return fit
 
 
-def _vet(label: object, *arguments: Any) -> None:
+def _check_formulas(label: object, *arguments: Any) -> None:
     try:
         check_safe_formulas(*arguments)
     except InputError as error:
         raise InputError(f"{label} was not loaded, as a saved fit may hold only a spec's formulas. {error}") from None
 
 
-def _checks(fit: Fit) -> dict[str, Floats]:
+def _checks(fit: FittedModel) -> dict[str, Floats]:
     """Two numbers for each column of what is rebuilt: a sum that depends on the order of the rows, and its size."""
-    problem = fit._problem
-    utility = fit._problem.utility
+    problem = fit.problem
+    utility = fit.problem.utility
     matrices = {
         "shares": np.column_stack([problem.shares, problem.share_limits]),
         "linear terms": utility.linear.matrix,
@@ -128,8 +126,8 @@ def _checks(fit: Fit) -> dict[str, Floats]:
         "instruments": problem.instruments.matrix,
         "agents": np.column_stack([utility.agents.weights, utility.agents.demographics, utility.agents.nodes]),
     }
-    if fit._estimate.weighted:  # its delta holds only for the very consumers that it was found with
-        matrices["simulated consumers"] = np.column_stack(fit._fitted.population.people(problem.n_markets - 1))
+    if fit.has_own_consumers:  # its delta holds only for the very consumers that it was found with
+        matrices["simulated consumers"] = np.column_stack(fit.markets.population.people(problem.n_markets - 1))
     return {
         name: np.array([np.cos(np.arange(len(matrix))) @ matrix, np.abs(matrix).sum(axis=0)])
         for name, matrix in matrices.items()

@@ -33,7 +33,19 @@ def calibrated(model=MODEL, table=TABLE, **columns):
     return products, pcd.calibrate(model, pcd.Markets(products), TRUTH)
 
 
+def counted_surplus(shock, fit, rows):
+    """The mean of 400,000 consumers' best utilities from these rows of the table, each with a shock of its own."""
+    rng = np.random.default_rng(0)
+    n = 400_000
+    tastes = rng.uniform(-1, 1, (n, 2)) * [TRUTH["sigma[x1]"], TRUTH["sigma[x2]"]]
+    utilities = fit.products["delta"].to_numpy()[rows] + tastes @ TABLE[["x1", "x2"]].to_numpy()[rows].T
+    shape = (n, len(rows) + 1)
+    shocks = rng.gumbel(-np.euler_gamma, size=shape) if shock == "logit" else rng.triangular(-1, 0, 1, shape)
+    return (np.pad(utilities, [(0, 0), (1, 0)]) + shocks).max(axis=1).mean()
+
+
 @pytest.mark.parametrize("shock", ["none", "triangular", "logit"])
+@pytest.mark.slow
 def test_no_edit_changes_nothing_and_a_duplicate_adds_surplus_only_through_a_shock(shock):
     products, fit = calibrated(dataclasses.replace(MODEL, shock=shock))
     for equilibrium in (False, True):
@@ -46,13 +58,13 @@ def test_no_edit_changes_nothing_and_a_duplicate_adds_surplus_only_through_a_sho
     assert not doubled.warnings and shares["a"] == pytest.approx(shares["copy"], rel=0.02)
     if shock == "none":
         assert after == before and 2 * shares["a"] == pytest.approx(products["shares"][0])
-    elif shock == "logit":
-        assert after > 1.1 * before
     else:
-        assert after > 1.03 * before
+        assert after == pytest.approx(counted_surplus(shock, fit, [*np.flatnonzero(products["shares"]), 0]), rel=0.01)
+        assert after > before
 
 
 @pytest.mark.parametrize("shock", ["none", "triangular"])
+@pytest.mark.slow
 def test_intervals_contain_every_censored_outcome_and_their_ends_are_attained(shock):
     """The grid makes each censored product an added one, whose utility is then known."""
     products, fit = calibrated(dataclasses.replace(MODEL, shock=shock))
@@ -144,6 +156,7 @@ def test_twins_in_the_data_keep_their_unequal_shares():
 
 
 @pytest.mark.parametrize("shock", ["none", "triangular"])
+@pytest.mark.slow
 def test_no_firm_gains_by_leaving_a_simulated_equilibrium(shock):
     products, fit = calibrated(dataclasses.replace(MODEL, shock=shock), TABLE.iloc[:3])
     merged = products.assign(firm_ids=[0, 1, 0])
@@ -172,6 +185,7 @@ def supplied():
     return simulation, pcd.calibrate(model, simulation.markets, truth)
 
 
+@pytest.mark.slow
 def test_a_logit_equilibrium_with_new_owners_cost_shifters_and_a_tax_matches_a_fresh_simulation(supplied):
     simulation, fit = supplied
     edited = simulation.products.assign(
@@ -246,3 +260,19 @@ def test_bad_edits_are_refused(edit, settings, message):
     products, fit = calibrated()
     with pytest.raises(pcd.InputError, match=message):
         fit.counterfactual(edit(products), **settings)
+
+
+def test_ids_match_however_they_are_stored():
+    codes = ["01001", "06037", "36061", "48201"]
+    table, fit = plain([0.1, 0.2, 0.05, 0.15], product_ids=codes, market_ids="007", firm_ids=list("1123"))
+    respelt = table.assign(product_ids=list(map(int, codes)), market_ids=7, firm_ids=[1, 1, 2, 3], prices=1.6)
+    result = fit.counterfactual(respelt)
+    assert not result.warnings
+    np.testing.assert_allclose(
+        result.products["shares"], fit.counterfactual(table.assign(prices=1.6)).products["shares"]
+    )
+    np.testing.assert_allclose(result.firms["profits_before"], fit.profits().groupby(table["firm_ids"]).sum())
+    assert fit.elasticities(7).shape == (4, 4)
+    table, fit = plain([0.1, 0.2, 0.05, 0.15], product_ids=list("abcd"))
+    with pytest.warns(pcd.FitWarning, match="'D' was taken as a new product, and not as the fitted 'd'"):
+        fit.counterfactual(table.assign(product_ids=list("abcD")))

@@ -88,6 +88,7 @@ def test_the_vertical_models_equilibrium_after_a_merger_and_its_passthrough(ladd
         ("normal", {}),
     ],
 )
+@pytest.mark.slow
 def test_derivatives_match_counted_choices(shock, options):
     """Central differences of four million counted choices, on common random numbers."""
     model = pcd.Model("1 + prices", "1 + x1 + prices", shock=shock, demographics={"x1": "income"}, **options)
@@ -148,6 +149,7 @@ def test_products_that_differ_in_no_continuous_taste_have_no_derivative():
         assert fit.costs().isna().tolist() == [True, True, False]
 
 
+@pytest.mark.slow
 def test_the_bootstrap_of_a_linear_answer_is_the_delta_method():
     products = logit_products(4)
     fit = pcd.fit(PLAIN, pcd.Markets(products))
@@ -158,6 +160,7 @@ def test_the_bootstrap_of_a_linear_answer_is_the_delta_method():
     )
 
 
+@pytest.mark.slow
 def test_predictions_keep_the_fits_centring_and_fixed_effects():
     model, products = (
         dataclasses.replace(MIXED, linear="center(x1) + prices", absorb=["product_ids", "firm_ids2"]),
@@ -179,7 +182,7 @@ def test_predictions_keep_the_fits_centring_and_fixed_effects():
         (lambda fit: fit.own_elasticities("qualty"), "Did you mean 'quality'"),
         (lambda fit: fit.bootstrap(lambda drawn: drawn.surplus()), "no standard errors"),
         (
-            lambda fit: pcd.calibrate(VERTICAL, pcd.Markets(fit._problem.products.table.frame), {"beta[quality]": 1}),
+            lambda fit: pcd.calibrate(VERTICAL, fit.markets, {"beta[quality]": 1}),
             "no value for",
         ),
     ],

@@ -36,6 +36,16 @@ LAYERS = {
         {"registry"},
         {"memory"},
     ],
+    "results": [
+        {"__init__", "formatting", "plots", "confidence_set"},
+        {"inference"},
+        {"summary", "saving"},
+        {"coefficients"},
+        {"comparison"},
+        {"comparison_sections", "post_estimation"},
+        {"fit"},
+        {"comparing", "loading"},
+    ],
 }
 PARTS = [(folder, part) for folder, layers in LAYERS.items() for layer in layers for part in sorted(layer)]
 

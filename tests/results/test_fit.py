@@ -10,6 +10,8 @@ from helpers import SMALL_MODEL, SMALL_TRUTH, make_agents, quick_fit, quiet_fit,
 import pcdemand as pcd
 from pcdemand.estimators.smc import estimator as smc
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def products():

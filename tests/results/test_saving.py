@@ -150,9 +150,7 @@ def test_swapped_names_and_treated_zeros_survive(tmp_path):
 def test_what_cannot_be_saved_is_named(tmp_path):
     products, key = small_simulation(3).products, uuid.UUID(int=5)
     with pytest.warns(UserWarning, match="'key' holds values of type UUID, which are saved as text"):
-        assert set(reloaded(calibrated(products.assign(key=key)), tmp_path)._problem.markets.products["key"]) == {
-            str(key)
-        }
+        assert set(reloaded(calibrated(products.assign(key=key)), tmp_path).markets.products["key"]) == {str(key)}
     fit = calibrated(products, dataclasses.replace(SMALL_MODEL, instruments="I(w.clip(0.2))"))
     with pytest.raises(pcd.InputError, match=r"cannot be saved.*'w\.clip'.*as a column"):
         fit.save(tmp_path / "other.pcd")

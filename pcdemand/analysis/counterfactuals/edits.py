@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pcdemand.analysis.absorbed_effects import Groups, find_groups
 from pcdemand.analysis.characteristics import Characteristics
 from pcdemand.analysis.fitted_markets import FittedMarkets
+from pcdemand.data.ids import as_text, positions
 from pcdemand.data.markets import MarketTable, arrange
 from pcdemand.data.readers.tables import Source, read_frame
 from pcdemand.errors import InputError, is_number
@@ -16,63 +18,79 @@ PerRow = float | str | pd.Series | np.ndarray | None
 
 
 class Changes(NamedTuple):
-    """By arranged row of the edited table, except ``markets``."""
+    """An edited table. Arrays are by its arranged rows, except ``markets``."""
 
     characteristics: Characteristics
     markets: Integers  #: each of its markets' number in the fit
     same: Integers  #: the fitted row that it is, or -1 if it was added
-    source: Integers  #: the fitted row whose quality it has, or -1
-    qualities: Floats  #: where there is no source
-    notes: list[str]
+    source: Integers  #: the fitted row whose quality it has: itself, the one that it copies, or else -1
+    qualities: Floats  #: ``delta`` less ``X beta``, where there is no source
+    warnings: list[str]
+
+    def groups(self, absorbed: list[Groups]) -> Integers:
+        """For each absorbed column, each row's group. A copy under a new id is in its source's; any other, in -1."""
+        codes = find_groups(absorbed, self.characteristics.products)
+        for group, own in zip(absorbed, codes, strict=True):
+            inherits = (own < 0) & (self.same < 0) & (self.source >= 0)
+            own[inherits] = group.codes[self.source[inherits]]
+        return codes
 
 
-def read_changes(fitted: FittedMarkets, products: Source, known_xi: Floats) -> Changes:
+def read_changes(fitted: FittedMarkets, source: Source, known_xi: Floats) -> Changes:
+    """Match the rows to the fitted ones. The ``qualities`` of new products are their ``xi``, without any effects."""
     problem = fitted.problem
-    before = fitted.characteristics
-    given = problem.products.table.given_names
-    ids = problem.market_ids
-    frame = _merge_aliases(read_frame(products, "products", list(given.values())), problem.products.table.frame, given)
-    if problem.model.costs is not None and "shares" in frame:  # those of added rows only start the search
-        frame = frame.assign(
-            **{name: frame[name].fillna(frame[name].mean()) for name in ("shares", "quantities") if name in frame}
-        )
-    their_ids, rows, _ = arrange(frame, None, {key: value for key, value in given.items() if value in frame})
-    markets = ids.get_indexer(their_ids)
-    rows.table.refuse(
-        rows.to_input_order(markets[rows.market] < 0),
+    their_ids, products = _read_products(fitted, source)
+    markets = positions(their_ids, problem.market_ids)
+    home = markets[products.market]  # each row's market in the fit
+    products.table.refuse(
+        products.to_input_order(home < 0),
         "market_ids",
-        f"That market was not fitted; ids look like {ids.tolist()[0]!r}. For new markets, use predict.",
+        f"That market was not fitted; ids look like {problem.market_ids.tolist()[0]!r}. For new markets, use predict.",
     )
-    characteristics = Characteristics(problem, fitted.coefficients.beta, rows)
-    home = markets[rows.market]
-    same = _match(problem.products, rows, home)
+    before = fitted.characteristics
+    after = Characteristics(problem, fitted.coefficients.beta, products)
+    same, warnings = _match(problem.products, products, home)
     if "product_ids" not in problem.products.table:
-        _check_labels(before, characteristics, home, same)
-    for column in problem.model.absorb:
-        old = problem.products.labels(column)
-        new = rows.labels(column)
-        remedy = "Its fixed effect is part of the row's quality. Remove the row, and add a new product in its place."
-        rows.table.refuse(rows.to_input_order((same >= 0) & (old[same] != new)), column, remedy)
-    if characteristics.profit_weights is not None and "firm_ids" in rows.table and "firm_ids" in problem.products.table:
-        moved = (same >= 0) & (before.firms[same] != characteristics.firms)
-        width = characteristics.profit_weights.shape[1]
-        if before.profit_weights is not None and np.array_equal(
-            before.profit_weights[same, :width], characteristics.profit_weights
-        ):
-            rows.table.refuse(
-                rows.to_input_order(moved), "firm_ids", "The ownership columns decide conduct. Change them too."
-            )
-    return Changes(characteristics, markets, same, *_added(fitted, characteristics, home, same, known_xi))
+        _check_labels(before, after, home, same)
+    _check_owners(before, after, same)
+    codes = find_groups(fitted.absorbed.groups, products)
+    for group, own in zip(fitted.absorbed.groups, codes, strict=True):
+        products.table.refuse(
+            products.to_input_order((same >= 0) & (group.codes[same] != own)),
+            group.column,
+            "Its fixed effect is part of the row's quality. Remove the row, and add a new product in its place.",
+        )
+    xi = _read_xi(products)
+    sources = same.copy()
+    fitted_xi = [known_xi, _read_xi(problem.products)] if (same < 0).any() else []
+    for row in np.flatnonzero(same < 0).tolist():
+        candidates = before.rows(home[row])
+        in_same_groups = _in_same_groups(fitted.absorbed.groups, codes[:, row], candidates)
+        with_same_terms = _with_same_terms(before, candidates, after, row)
+        copied = in_same_groups & _copied(xi[row], [column[candidates] for column in fitted_xi], with_same_terms)
+        if copied.sum() == 1:
+            sources[row] = candidates.start + copied.argmax()
+    if n_unknown := ((sources < 0) & np.isnan(xi)).sum():
+        warnings.append(f"{n_unknown:,} added rows have no xi, so they were given the typical one, 0.")
+    return Changes(
+        characteristics=after,
+        markets=markets,
+        same=same,
+        source=sources,
+        qualities=np.nan_to_num(xi),
+        warnings=warnings,
+    )
 
 
 def read_setting(values: PerRow, fitted: FittedMarkets, changes: Changes, argument: str, default: float) -> Floats:
     """As ``per_row``. A series with the fit's index is ambiguous if the table has given its labels to other rows."""
     old = fitted.problem.products
     new = changes.characteristics.products
-    kept = changes.same >= 0
     if isinstance(values, pd.Series) and values.index.equals(old.table.frame.index):
-        before, after = (rows.table.frame.index[rows.order] for rows in (old, new))
-        if not before[changes.same[kept]].equals(after[kept]):
+        kept = changes.same >= 0
+        old_labels = old.table.frame.index[old.order][changes.same[kept]]
+        new_labels = new.table.frame.index[new.order][kept]
+        if not old_labels.equals(new_labels):
             raise InputError(
                 f"{argument} has the fit's index, but the table's rows have been relabelled. Put it in a column before "
                 "editing the table, and name that."
@@ -80,13 +98,15 @@ def read_setting(values: PerRow, fitted: FittedMarkets, changes: Changes, argume
     return per_row(values, new, argument, default)
 
 
-def per_row(values: PerRow, rows: MarketTable, argument: str, default: float) -> Floats:
+def per_row(values: PerRow, products: MarketTable, argument: str, default: float) -> Floats:
     """A number, a column's name, or one value for each row, arranged. What is missing takes the default."""
-    index = rows.table.frame.index
+    table = products.table
+    index = table.frame.index
     if values is None or is_number(values):
-        return np.full(len(rows), default if values is None else values, dtype=float)
+        return np.full(len(products), default if values is None else values, dtype=float)
     if isinstance(values, str):
-        values = rows.table.frame[rows.table.header(values)] if values in rows.table else rows.table.column(values)
+        # The checked column would refuse blanks, so it is asked for only to report a name that is not there.
+        values = table.frame[table.header(values)] if values in table else table.column(values)
     if isinstance(values, pd.Series) and not values.index.equals(index):
         if not (values.index.is_unique and index.is_unique and values.index.isin(index).any()):
             raise InputError(
@@ -97,89 +117,153 @@ def per_row(values: PerRow, rows: MarketTable, argument: str, default: float) ->
         array = pd.Series(values).astype("Float64").to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError):
         array = np.empty(0)
-    if array.shape != (len(rows),) or np.isinf(array).any():
+    if array.shape != (len(products),) or np.isinf(array).any():
         raise InputError(
-            f"{argument} must be a number, a column's name, or a finite number for each of {len(rows)} rows."
+            f"{argument} must be a number, a column's name, or a finite number for each of {len(products)} rows."
         )
-    return np.where(np.isnan(array), default, array)[rows.order]
+    return np.where(np.isnan(array), default, array)[products.order]
 
 
-def _merge_aliases(frame: pd.DataFrame, fitted: pd.DataFrame, given: dict[str, str]) -> pd.DataFrame:
+def _read_products(fitted: FittedMarkets, source: Source) -> tuple[pd.Index, MarketTable]:
+    """The edited table's market ids and rows, under the fit's column names."""
+    table = fitted.problem.products.table
+    names = table.given_names
+    frame = _merge_aliases(read_frame(source, "products", list(names.values())), table.frame, names)
+    if fitted.problem.model.costs is not None and "shares" in frame:
+        # Cost terms may read these columns, where an added row's value only starts the search.
+        filled = {name: frame[name].fillna(frame[name].mean()) for name in ("shares", "quantities") if name in frame}
+        frame = frame.assign(**filled)
+    ids, products, _ = arrange(frame, None, {standard: name for standard, name in names.items() if name in frame})
+    return ids, products
+
+
+def _read_xi(products: MarketTable) -> Floats:
+    """The table's ``xi``, or NaN. An infinite one, which ``Fit.products`` gives to some zeros, says nothing."""
+    header = products.table.header("xi")
+    if header is None:
+        return np.full(len(products), np.nan)
+    column = products.table.frame[header]
+    return per_row(column.mask(column.isin([np.inf, -np.inf])), products, "xi", np.nan)
+
+
+def _merge_aliases(frame: pd.DataFrame, fitted: pd.DataFrame, names: dict[str, str]) -> pd.DataFrame:
     """``Markets.products`` has a mapped column under both names, and an edit to either must count."""
-    for standard, name in given.items():
-        if standard in frame and name not in frame:
+    aligned = fitted.index.is_unique and frame.index.isin(fitted.index).all()
+
+    def is_untouched(column: str, name: str) -> bool:
+        if aligned:
+            return bool((frame[column] == fitted[name].reindex(frame.index)).all())
+        return bool(frame[column].dropna().isin(fitted[name]).all())
+
+    for standard, name in names.items():
+        if standard not in frame:
+            continue
+        if name not in frame:
             frame = frame.assign(**{name: frame[standard]})
-        elif standard in frame and not frame[standard].equals(frame[name]):
-            untouched = [frame[column].dropna().isin(fitted[name]).all() for column in (standard, name)]
-            if fitted.index.is_unique and frame.index.isin(fitted.index).all():
-                untouched = [(frame[column] == fitted[name].reindex(frame.index)).all() for column in (standard, name)]
-            if sum(untouched) != 1:
+        elif not frame[standard].equals(frame[name]):
+            edited = [column for column in (standard, name) if not is_untouched(column, name)]
+            if len(edited) != 1:
                 raise InputError(f"The columns {name!r} and {standard!r} are one variable, but differ. Drop one.")
-            frame = frame.assign(**{name: frame[name if untouched[0] else standard]})
+            frame = frame.assign(**{name: frame[edited[0]]})
     return frame
 
 
-def _match(old: MarketTable, new: MarketTable, home: Integers) -> Integers:
-    """By market and product id, or else by market and row label. A repeated label is an added row."""
-
-    def keys(rows: MarketTable, market: Integers) -> pd.MultiIndex:
-        frame = rows.table.frame
-        labels = rows.table.column("product_ids") if "product_ids" in old.table else frame.index.to_flat_index()
-        return pd.MultiIndex.from_arrays([rows.to_input_order(market), np.asarray(labels, dtype=object)])
-
-    known = keys(old, old.market)
-    asked = keys(new, home)
+def _match(old: MarketTable, new: MarketTable, home: Integers) -> tuple[Integers, list[str]]:
+    """Each row's fitted row, by market and product id, or else by market and row label. A repeat is an added row."""
+    warnings: list[str] = []
+    if "product_ids" in old.table:
+        old_codes, labels = pd.factorize(old.table.column("product_ids").astype(object))
+        new_codes, warnings = _find_products(new.table.column("product_ids"), labels)
+    else:
+        old_codes, labels = pd.factorize(old.table.frame.index.to_flat_index())
+        new_codes = pd.Index(labels, tupleize_cols=False).get_indexer(new.table.frame.index.to_flat_index())
+    known = pd.MultiIndex.from_arrays([old.to_input_order(old.market), old_codes])
+    asked = pd.MultiIndex.from_arrays([new.to_input_order(home), new_codes])
     if not known.is_unique:
         raise InputError("The fitted rows have neither product_ids nor distinct labels to match by. Fit with either.")
-    position = np.where(asked.duplicated(), -1, known.get_indexer(asked))
-    if (position < 0).all():
-        raise InputError(
-            f"No row is a fitted product. Fitted markets and products look like {known[0][1]!r}; keep them."
-        )
-    return np.where(position >= 0, np.argsort(old.order)[position], -1)[new.order]
+    places = np.where(asked.duplicated(), -1, known.get_indexer(asked))
+    if (places < 0).all():
+        example = labels.tolist()[0]
+        raise InputError(f"No row is a fitted product. Fitted markets and products look like {example!r}; keep them.")
+    return np.where(places >= 0, np.argsort(old.order)[places], -1)[new.order], warnings
 
 
-def _check_labels(before: Characteristics, characteristics: Characteristics, home: Integers, same: Integers) -> None:
-    """A row that has another fitted row's terms or positive share, and not its own, was probably relabelled."""
-    rows = characteristics.products
-    terms = [np.hstack([side.linear.design.matrix, side.random.design.matrix]) for side in (before, characteristics)]
-    for name in ("shares", "quantities"):
-        if name in before.products.table and name in rows.table:
-            terms = [per_row(name, side.products, name, np.nan)[:, None] for side in (before, characteristics)]
-    known = set(zip(before.products.market, map(np.ndarray.tobytes, terms[0]), strict=True))
-    found = np.array([key in known for key in zip(home, map(np.ndarray.tobytes, terms[1]), strict=True)])
-    rows.table.refuse(
-        rows.to_input_order((same >= 0) & found & (terms[0][same] != terms[1]).any(axis=1)),
+def _find_products(ids: pd.Series, known: pd.Index) -> tuple[Integers, list[str]]:
+    """Where each id is among the fitted ones, however it is stored, and any warning.
+
+    An id that differs from a fitted one in more than leading zeros, as ``"D"`` does from ``"d"``, may name its
+    replacement. So it is a new product.
+    """
+    codes, distinct = pd.factorize(ids.astype(object))
+    places = positions(distinct, known)
+    fitted_ids = known.tolist()
+    warnings = []
+    for k, label in enumerate(distinct.tolist()):
+        fitted_id = fitted_ids[places[k]]
+        if places[k] >= 0 and as_text(label).lstrip("0") != as_text(fitted_id).lstrip("0"):
+            places[k] = -1
+            warnings.append(
+                f"{label!r} was taken as a new product, and not as the fitted {fitted_id!r}. If they are one product, "
+                "spell them alike."
+            )
+    return places[codes], warnings[:1]
+
+
+def _check_labels(before: Characteristics, after: Characteristics, home: Integers, same: Integers) -> None:
+    """A row that has another fitted row's shares, or else its terms, and not its own, was probably relabelled."""
+
+    def fingerprints(side: Characteristics) -> Floats:
+        for name in ("quantities", "shares"):
+            if name in before.products.table and name in after.products.table:
+                return per_row(name, side.products, name, np.nan)[:, None]
+        return np.hstack([side.linear.design.matrix, side.random.design.matrix])
+
+    old = fingerprints(before)
+    new = fingerprints(after)
+    known = set(zip(before.products.market, map(np.ndarray.tobytes, old), strict=True))
+    looks_fitted = np.array([key in known for key in zip(home, map(np.ndarray.tobytes, new), strict=True)])
+    changed = (same >= 0) & (old[same] != new).any(axis=1)
+    after.products.table.refuse(
+        after.products.to_input_order(changed & looks_fitted),
         "market_ids",
         "That row looks like a fitted row with another label. Keep the index, or fit with product_ids.",
     )
 
 
-def _added(
-    fitted: FittedMarkets, characteristics: Characteristics, home: Integers, same: Integers, known_xi: Floats
-) -> tuple[Integers, Floats, list[str]]:
-    """An added row inherits from the row of its market whose ``xi`` it has, or without one whose terms it has."""
-    before = fitted.characteristics
-    rows = characteristics.products
-    source = same.copy()
-    xi = per_row("xi" if "xi" in rows.table else None, rows, "xi", np.nan)
-    table = before.products.table
-    theirs = [known_xi, *([per_row("xi", before.products, "xi", np.nan)] if "xi" in table else [])]
-    for row in np.flatnonzero(same < 0):
-        part = before.part(home[row])
-        twins: Flags = np.ones(part.stop - part.start, bool)
-        for old, new in ((before.linear, characteristics.linear), (before.random, characteristics.random)):
-            twins &= (old.design.matrix[part] == new.design.matrix[row]).all(axis=1)
-        for column in fitted.problem.model.absorb:  # a known id has an effect of its own
-            ids = before.products.labels(column)
-            if (ids == (own := rows.table.column(column).iloc[rows.order[row]])).any():
-                twins &= ids[part] == own
-        alike = twins if np.isnan(xi[row]) else np.any([column[part] == xi[row] for column in theirs], axis=0)
-        alike = alike & twins if alike.sum() > 1 or xi[row] == 0 else alike
-        if alike.sum() == 1:
-            source[row] = part.start + alike.argmax()
-    unknown = (source < 0) & np.isnan(xi)
-    notes = (
-        [f"{unknown.sum():,} added rows have no xi, so they were given the typical one, 0."] if unknown.any() else []
-    )
-    return source, np.nan_to_num(xi), notes
+def _check_owners(before: Characteristics, after: Characteristics, same: Integers) -> None:
+    """Ownership columns override ``firm_ids``, so a merger in the ids alone would change nothing."""
+    if after.profit_weights is None or before.profit_weights is None:
+        return
+    if "firm_ids" not in after.products.table or "firm_ids" not in before.products.table:
+        return
+    width = after.profit_weights.shape[1]
+    if np.array_equal(before.profit_weights[same, :width], after.profit_weights):
+        old_codes, firms = pd.factorize(before.firms)
+        moved = (same >= 0) & (old_codes[same] != positions(after.firms, pd.Index(firms)))
+        remedy = "The ownership columns decide conduct. Change them too."
+        after.products.table.refuse(after.products.to_input_order(moved), "firm_ids", remedy)
+
+
+def _in_same_groups(absorbed: list[Groups], codes: Integers, candidates: slice) -> Flags:
+    """Which fitted rows an added one could copy. A fitted id has an effect of its own, which a copy must share."""
+    alike = np.ones(candidates.stop - candidates.start, bool)
+    for group, code in zip(absorbed, codes, strict=True):
+        if code >= 0:
+            alike &= group.codes[candidates] == code
+    return alike
+
+
+def _with_same_terms(before: Characteristics, candidates: slice, after: Characteristics, row: int) -> Flags:
+    linear = (before.linear.design.matrix[candidates] == after.linear.design.matrix[row]).all(axis=1)
+    random = (before.random.design.matrix[candidates] == after.random.design.matrix[row]).all(axis=1)
+    return linear & random
+
+
+def _copied(xi: float, fitted_xi: list[Floats], with_same_terms: Flags) -> Flags:
+    """The rows whose ``xi`` an added one has. The terms decide if it has none, if it is 0, or if several have it."""
+    if np.isnan(xi):
+        return with_same_terms
+    with_same_xi = np.any([column == xi for column in fitted_xi], axis=0)
+    if xi == 0 or with_same_xi.sum() > 1:
+        return with_same_xi & with_same_terms
+    return with_same_xi

@@ -1,5 +1,6 @@
 """One market of a counterfactual."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,15 @@ from pcdemand.analysis import bertrand, welfare
 from pcdemand.analysis.censored_ranges import range_over_censored
 from pcdemand.analysis.counterfactuals.edits import Changes
 from pcdemand.analysis.counterfactuals.equilibrium import DemandAtPrices, EquilibriumPrices, find_prices
+from pcdemand.analysis.dense_limits import check_demand
 from pcdemand.analysis.fitted_markets import FittedMarket
+from pcdemand.analysis.prediction import shares_of_present
 from pcdemand.engines.protocol import ChoiceSet
 from pcdemand.model.repricing import market_sizes
 from pcdemand.runtime.arrays import Flags, Floats
 
-#: The market's outcomes, which follow the products' shares, prices and profits, and the firms' profits.
+#: A vector of outcomes has these for each product, then each firm's profits, and then the market's ``TOTALS``.
+BY_PRODUCT = ("shares", "prices", "profits")
 TOTALS = ("inside_share", "surplus", "surplus_change", "profits", "taxes", "concentration")
 
 
@@ -22,8 +26,9 @@ class CounterfactualOptions(NamedTuple):
     """Arrays are by arranged row of the edited table."""
 
     equilibrium: bool
-    held: Flags
+    held: Flags  #: the prices that are not solved for
     costs: Floats  #: NaN for those that the fit implies
+    cost_shifts: Floats  #: the change in absorbed cost effects
     tax: Floats
     tax_rate: Floats
     money: bool  #: whether surplus is in money
@@ -31,139 +36,182 @@ class CounterfactualOptions(NamedTuple):
 
 
 class Scenario:
-    def __init__(self, market: FittedMarket, changes: Changes, m: int, policy: CounterfactualOptions) -> None:
+    """Market number ``m`` of an edited table, beside the fitted ``market`` that it came from.
+
+    In ``choice_set``, a ``censored`` product, which has the quality of one that sold nothing, is at its upper bound.
+    """
+
+    def __init__(self, market: FittedMarket, changes: Changes, m: int, options: CounterfactualOptions) -> None:
         self.market = market
+        self.options = options
         self.characteristics = changes.characteristics
-        self.part = changes.characteristics.part(m)
-        self.policy = policy
-        part = self.part
-        before = market.fitted.characteristics
-        n = self.part.stop - self.part.start
-        same = changes.same[part]
-        source = changes.source[part]
-        inherits = source >= 0
-        self.source = np.where(source >= 0, source - market.part.start, 0)
+        self.rows = changes.characteristics.rows(m)
+        table = self.characteristics.products.table
+        n = self.rows.stop - self.rows.start
+        check_demand(market.fitted.problem.model.shock, n, len(market.demand.weights))
+        inherits = changes.source[self.rows] >= 0
+        self.source = np.where(inherits, changes.source[self.rows] - market.rows.start, 0)  #: within the fitted market
         self.censored = inherits & ~market.sold[self.source]
-        delta = market.delta_upper_bounds if self.censored.any() else market.offer.delta
-        # Adding the change, and not the whole, leaves an unedited product's utility exactly as it was.
-        change = self.characteristics.linear.design.matrix[part] - before.linear.design.matrix[source]
-        inherited = delta[self.source] + change @ market.fitted.coefficients.beta
-        slots = np.where(same >= 0, same - market.part.start, len(market.sold) + np.cumsum(same < 0))
-        offer = self.characteristics.offer(part, changes.qualities[part], slots)
-        self.offer = offer._replace(
-            delta=np.where(inherits, inherited, offer.delta), tie_weights=market.shares[self.source] * inherits
-        )
-        self.prices = (
-            self.characteristics.prices[part] if "prices" in self.characteristics.products.table else np.full(n, np.nan)
-        )
-        self.money_values = welfare.money_values(self.characteristics, part, market.demand, policy.money)
-        self.surplus = welfare.surplus(market.demand, market.offer, self.money_values)
-        self.implied = bertrand.costs(market) if policy.priced else np.full(len(market.sold), np.nan)
-        self.costs = np.where(inherits, self.implied[self.source], np.nan)
-        self._given = policy.costs[part]
-        self.free = ~policy.held[part] & (np.isfinite(self.costs) | np.isfinite(self._given))
+        self.choice_set = self._edited_choice_set(changes, inherits)
+        self.prices = self.characteristics.prices[self.rows] if "prices" in table else np.full(n, np.nan)
+        self.money_values = welfare.money_values(self.characteristics, self.rows, market.demand, options.money)
+        self.surplus_before = welfare.surplus(market.demand, market.choice_set, self.money_values)
+        self.costs_before = bertrand.costs(market) if options.priced else np.full(len(market), np.nan)
+        self._inherited_costs = np.where(inherits, self.costs_before[self.source], np.nan)
+        self._given_costs = options.costs[self.rows]
+        has_cost = np.isfinite(self._inherited_costs) | np.isfinite(self._given_costs)
+        self._free = has_cost & ~options.held[self.rows]  # the prices that an equilibrium solves for
         self.firm_codes = np.zeros(n, np.intp)
         self.firms = np.empty(0, object)
-        if "firm_ids" in self.characteristics.products.table:
-            self.firm_codes, self.firms = pd.factorize(self.characteristics.firms[part])
-        self.residual, self.converged, self.uncosted, self._start = 0.0, True, False, self.prices
+        if "firm_ids" in table:
+            self.firm_codes, self.firms = pd.factorize(self.characteristics.firms[self.rows])
+        # The worst seen in any evaluation so far.
+        self.residual = 0.0
+        self.converged = True
+        self.uncosted = False  # whether a product of unknown cost sold
+        self._start = self.prices  # of the search for an equilibrium
 
-    def run(self) -> Floats:
-        """The least and greatest of each outcome, over the censored utilities that could matter."""
-        offer = self.offer
-        known = ~self.censored
-        if self.policy.equilibrium:
-            self._start = self._solve(offer._replace(delta=np.where(known, offer.delta, -np.inf))).prices
-            offer = self.characteristics.reprice(self.part, offer, self._start)[0]
-        room = np.zeros(len(known))  # how far each utility can fall before its product stops selling
-        possible = self.censored & np.isfinite(offer.delta)
-        if possible.any():
-            room[possible] = offer.delta[possible] - self.market.demand.entry_thresholds(
-                offer.select(known), offer.select(possible)
-            )
-        scale = float(
-            np.abs(self.offer.delta[known]).max(initial=0)
-            + self.market.demand.expected_utilities(offer.select(known)).std()
-        )
-        room = np.where(np.isinf(room) | (possible & self.free & self.policy.equilibrium), np.inf, room)
-        active = room > 1e-9 * scale
+    def _edited_choice_set(self, changes: Changes, inherits: Flags) -> ChoiceSet:
+        market = self.market
+        rows = self.rows
+        fitted_delta = market.delta_upper_bounds if self.censored.any() else market.choice_set.delta
+        # Adding the change, and not the whole, leaves an unedited product's utility exactly as it was.
+        old_terms = market.fitted.characteristics.linear.design.matrix[changes.source[rows]]
+        change = (self.characteristics.linear.design.matrix[rows] - old_terms) @ market.fitted.coefficients.beta
+        # A fitted product keeps its draws of the shock, and an added one has its own.
+        same = changes.same[rows]
+        shock_ids = np.where(same >= 0, same - market.rows.start, len(market) + np.cumsum(same < 0))
+        choice_set = self.characteristics.choice_set(rows, changes.qualities[rows], shock_ids)
+        delta = np.where(inherits, fitted_delta[self.source] + change, choice_set.delta)
+        return choice_set._replace(delta=delta, tie_weights=market.shares[self.source] * inherits)
+
+    def outcome_range(self, absent: Flags | None = None) -> Floats:
+        """The least and greatest of each outcome, over the censored utilities that could matter.
+
+        Any fitted rows that are ``absent`` stay out of reach.
+        """
+        room, scale = self._room()
+        active = room > 0
+        if absent is not None:
+            active &= ~absent[self.source]
         # Copies of one censored product share its unknown utility.
         sources, group = np.unique(self.source[active], return_inverse=True)
         spans = np.array([room[active][group == g].max() for g in range(len(sources))])
+        # Where a product sells at any utility, levels are spread over an endless fall on a log scale.
+        log_scale = 1 if self.market.demand.smooth else scale / 4
 
         def outcomes(levels: Floats) -> Floats:
             with np.errstate(divide="ignore", invalid="ignore"):
-                falls = np.where(
-                    np.isinf(spans),
-                    -np.log(levels) * (1 if self.market.demand.smooth else scale / 4),
-                    (1 - levels) * spans,
-                )
-            shifts = np.where(known, 0.0, np.inf)
-            shifts[active] = np.where(levels > 0, falls, np.inf)[group]
-            return self.outcomes(self.offer._replace(delta=self.offer.delta - shifts))
+                by_source = np.where(np.isinf(spans), -np.log(levels) * log_scale, (1 - levels) * spans)
+            falls = np.full(len(room), np.inf)
+            falls[active] = np.where(levels > 0, by_source, np.inf)[group]
+            return self._outcomes(falls)
 
-        return range_over_censored(outcomes, len(sources), self.market.demand.smooth or not self.policy.equilibrium)
+        cheap = self.market.demand.smooth or not self.options.equilibrium
+        return range_over_censored(outcomes, len(sources), cheap)
 
-    def outcomes(self, offer: ChoiceSet) -> Floats:
-        """For an offer at the table's prices, in which minus infinity marks a product that is absent."""
+    def outcome_function(self) -> Callable[[Floats], Floats]:
+        """The outcomes, as a function of the ``delta`` that each zero share of the fitted market really had."""
+        room, _ = self._room()
+        bounds = self.market.delta_upper_bounds if self.censored.any() else self.market.choice_set.delta
+        known: dict[bytes, Floats] = {}  # in many draws no zero sells
+
+        def outcomes(delta: Floats) -> Floats:
+            with np.errstate(invalid="ignore"):
+                falls = (bounds - delta)[self.source]
+            falls = np.where((room > 0) & (falls < room), falls, np.inf)
+            key = falls.tobytes()
+            if key not in known:
+                known[key] = self._outcomes(falls)
+            return known[key]
+
+        return outcomes
+
+    def _room(self) -> tuple[Floats, float]:
+        """How far each censored utility can fall before its product stops selling, and the size of utilities.
+
+        The room is zero for the other products, and for one that sells nothing even at its bound.
+        """
+        demand = self.market.demand
+        choice_set = self.choice_set
+        finite = np.isfinite(choice_set.delta)
+        known = finite & ~self.censored
+        possible = finite & self.censored
+        if self.options.equilibrium:
+            self._start = self._solve(choice_set._replace(delta=np.where(known, choice_set.delta, -np.inf))).prices
+            choice_set = self.characteristics.reprice(self.rows, choice_set, self._start)[0]
+        room = np.zeros(len(known))
+        if not possible.any():
+            return room, 1.0
+        rivals = choice_set.select(known)
+        room[possible] = choice_set.delta[possible] - demand.entry_thresholds(rivals, choice_set.select(possible))
+        scale = float(np.abs(self.choice_set.delta[known]).max(initial=0) + demand.expected_utilities(rivals).std())
+        if self.options.equilibrium:  # a product that sets its price can cut it
+            room[possible & self._free] = np.inf
+        return np.where(room > 1e-9 * scale, room, 0.0), scale
+
+    def _outcomes(self, falls: Floats) -> Floats:
+        """With each censored utility so far below its bound. All are NaN if no equilibrium was found."""
+        options = self.options
+        choice_set = self.choice_set._replace(delta=self.choice_set.delta - np.where(self.censored, falls, 0.0))
         prices = self.prices
-        present = np.isfinite(offer.delta)
         converged = True
-        if self.policy.equilibrium:
-            prices, residual, converged = self._solve(offer)
-            self.residual, self.converged = max(self.residual, residual), self.converged and converged
-            offer = self.characteristics.reprice(self.part, offer, prices)[0]
-        shares = np.zeros(len(prices))
-        shares[present] = self.market.demand.shares(offer.select(present))
-        kept = prices / (1 + self.policy.tax_rate[self.part]) - self.policy.tax[self.part]
-        profits = np.where(shares > 0, (kept - self._costs(prices, shares)) * shares, 0.0)
+        if options.equilibrium:
+            prices, residual, converged = self._solve(choice_set)
+            self.residual = max(self.residual, residual)
+            self.converged = self.converged and converged
+            choice_set = self.characteristics.reprice(self.rows, choice_set, prices)[0]
+        shares = shares_of_present(self.market.demand, choice_set)
+        revenues = prices / (1 + options.tax_rate[self.rows]) - options.tax[self.rows]  # on each unit, after taxes
+        profits = np.where(shares > 0, (revenues - self._costs(prices, shares)) * shares, 0.0)
         self.uncosted |= bool(np.isnan(profits).any())
-        surplus = welfare.surplus(self.market.demand, offer, self.money_values)
-        totals = (
-            shares.sum(),
-            surplus,
-            surplus - self.surplus,
-            profits.sum(),
-            (prices - kept) @ shares,
-            bertrand.concentration(shares, self.firm_codes),
-        )
-        found = np.concatenate(
-            [shares, prices, profits, np.bincount(self.firm_codes, profits)[: len(self.firms)], totals]
-        )
+        surplus = welfare.surplus(self.market.demand, choice_set, self.money_values)
+        totals = {
+            "inside_share": shares.sum(),
+            "surplus": surplus,
+            "surplus_change": surplus - self.surplus_before,
+            "profits": profits.sum(),
+            "taxes": (prices - revenues) @ shares,
+            "concentration": bertrand.concentration(shares, self.firm_codes),
+        }
+        by_firm = np.bincount(self.firm_codes, profits)[: len(self.firms)]
+        found = np.concatenate([shares, prices, profits, by_firm, [totals[name] for name in TOTALS]])
         return found if converged else found * np.nan
 
-    def _solve(self, offer: ChoiceSet) -> EquilibriumPrices:
-        present = np.isfinite(offer.delta)
-        gross = 1 + self.policy.tax_rate[self.part]
-        n = len(offer.delta)
+    def _solve(self, choice_set: ChoiceSet) -> EquilibriumPrices:
+        """Bertrand prices, for a choice set at the table's prices."""
+        present = np.isfinite(choice_set.delta)
+        gross = 1 + self.options.tax_rate[self.rows]
+        weights = self.characteristics.ownership(self.rows) * gross[:, None] / gross
+        n = len(present)
 
         def evaluate(prices: Floats) -> DemandAtPrices:
-            moved, slopes = self.characteristics.reprice(self.part, offer, prices)
+            moved, slopes = self.characteristics.reprice(self.rows, choice_set, prices)
             shares = np.zeros(n)
             derivatives = np.zeros((n, n))
             if not np.isfinite(moved.delta[present].sum() + moved.terms.sum()):
                 return DemandAtPrices(shares * np.nan, derivatives, prices)
-            shares[present], derivatives[np.ix_(present, present)] = self.market.demand.shares_and_jacobian(
-                moved.select(present), slopes.select(present)
-            )
-            return DemandAtPrices(
-                shares, derivatives, (self._costs(prices, shares) + self.policy.tax[self.part]) * gross
-            )
+            found, jacobian = self.market.demand.shares_and_jacobian(moved.select(present), slopes.select(present))
+            shares[present] = found
+            derivatives[np.ix_(present, present)] = jacobian
+            break_even = (self._costs(prices, shares) + self.options.tax[self.rows]) * gross
+            return DemandAtPrices(shares, derivatives, break_even)
 
-        weights = self.characteristics.ownership(self.part) * gross[:, None] / gross
         start = np.where(present, self._start, self.prices)
-        return find_prices(evaluate, start, self.free & present, weights, self.market.demand.smooth)
+        return find_prices(evaluate, start, self._free & present, weights, self.market.demand.smooth)
 
     def _costs(self, prices: Floats, shares: Floats) -> Floats:
-        """The user's; or the implied ones, moved by whatever changed in the model's cost terms."""
-        costs = self.costs
+        """The user's; or the implied ones, moved by whatever changed in the model's cost terms and cost effects."""
+        costs = self._inherited_costs
         fitted = self.market.fitted
-        if fitted.problem.model.costs is not None:
+        problem = fitted.problem
+        if problem.model.costs is not None:
             terms = self.characteristics.cost_terms
             columns = {"prices": prices, "shares": shares}
             if terms.involves("quantities"):
-                columns["quantities"] = shares * market_sizes(fitted.problem.products)[self.market.part.start]
-            old = fitted.problem.utility.costs.matrix[self.market.part][self.source]
-            change = (terms.at(self.part, **columns).matrix - old) @ fitted.coefficients.gamma
-            costs = costs * np.exp(change) if fitted.problem.model.log_costs else costs + change
-        return np.where(np.isnan(self._given), costs, self._given)
+                columns["quantities"] = shares * market_sizes(problem.products)[self.market.rows.start]
+            old_terms = problem.utility.costs.matrix[self.market.rows][self.source]
+            change = (terms.at(self.rows, **columns).matrix - old_terms) @ fitted.coefficients.gamma
+            change += self.options.cost_shifts[self.rows]
+            costs = costs * np.exp(change) if problem.model.log_costs else costs + change
+        return np.where(np.isnan(self._given_costs), costs, self._given_costs)

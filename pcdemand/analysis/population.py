@@ -1,0 +1,65 @@
+"""The simulated consumers with whom questions are answered after a fit."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pcdemand.engines.protocol import Demand
+from pcdemand.engines.pure.demand import IdiosyncraticShockDemand, PureCharacteristicsDemand
+from pcdemand.model.integration import Consumers, integrate
+from pcdemand.model.parameters import Coefficients
+from pcdemand.model.utility import Agents, Utility
+from pcdemand.runtime.arrays import Floats
+
+DRAWS = 8192
+LOGIT_DRAWS = 2048
+
+
+class People(NamedTuple):
+    """One market's consumers."""
+
+    nodes: Floats  #: standardised tastes
+    demographics: Floats
+    weights: Floats
+
+
+class Population:
+    """Each market's consumers: the estimator's own if given, and otherwise drawn afresh, the same every time."""
+
+    def __init__(self, utility: Utility, draws: int | None = None, consumers: Consumers | None = None) -> None:
+        self.utility = utility
+        self._consumers = consumers
+        self.draws = draws or (LOGIT_DRAWS if utility.shock == "logit" else DRAWS)
+
+    def people(self, m: int) -> People:
+        """Those of market number ``m``."""
+        agents = self.utility.agents
+        consumers = self._consumers
+        if consumers is not None:
+            own = slice(*consumers.offsets[m : m + 2])
+            return People(consumers.nodes[own], agents.demographics[consumers.agents[own]], consumers.weights[own])
+        own = slice(*agents.offsets[m : m + 2])
+        logit = self.utility.shock == "logit"
+        # Exact integration needs each taste's whole distribution, so only logit demand keeps the agents' nodes.
+        nodes = agents.nodes[own] if logit else agents.nodes[own, :0]
+        local = Agents(np.array([0, len(nodes)]), agents.weights[own], agents.demographics[own], nodes)
+        drawn = integrate(replace(self.utility, agents=local), "sobol", self.draws, np.random.default_rng(m))
+        # If the shock is all that is random, no tastes were drawn, and each agent is copied to have enough shocks.
+        copies = 1 if logit else -(-self.draws // len(drawn.weights))
+        who = np.repeat(np.arange(len(drawn.weights)), copies)
+        return People(drawn.nodes[who], local.demographics[drawn.agents[who]], drawn.weights[who] / copies)
+
+    def demand(self, m: int, coefficients: Coefficients) -> Demand:
+        """The demand of market number ``m``, from the engine that suits the shock."""
+        nodes, demographics, weights = self.people(m)
+        shock = self.utility.shock
+        distributions = self.utility.tastes
+        if shock == "none":
+            return PureCharacteristicsDemand(distributions, coefficients, nodes, demographics, weights)
+        tastes = coefficients.tastes(distributions, nodes, demographics)
+        if shock != "logit":
+            return IdiosyncraticShockDemand(shock, m, tastes, weights)
+        from pcdemand.engines.logit.demand import LogitDemand  # loads JAX
+
+        return LogitDemand(coefficients.rho, tastes, weights)
