@@ -42,7 +42,9 @@ class FittedModel:
 
             population = Population(problem.utility, consumers=draw_consumers(estimate.weighted.setup))
             return FittedMarkets(problem, estimate.theta, population, estimate.columns["delta"])
-        utility = problem.utility if estimate.sample is None else problem.utility.normalised()
+        # The sampler always normalises them, and its saved fits may be older than that field.
+        normalised = estimate.normalises_weights or estimate.sample is not None
+        utility = problem.utility.normalised() if normalised else problem.utility
         return FittedMarkets(problem, estimate.theta, Population(utility))
 
     @property

@@ -80,3 +80,4 @@ class Estimate:
     auxiliary: pd.DataFrame | None = None  #: a likelihood's other parameters, by name: estimate and std_error
     dynamic: bool = False  #: whether consumers look ahead, so that no static answer holds
     normal_errors: NormalErrors | None = None  #: if the estimator assumes them; a zero's ``xi`` is then below its bound
+    normalises_weights: bool = False  #: whether each market's agent weights were scaled to sum to one

@@ -75,6 +75,7 @@ def estimate(settings: CensoredSettings, problem: Problem) -> Estimate:
         micro=problem.micro.table(predict_micro(problem.micro, point.inversion)[0], solution.moments.micro_errors),
         auxiliary=_auxiliary(search, result) if is_tobit else None,
         normal_errors=NormalErrors(control, float(result.values[-1])) if is_tobit else None,
+        normalises_weights=True,
     )
 
 
