@@ -6,6 +6,7 @@ and the other sign if almost none is. So the inverse of the Laplace shares is sh
 ``Z``. The bounds close for products that many consumers choose, and those identify the parameters.
 """
 
+from dataclasses import replace
 from itertools import combinations, islice
 from typing import NamedTuple
 
@@ -13,11 +14,18 @@ import numpy as np
 from scipy import sparse, stats
 
 from pcdemand.data.dirichlet import Counts
-from pcdemand.estimators.estimate import Estimate
-from pcdemand.estimators.gmm.convergence import ConvergenceReport
+from pcdemand.estimators.clusters import Clusters
+from pcdemand.estimators.estimate import Estimate, GMMSetup
+from pcdemand.estimators.gmm.estimator import check_suitable, prepare
 from pcdemand.estimators.gmm.moments import StructuralErrors
 from pcdemand.estimators.gmm.starting_values import check_start, make_start
-from pcdemand.estimators.sampling_zeros.common import EstimatingEquations, check_model, conclude, prepare_instruments
+from pcdemand.estimators.sampling_zeros.common import (
+    ConvergenceReport,
+    EstimatingEquations,
+    build_estimate,
+    check_model,
+)
+from pcdemand.estimators.sampling_zeros.sandwich import sandwich
 from pcdemand.estimators.sampling_zeros.settings import GandhiLuShi
 from pcdemand.model.problem import Problem, first_collinear_column
 from pcdemand.runtime.arrays import Flags, Floats
@@ -54,7 +62,10 @@ def estimate(settings: GandhiLuShi, problem: Problem) -> Estimate:
     check_model("GandhiLuShi", problem, {"absorb": remedy})
     counts = Counts(problem.products, problem.shares, settings.n_consumers, "GandhiLuShi")
     laplace = counts.posterior(1, 1)
-    covariance, bounds = prepare_instruments(problem, laplace, settings._gmm)
+    clusters = Clusters(settings.cluster, problem.products, np.ones(len(problem.shares), bool))
+    positive = replace(problem, shares=laplace)
+    check_suitable(settings._gmm, positive)
+    covariance, bounds = prepare(GMMSetup(positive, settings._gmm, None))
     moments = covariance.moments
     inside = counts.inside
     outside = counts.outside[counts.market]
@@ -81,10 +92,16 @@ def estimate(settings: GandhiLuShi, problem: Problem) -> Estimate:
     step[~pressed] = least_squares(jacobian[:, ~pressed], violations)
     influence = inequalities.influence(xi, violations, jacobian)
     solution = EstimatingEquations(
-        theta, float(violations @ violations), step, jacobian, influence, point.outcome.values[0], xi
+        theta=theta,
+        covariance=sandwich(clusters, influence),
+        objective=float(violations @ violations),
+        step=step,
+        jacobian=jacobian,
+        delta=point.outcome.values[0],
+        xi=xi,
     )
     verdict = _judge(problem, inequalities, point, pressed)
-    return conclude("Gandhi-Lu-Shi bounds", problem, covariance, solution, verdict)
+    return build_estimate("Gandhi-Lu-Shi bounds", problem, clusters, solution, verdict)
 
 
 def _linear_start(inequalities: Inequalities, point: StructuralErrors, linear: Flags, bounds: Floats) -> Floats:

@@ -1,57 +1,85 @@
-"""Separation: zeros whose mean the Poisson likelihood can drive to nothing at no cost to any other row."""
+"""Separation: zeros whose mean the Poisson likelihood can drive to nothing at no cost to any other row.
+
+It happens if some combination of the terms and effects is zero on every positive row, negative on some zeros and
+positive on none (Correia, Guimaraes and Zylkin 2021). The likelihood then rises for ever in that direction.
+"""
 
 import numpy as np
 from scipy import optimize, sparse
 
 from pcdemand.errors import InputError
-from pcdemand.estimators.gmm.moments import net_of_effects
-from pcdemand.estimators.sampling_zeros.ppml_fixed_effects import PoissonFixedEffects
+from pcdemand.estimators.sampling_zeros.common import net_of_effects
+from pcdemand.model.fixed_effects import FixedEffects
 from pcdemand.model.problem import Problem, first_collinear_column
 from pcdemand.runtime.arrays import Flags, Floats
 
 
-def find_separated(problem: Problem, dummies: sparse.csr_array) -> Flags:
+def find_separated(problem: Problem) -> Flags:
     """The rows that fixed effects separate, which say nothing of ``beta``. If a term does, it has no estimate."""
     zero = problem.censored
-    terms = problem.regressors
-    x = terms.matrix / np.abs(terms.matrix).max(axis=0)
-    separated = dummies @ (dummies.T @ (1.0 - zero) == 0).astype(float) > 0
-    if not _extends_to_zeros(x[~separated], PoissonFixedEffects(dummies[~separated]), zero[~separated]):
-        design = sparse.csr_array(sparse.hstack([sparse.csr_array(x), dummies]))
-        while (rows := np.flatnonzero(~separated)[_lowered(design[~separated], zero[~separated])]).size:
-            separated[rows] = True
-    rest = x[~separated]
-    if found := first_collinear_column(
-        net_of_effects(PoissonFixedEffects(dummies[~separated]).net(rest, np.ones(len(rest))), rest)
-    ):
-        others = [repr(terms.names[k]) for k in found[1]] + ["the fixed effects"] * bool(problem.model.absorb)
-        raise InputError(
-            f"The term {terms.names[found[0]]!r}{', with ' + ' and '.join(others) + ',' if others else ''} separates "
-            f"zero shares from the rest, so its coefficient has no finite estimate. {separated.sum():,} rows are "
-            f"separated, such as {problem.products.table.place(problem.products.order[separated].min())}. Remove the "
-            "term, and those rows if they could never be chosen."
-        )
+    absorb = problem.model.absorb
+    products = problem.products
+    terms = problem.regressors.matrix / np.abs(problem.regressors.matrix).max(axis=0)
+    effects = FixedEffects(absorb, products)
+    separated = np.zeros(len(zero), bool)
+    for codes in effects.codes:
+        separated |= (np.bincount(codes, ~zero) == 0)[codes]  # a group that never sold
+    if _positive_rows_suffice(terms[~separated], FixedEffects(absorb, products, ~separated), zero[~separated]):
+        return separated
+
+    design = sparse.csr_array(sparse.hstack([sparse.csr_array(terms), effects.dummies]))
+    while (lowered := _lowered_zeros(design[~separated], zero[~separated])).any():
+        separated[np.flatnonzero(~separated)[lowered]] = True
+    net_terms = net_of_effects(FixedEffects(absorb, products, ~separated), terms[~separated])
+    if found := first_collinear_column(net_terms):
+        raise _separating_term(problem, *found, separated)
     return separated
 
 
-def _extends_to_zeros(x: Floats, effects: PoissonFixedEffects, zero: Flags) -> bool:
+def _positive_rows_suffice(terms: Floats, effects: FixedEffects, zero: Flags) -> bool:
     """Whether the positive rows determine every row's index, which rules out separation without a linear program.
 
     They do if a fit to them alone recovers an arbitrary index everywhere.
     """
     rng = np.random.default_rng(0)
-    index = x @ rng.normal(size=x.shape[1]) + effects.dummies @ rng.normal(size=effects.count)
-    net = effects.net(np.column_stack([index, x]), (~zero).astype(float))
-    terms = net_of_effects(net[~zero, 1:], x[~zero])
-    if first_collinear_column(terms):
+    index = terms @ rng.normal(size=terms.shape[1])
+    for codes, size in zip(effects.codes, effects.sizes, strict=True):
+        index += rng.normal(size=size)[codes]
+    on_positive_rows = effects.weighted((~zero).astype(float))
+    net_index = on_positive_rows.residuals(index[:, None])[:, 0]
+    net_terms = on_positive_rows.residuals(terms)
+    vanished = np.linalg.norm(net_terms[~zero], axis=0) <= 1e-9 * np.linalg.norm(terms[~zero], axis=0)
+    if vanished.any() or first_collinear_column(net_terms[~zero]):
         return False
-    return bool(np.abs(net[:, 0] - net[:, 1:] @ np.linalg.lstsq(terms, net[~zero, 0])[0]).max() < 1e-7)
+    coefficients = np.linalg.lstsq(net_terms[~zero], net_index[~zero])[0]
+    return bool(np.abs(net_index - net_terms @ coefficients).max() < 1e-7)
 
 
-def _lowered(design: sparse.csr_array, zero: Flags) -> Flags:
-    """Zeros whose index falls in a direction that moves no positive row's and raises none."""
-    limits = optimize.LinearConstraint(design, -1.0 * zero, 0.0)
+def _lowered_zeros(design: sparse.csr_array, zero: Flags) -> Flags:
+    """Zeros whose index falls in a direction that moves no positive row's and raises none.
+
+    A linear program minimises the sum of the zeros' changes, each of which lies between -1 and 0.
+    """
+    limits = optimize.LinearConstraint(design, np.where(zero, -1.0, 0.0), 0.0)
     found = optimize.milp(design.T @ zero.astype(float), constraints=limits, bounds=optimize.Bounds(-np.inf, np.inf))
     if found.x is None:
         raise InputError(f"The check for separation failed ({found.message}). Centre and rescale the linear terms.")
     return zero & (design @ found.x < -1e-5)
+
+
+def _separating_term(problem: Problem, column: int, earlier: list[int], separated: Flags) -> InputError:
+    """The error for a term that, without the separated rows, is a combination of the ``earlier`` ones and effects."""
+    names = problem.regressors.names
+    products = problem.products
+    if not separated.any():
+        return InputError(f"The term {names[column]!r} is collinear with the other terms and effects. Remove it.")
+    others = [repr(names[k]) for k in earlier]
+    if problem.model.absorb:
+        others.append("the fixed effects")
+    company = f", with {' and '.join(others)}," if others else ""
+    example = products.table.place(products.order[separated].min())
+    return InputError(
+        f"The term {names[column]!r}{company} separates zero shares from the rest, so its coefficient has no finite "
+        f"estimate. {separated.sum():,} rows are separated, such as {example}. Remove the term, and those rows if they "
+        "could never be chosen."
+    )

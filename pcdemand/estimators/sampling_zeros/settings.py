@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from pcdemand.data.dirichlet import check_consumers
+from pcdemand.errors import check_choice
 from pcdemand.estimators.gmm.settings import GMM
 from pcdemand.model.parameters import Bounds
 
@@ -18,11 +19,26 @@ class PPML:
     ----------
     cluster
         One column or two to cluster the errors by. Otherwise they are robust.
+    outcome
+        ``"odds"``, or ``"quantities"`` to fit the flows themselves, as gravity papers do. The coefficients and standard
+        errors are then those of PyFixest's ``fepois``, and ``predict`` gives expected quantities over ``market_size``.
+
+    Examples
+    --------
+    With a dummy as the only term, its coefficient is the log of the ratio of the mean flows, here ``log(20 / 5)``.
+
+    >>> flows = pd.DataFrame({"market_ids": [1, 1, 2, 2], "border": [1, 0, 1, 0], "quantities": [30, 0, 10, 10]})
+    >>> markets = pcd.Markets(flows.assign(market_size=100))
+    >>> fit = pcd.fit(pcd.Model("1 + border", shock="logit"), markets, pcd.PPML(outcome="quantities"))
+    >>> fit.params.round(3).to_dict()
+    {'beta[1]': 1.609, 'beta[border]': 1.386}
     """
 
     cluster: str | Sequence[str] = ()
+    outcome: str = field(default="odds", kw_only=True)
 
     def __post_init__(self) -> None:
+        check_choice("outcome", self.outcome, ("odds", "quantities"))
         object.__setattr__(self, "cluster", GMM(cluster=self.cluster).cluster)
 
 
