@@ -19,6 +19,7 @@ from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Integers
 from pcdemand.runtime.cluster import Workers
 from pcdemand.runtime.progress import Progress
+from pcdemand.runtime.size_limits import MOST_REPEATS, check_setting
 
 
 def bootstrap_markets(
@@ -58,6 +59,7 @@ def bootstrap_markets(
     if not isinstance(estimator, SMC):
         raise InputError(f"estimator is of type {type(estimator).__name__}. It must be a pcd.SMC.")
     check_count("replications", replications, 1)
+    check_setting("replications", replications, MOST_REPEATS)
     check_count("seed", seed, 0)
     if model.micro_moments:
         raise InputError(

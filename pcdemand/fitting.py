@@ -14,6 +14,7 @@ from pcdemand.estimators.registry import METHODS, Estimator, default_estimator, 
 from pcdemand.model.model import Model
 from pcdemand.model.problem import Problem
 from pcdemand.results.fit import Fit, make_fit
+from pcdemand.runtime.size_limits import MOST_DRAWS, check_setting
 from pcdemand.runtime.threads import serial_blas
 
 
@@ -106,6 +107,7 @@ def calibrate(model: Model, markets: Markets, params: Mapping[str, float] | pd.S
         raise InputError("calibrate takes a pcd.Model, a pcd.Markets, and a dictionary or series of parameters.")
     if draws is not None:
         check_count("draws", draws, 2)
+        check_setting("draws", draws, MOST_DRAWS)
     problem = Problem.of(replace(model, fixed={**model.fixed, **dict(params)}), markets, estimating=False)
     if missing := [entry.name for entry in problem.parameters.free]:
         raise InputError(f"params has no value for {', '.join(missing)}. Add them.")

@@ -22,6 +22,8 @@ Needs = dict[str, int]
 
 def check_size(problem: Problem, estimator: Any) -> int:
     """Refuse a job past the limits. Otherwise return its memory in bytes, counting its largest arrays on one thread."""
+    for argument in ("starts", "steps", "samples", "warmup"):
+        size_limits.check_setting(argument, getattr(estimator, argument, 0), size_limits.MOST_REPEATS)
     draws = getattr(estimator, "draws", None)
     method = method_of(estimator)
     needs = _table_needs(problem)

@@ -15,6 +15,7 @@ from pcdemand.migration.data.irs_income_brackets import BINS
 from pcdemand.migration.data.ledger import Ledger
 from pcdemand.migration.data.place_effects import shrink
 from pcdemand.migration.model import LINEAR, RANDOM, Preferences
+from pcdemand.runtime.size_limits import check_setting
 
 THRESHOLD = 10  # returns, below which a flow is suppressed
 SIDE = 150.0  # kilometres, of a zone's square
@@ -22,6 +23,7 @@ DEGREE = 111.2  # kilometres, at the equator, where the country lies
 STATE_SIDE = 3  # zones
 INCOMES = np.array([5_900.0, 17_400, 36_200, 61_600, 86_400, 132_000, 490_000])
 BIN_SHARES = np.array([0.11, 0.27, 0.28, 0.15, 0.08, 0.085, 0.025])
+MOST_ZONES = 4_000  # more than the US has counties
 PAIR_XI = 0.10  # the standard deviation of each pair's own part of xi
 DESTINATION_XI = 0.03  # and of its destination's part
 
@@ -77,6 +79,7 @@ def simulate_country(n_zones: int = 150, seed: int = 0) -> SimulatedCountry:
     <Country: 8 zones, 56 pairs, ...% zeros>
     """
     check_count("n_zones", n_zones, 8)
+    check_setting("n_zones", n_zones, MOST_ZONES)
     check_count("seed", seed, 0)
     rng = np.random.default_rng(seed)
     ledger = Ledger()

@@ -20,6 +20,7 @@ from pcdemand.runtime.arrays import Floats
 EXACT = 1e-9  # of a column's length
 SINGLE_PRECISION = 3e-7  # of its length: the most that rounding to seven digits leaves, on average
 NEARLY = 1e-3  # of its variation, which is a variance inflation factor of a million
+NAMED = 8  # columns in a message
 
 
 class Closeness(Enum):
@@ -39,7 +40,9 @@ class Dependence(NamedTuple):
     absorbed: bool  #: whether fixed effects were taken out first
 
     def __str__(self) -> str:
-        others = [repr(name) for name in self.others]
+        others = [repr(name) for name in self.others[:NAMED]]
+        if len(self.others) > NAMED:
+            others.append(f"{len(self.others) - NAMED:,} more")
         if self.absorbed:
             others.append("the absorbed fixed effects")
         if not others:

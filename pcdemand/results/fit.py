@@ -22,6 +22,7 @@ from pcdemand.results.post_estimation import PostEstimation, fitted_model
 from pcdemand.results.saving import write_fit
 from pcdemand.results.summary import summarise
 from pcdemand.runtime.arrays import Floats
+from pcdemand.runtime.size_limits import MOST_REPEATS, check_setting
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -311,6 +312,7 @@ class Fit(PostEstimation):
         [[1.0, 5.0]]
         """
         check_count("draws", draws, 2)
+        check_setting("draws", draws, MOST_REPEATS)
         check_count("seed", seed, 0)
         tails(level)
         used_effects = []

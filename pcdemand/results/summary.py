@@ -51,6 +51,8 @@ def summarise(model: FittedModel) -> Summary:
     }
     if problem.model.absorb:
         rows["Absorbed"] = ", ".join(problem.model.absorb)
+    if unused := _unused_columns(model):
+        rows["Not used"] = ", ".join(unused)
     rows |= estimate.facts
     if not np.isnan(estimate.objective):
         rows["Criterion"] = f"{estimate.objective:,.4g} at the estimate"
@@ -69,6 +71,16 @@ def auxiliary_intervals(auxiliary: pd.DataFrame, level: float) -> pd.DataFrame:
     """An estimator's other parameters, with normal intervals."""
     lower, upper = (auxiliary["estimate"] + z * auxiliary["std_error"] for z in ndtri(tails(level)))
     return auxiliary[["estimate", "std_error"]].assign(lower=lower, upper=upper)
+
+
+def _unused_columns(model: FittedModel) -> list[str]:
+    """Standard columns that the fit left out. An estimator's own rows name any column that it clusters by."""
+    table = model.problem.products.table
+    unused = list(model.problem.unused_columns)
+    facts = " ".join(model.estimate.facts.values())
+    if "clustering_ids" in table and not any(name in facts for name in table.aliases("clustering_ids")):
+        unused.append("clustering_ids")
+    return unused
 
 
 def _estimates(inference: Inference, auxiliary: pd.DataFrame | None) -> pd.DataFrame:

@@ -16,6 +16,7 @@ MOST_ROWS = 50_000_000
 MOST_PRODUCTS = 200_000  # in one market
 MOST_COLUMNS = 5_000  # of one formula
 MOST_DRAWS = 1_000_000  # in one market
+MOST_REPEATS = 1_000_000  # of anything that is done one after another: starts, steps, samples or resamples
 LEAST_MEMORY = 16 * GB  # allowed on any machine, which may have swap space
 
 
@@ -26,6 +27,11 @@ def check_limit(count: int, most: int, fact: str, remedy: str) -> None:
     """
     if count > most:
         raise InputError(f"{fact}, and the limit is {most:,}. {remedy}")
+
+
+def check_setting(argument: str, value: int, most: int) -> None:
+    """Refuse a whole number that the user gave, if it is above its limit."""
+    check_limit(value, most, f"{argument} is {value:,}", "Lower it.")
 
 
 def check_memory(n_bytes: float, subject: str, remedy: str) -> None:

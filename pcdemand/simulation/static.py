@@ -186,13 +186,13 @@ def _check_table_size(n_markets: int, n_products: int) -> None:
     n_rows = n_markets * n_products
     fact = f"{n_markets:,} markets of {n_products:,} products make {n_rows:,} rows"
     remedy = "Lower n_markets or n_products."
-    size_limits.check_limit(n_products, size_limits.MOST_PRODUCTS, f"n_products is {n_products:,}", "Lower it.")
+    size_limits.check_setting("n_products", n_products, size_limits.MOST_PRODUCTS)
     size_limits.check_limit(n_rows, size_limits.MOST_ROWS, fact, remedy)
     size_limits.check_memory(50 * size_limits.FLOAT_BYTES * n_rows, f"{fact}, which", remedy)  # ten columns, copied
 
 
 def _check_work(n_rows: int, n_consumers: int) -> None:
-    size_limits.check_limit(n_consumers, MOST_CONSUMERS, f"n_consumers is {n_consumers:,}", "Lower it.")
+    size_limits.check_setting("n_consumers", n_consumers, MOST_CONSUMERS)
     n_utilities = n_rows * n_consumers
     fact = f"{n_rows:,} rows with {n_consumers:,} consumers make {n_utilities:,} utilities to compute"
     size_limits.check_limit(n_utilities, MOST_UTILITIES, fact, "Lower n_consumers, or simulate fewer markets.")

@@ -52,3 +52,32 @@ def test_agents_and_micro_moments_find_their_markets():
 def test_a_number_beside_its_padded_text_is_refused():
     with pytest.raises(pcd.InputError, match=r"'06037' in row 1.*Other rows have 6037"):
         pcd.Markets(PRODUCTS.assign(market_ids=[6037, "06037"]))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:8 fitted markets have no row")
+def test_a_fit_answers_alike_for_codes_that_have_lost_their_zeros():
+    """Markets, products, firms, nests and absorbed effects are all codes."""
+    rng = np.random.default_rng(0)
+    rows = np.arange(60)
+    codes = {
+        "market_ids": rows // 6,
+        "product_ids": rows % 6,
+        "firm_ids": rows % 2,
+        "kind": rows % 3,
+        "year": rows // 30,
+    }
+    numbers = pd.DataFrame(codes).assign(prices=rng.uniform(1, 2, 60))
+    numbers["shares"] = 0.5 * np.exp(-2 * numbers["prices"] + rng.normal(0, 0.1, 60))
+    padded = numbers.assign(**{name: numbers[name].map("{:03}".format) for name in codes})
+    fixed = {f"rho[00{k}]": 0.1 * k for k in range(3)}
+    options = {"nests": "kind", "rho_by_nest": True, "absorb": "product_ids:year", "endogenous": [], "fixed": fixed}
+    fit = pcd.fit(pcd.Model("0 + prices", shock="logit", **options), pcd.Markets(padded))
+
+    np.testing.assert_array_equal(fit.elasticities(7), fit.elasticities("007"))
+    np.testing.assert_array_equal(fit.predict(numbers), fit.predict(padded))
+    found, expected = (
+        fit.counterfactual(table[:11].assign(prices=1.1 * table["prices"])).products["shares"]
+        for table in (numbers, padded)
+    )
+    np.testing.assert_array_equal(found, expected)

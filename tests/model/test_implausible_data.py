@@ -145,3 +145,14 @@ def test_a_fit_raises_the_warning(estimator):
     with pytest.warns(pcd.FitWarning) as raised:
         pcd.fit(pcd.Model("1 + x + prices", shock="logit", instruments="w"), pcd.Markets(sold), estimator)
     assert any("nesting_ids" in str(warning.message) for warning in raised)
+
+
+@pytest.mark.parametrize(
+    "cluster, unused", [((), "supply_instruments*, clustering_ids"), ("firm", "supply_instruments*")]
+)
+def test_a_summary_lists_the_standard_columns_that_were_not_used(cluster, unused):
+    table = TABLE[~UNSOLD].assign(firm=TABLE["market_ids"], supply_instruments0=1.0)
+    markets = pcd.Markets(table, columns={"clustering_ids": "firm"})
+    fit = pcd.fit(pcd.Model("1 + x", shock="logit"), markets, pcd.GMM(cluster=cluster))
+    (line,) = [line for line in fit.summary().splitlines() if line.startswith("Not used:")]
+    assert line.removeprefix("Not used:").strip() == unused

@@ -8,6 +8,7 @@ import pytest
 from helpers import MIXED, TRUTH
 
 import pcdemand as pcd
+from pcdemand import migration
 from pcdemand.model.problem import Problem
 from pcdemand.runtime import size_limits
 
@@ -15,6 +16,8 @@ N = 20_000
 TABLE = pd.DataFrame({"market_ids": np.arange(N) // 20, "shares": 0.01, "row": np.arange(N), "x": np.cos(np.arange(N))})
 TABLE["group"] = TABLE["row"] % 200
 TABLE["name"] = "p" + TABLE["row"].astype(str)
+FEW = pcd.Markets(TABLE[:100])
+LOGIT = pcd.Model("0 + x", shock="logit")
 
 
 @pytest.mark.parametrize(
@@ -26,6 +29,12 @@ TABLE["name"] = "p" + TABLE["row"].astype(str)
         (lambda: pcd.simulate(n_markets=10**4, n_consumers=10**8), "12,000,000,000,000 utilities.*the limit is"),
         (lambda: pcd.simulate(MIXED, TRUTH, n_markets=2, n_consumers=10**7), "10,000,000 under a logit.*the limit"),
         (lambda: pcd.simulate_durables(0.9, n_periods=10**9), "40,000,000,000 rows, and the limit is 50,000,000"),
+        (lambda: migration.simulate_country(10**6), "n_zones is 1,000,000, and the limit is 4,000"),
+        (lambda: pcd.calibrate(LOGIT, FEW, {"beta[x]": 1}, draws=10**12), "draws is 1,000,000,000,000, and the limit"),
+        (lambda: pcd.bootstrap_markets(LOGIT, FEW, pcd.SMC(), 10**9), "replications is 1,000,000,000, and the limit"),
+        (lambda: pcd.fit(LOGIT, FEW).bootstrap(len, 10**9), "draws is 1,000,000,000, and the limit"),
+        (lambda: pcd.fit(LOGIT, FEW, pcd.GMM(starts=10**9)), "starts is 1,000,000,000, and the limit"),
+        (lambda: pcd.fit(LOGIT, FEW, pcd.NUTS(samples=10**9)), "samples is 1,000,000,000, and the limit"),
         (lambda: pcd.build_instruments(pcd.Markets(TABLE), "C(row)"), "20,001 columns, and the limit is 5,000"),
         (
             lambda: pcd.complete_flows({"a": [1], "b": [2], "n": 1}, *"abn", origins=range(10**10), destinations=[2]),
