@@ -10,6 +10,7 @@ from pcdemand.analysis.fitted_markets import FittedMarkets
 from pcdemand.analysis.population import Population
 from pcdemand.errors import InputError
 from pcdemand.estimators.estimate import Estimate
+from pcdemand.model.fixed_effects import FixedEffects
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Floats
 
@@ -37,6 +38,13 @@ class FittedModel:
                 "This fit is by DynamicMLE, and elasticities, costs, surplus, predictions and comparisons are computed "
                 "for static demand only. Use its params, auxiliary and products, or fit a static model."
             )
+        if estimate.log_quantities:
+            raise InputError(
+                "This fit is by PPML(outcome='quantities') without an absorbed effect for each market. It explains "
+                "quantities, and has no utilities from which to compute substitution, costs or surplus. Use its "
+                "params, effects and predict, or pcd.compare(fits, coefficients_only=True). For logit demand, add "
+                "'market_ids' to absorb, or use pcd.PPML()."
+            )
         if estimate.weighted is not None:
             from pcdemand.estimators.gmm.estimator import draw_consumers  # loads JAX
 
@@ -48,6 +56,11 @@ class FittedModel:
         return FittedMarkets(problem, estimate.theta, Population(utility))
 
     @property
+    def expected_quantities(self) -> Floats | None:
+        """By row, if the estimator fitted the quantities themselves. Predictions are then of those."""
+        return self.estimate.columns.get("expected_quantities")
+
+    @property
     def has_own_consumers(self) -> bool:
         """Whether questions are answered with the very consumers that the estimator used, as after GMM."""
         return self.estimate.weighted is not None
@@ -55,7 +68,7 @@ class FittedModel:
     @property
     def draws(self) -> int | None:
         """How many consumers are drawn afresh in each market to answer questions, if any are."""
-        if self.has_own_consumers or self.estimate.dynamic:
+        if self.has_own_consumers or self.estimate.dynamic or self.estimate.log_quantities:
             return None
         return self.markets.population.draws
 
@@ -96,9 +109,18 @@ class FittedModel:
         groups = [Groups(column, problem.products) for column in problem.model.absorb]
         return AbsorbedEffects(groups, problem.products, self.effect_totals, ~problem.censored)
 
+    @cached_property
+    def quantity_effects(self) -> AbsorbedEffects:
+        """The absorbed effects in the log of ``expected_quantities``, which zeros help to connect."""
+        problem = self.problem
+        groups = [Groups(column, problem.products) for column in problem.model.absorb]
+        with np.errstate(divide="ignore"):
+            totals = np.log(self.estimate.columns["expected_quantities"]) - self.x_beta
+        return AbsorbedEffects(groups, problem.products, totals, ~problem.censored)
+
     @property
     def effects_were_used(self) -> bool:
-        return "effects" in vars(self)
+        return "effects" in vars(self) or "quantity_effects" in vars(self)
 
     @property
     def effect_warnings(self) -> list[str]:
@@ -127,6 +149,8 @@ class FittedModel:
 
         The estimator's absorbed effects move by the least-squares fit to the change in ``delta - X beta``.
         """
+        if self.expected_quantities is not None:
+            return self._quantities_at(theta, self.expected_quantities)
         problem = self.problem
         markets = self.markets.at(theta)
         totals = self.effect_totals
@@ -140,6 +164,23 @@ class FittedModel:
             totals = moved.fitted_totals()
         estimate = replace(_unestimated("a draw", markets, theta, totals), normal_errors=self.estimate.normal_errors)
         return FittedModel(problem, estimate, markets, self.original or self)
+
+    def _quantities_at(self, theta: Floats, expected: Floats) -> "FittedModel":
+        """``at``, for a Poisson fit. The effects follow so that, to first order, each group's equation still holds."""
+        problem = self.problem
+        columns = self.estimate.columns
+        weights = np.nan_to_num(np.exp(columns["xi"])) if problem.endogenous else expected
+        change = problem.regressors.matrix @ (theta - self.estimate.theta)
+        change = FixedEffects(problem.model.absorb, problem.products).weighted(weights).residuals(change[:, None])[:, 0]
+        estimate = replace(
+            self.estimate,
+            method="a draw",
+            theta=theta,
+            covariance=np.full_like(self.estimate.covariance, np.nan),
+            columns=columns | {"xi": columns["xi"] - change, "expected_quantities": expected * np.exp(change)},
+            objective=np.nan,
+        )
+        return FittedModel(problem, estimate, original=self.original or self)
 
 
 def _unestimated(method: str, markets: FittedMarkets, theta: Floats, effect_totals: Floats) -> Estimate:

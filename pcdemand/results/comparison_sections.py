@@ -8,6 +8,7 @@ import pandas as pd
 
 from pcdemand.analysis import comparison_measures as measures
 from pcdemand.analysis import welfare
+from pcdemand.analysis.expected_flows import NewFlows
 from pcdemand.analysis.fitted_model import FittedModel
 from pcdemand.analysis.prediction import NewMarkets
 from pcdemand.data.ids import positions
@@ -184,7 +185,8 @@ def _prediction(models: Models, held_out: MarketData) -> Section:
     rows = []
     warnings = []
     for label, model in models.items():
-        markets = NewMarkets(model, held_out.products, held_out.agents)
+        kind = NewMarkets if model.expected_quantities is None else NewFlows
+        markets = kind(model, held_out.products, held_out.agents)
         predicted = markets.shares().to_numpy()[held_out.products.order]
         errors = measures.prediction_errors(predicted, held_out.shares, held_out.share_limits)
         rows += [Row(PREDICTION, name, label, value) for name, value in errors.items()]

@@ -12,10 +12,11 @@ from pcdemand.analysis import bertrand, substitution, welfare
 from pcdemand.analysis.counterfactuals.edits import PerRow
 from pcdemand.analysis.counterfactuals.run import Counterfactual, counterfactual
 from pcdemand.analysis.dense_limits import check_matrix
+from pcdemand.analysis.expected_flows import NewFlows
 from pcdemand.analysis.fitted_markets import FittedMarket, FittedMarkets
 from pcdemand.analysis.fitted_model import FittedModel
 from pcdemand.analysis.prediction import NewMarkets
-from pcdemand.data.markets import MarketData, Markets, arrange
+from pcdemand.data.markets import MarketData, Markets, MarketTable, arrange
 from pcdemand.data.readers.tables import Source, read_frame
 from pcdemand.errors import FitWarning, InputError
 from pcdemand.estimators.estimate import Estimate
@@ -24,6 +25,7 @@ from pcdemand.runtime.arrays import Floats, Integers
 
 ZERO = "have a zero share, which neither responds to a small change nor reveals a cost"
 TIED = "are identical to a rival in every term with a continuous taste, or too thin to resolve, so demand jumps"
+NOT_CONVERGED = "This fit did not converge, so nothing computed from it can be trusted."
 #: A table to predict for need not have these standard columns, even if the fitted one did.
 OPTIONAL_IN_PREDICTION = ("shares", "quantities", "market_size", "share_limit", "firm_ids", "clustering_ids")
 
@@ -271,6 +273,8 @@ class PostEstimation:
     def predict(self, products: Source | Markets, agents: Source | None = None) -> pd.Series:
         """Shares in other markets, with ``xi`` at zero and any absorbed effects as fitted.
 
+        After ``PPML(outcome="quantities")`` they are the expected quantities over ``market_size``.
+
         Parameters
         ----------
         products
@@ -290,7 +294,10 @@ class PostEstimation:
         >>> fit.predict(pd.DataFrame({"market_ids": ["new"], "prices": [0.0]})).round(2).tolist()
         [0.5]
         """
-        return self._new_markets(products, agents).shares()
+        kind = NewMarkets if self._fitted.expected_quantities is None else NewFlows
+        markets = kind(self._fitted, *self._read_new(products, agents))
+        self._warn_of_prediction(markets.warnings)
+        return markets.shares()
 
     def predict_zeros(self, products: Source | Markets, agents: Source | None = None) -> pd.Series:
         """The chance that each row of other markets is a zero, for a fit that takes ``xi`` to be normal, as Tobit does.
@@ -322,7 +329,9 @@ class PostEstimation:
                 f"The chance of a zero needs a distribution of xi, and a fit by {self._estimate.method} has none for "
                 "zeros. Use pcd.Tobit(), or see which shares fit.predict puts at zero."
             )
-        return self._new_markets(products, agents).zero_chances(errors)
+        markets = NewMarkets(self._fitted, *self._read_new(products, agents))
+        self._warn_of_prediction(markets.warnings)
+        return markets.zero_chances(errors)
 
     @cached_property
     def _fitted(self) -> FittedModel:
@@ -335,27 +344,28 @@ class PostEstimation:
     def _markets(self, variable: str | None = None) -> FittedMarkets:
         """The markets, after any warnings about the fit and about a question that varies this ``variable``."""
         if not self._estimate.converged:
-            _warn("This fit did not converge, so nothing computed from it can be trusted.")
+            _warn(NOT_CONVERGED)
         markets = self._fitted.markets
         if variable is not None:
             markets.slopes(variable)  # refuses a bad one before any market is inverted
             _warn(*markets.absorbed.variable_warnings(variable))
         return markets
 
-    def _new_markets(self, products: Source | Markets, agents: Source | None) -> NewMarkets:
-        self._markets()
+    def _read_new(self, products: Source | Markets, agents: Source | None) -> tuple[MarketTable, MarketTable | None]:
+        """The arranged products and agents to predict for, under the fit's column names."""
         if isinstance(products, Markets):
             data = MarketData.of(products)
-            markets = NewMarkets(self._fitted, data.products, data.agents)
-        else:
-            names = self._problem.products.table.given_names
-            ids = [name for standard, name in names.items() if standard.endswith("_ids")]
-            frame = read_frame(products, "products", ids)
-            columns = {key: name for key, name in names.items() if key not in OPTIONAL_IN_PREDICTION or name in frame}
-            _, rows, people = arrange(frame, agents, columns)
-            markets = NewMarkets(self._fitted, rows, people)
-        _warn(*markets.warnings)
-        return markets
+            return data.products, data.agents
+        names = self._problem.products.table.given_names
+        ids = [name for standard, name in names.items() if standard.endswith("_ids")]
+        frame = read_frame(products, "products", ids)
+        columns = {key: name for key, name in names.items() if key not in OPTIONAL_IN_PREDICTION or name in frame}
+        return arrange(frame, agents, columns)[1:]
+
+    def _warn_of_prediction(self, messages: list[str]) -> None:
+        if not self._estimate.converged:
+            _warn(NOT_CONVERGED)
+        _warn(*messages)
 
     def _one_market(self, market: Hashable, variable: str | None) -> tuple[FittedMarket, Integers, pd.Index]:
         """For a square table: the market, what puts its rows in the input's order, and their labels in that order."""

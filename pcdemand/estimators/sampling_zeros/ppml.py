@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from pcdemand.errors import InputError
-from pcdemand.estimators.clusters import Clusters
+from pcdemand.estimators.clusters import Clusters, is_nested
 from pcdemand.estimators.estimate import Estimate
 from pcdemand.estimators.sampling_zeros.common import (
     ConvergenceReport,
@@ -116,9 +116,20 @@ def estimate(settings: PPML, problem: Problem) -> Estimate:
         theta=theta, covariance=covariance, objective=float(objective), step=step, jacobian=jacobian, delta=delta, xi=xi
     )
     result = build_estimate(method, problem, clusters, solution, report)
-    if fits_quantities:
-        return replace(result, columns=result.columns | {"expected_quantities": np.exp(index)})
-    return result
+    return _with_quantities(result, problem, index) if fits_quantities else result
+
+
+def _with_quantities(result: Estimate, problem: Problem, index: Floats) -> Estimate:
+    """Add the expected quantities, and say whether the fit is one of logit demand.
+
+    A quantity is the odds times the outside option's quantity, which is the same for a whole market. If absorbed
+    effects take that up, the coefficients are logit's and ``delta`` stays the log odds. Otherwise they are not.
+    """
+    products = problem.products
+    columns = result.columns | {"expected_quantities": np.exp(index)}
+    if any(is_nested(products.codes(name), products.market) for name in problem.model.absorb):
+        return replace(result, columns=columns)
+    return replace(result, columns=columns | {"delta": index + columns["xi"]}, log_quantities=True)
 
 
 def _read_odds(problem: Problem) -> Floats:
@@ -140,7 +151,7 @@ def _read_quantities(problem: Problem) -> Floats:
                 f"your name for it in Markets(columns={{{name!r}: ...}}). pcd.PPML() needs only shares."
             )
     quantities = products.numbers("quantities")
-    agrees = np.isclose(quantities / products.numbers("market_size"), problem.shares, rtol=0.01, atol=0)
+    agrees = np.isclose(quantities / products.numbers("market_size"), problem.shares, rtol=1e-4, atol=0)
     table.refuse(
         products.to_input_order(~agrees),
         "quantities",
