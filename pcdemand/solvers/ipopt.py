@@ -12,7 +12,10 @@ from pcdemand.solvers.program import Term
 
 
 class _Function(casadi.Callback):
-    """Arguments and results are the nonzeros of their patterns. casadi would swallow an error, so it is kept."""
+    """A Python function as casadi calls it. Arguments and results are the nonzeros of their sparsity patterns.
+
+    casadi would swallow an error or an interrupt, so it is put in ``errors``, for the caller to raise.
+    """
 
     def __init__(self, compute: Callable[..., Sequence[Any]], inputs: list, outputs: list, errors: list) -> None:
         super().__init__()
@@ -64,24 +67,28 @@ def _layout(pattern: Any) -> tuple[Any, Callable[[sparse.csr_array], Floats]]:
     return layout, read
 
 
-def solve(program: Term, start: Floats, limits: Floats, hessian: bool, iterations: int, tolerance: float) -> Floats:
+def solve(program: Term, start: Floats, bounds: Floats, hessian: bool, iterations: int, tolerance: float) -> Floats:
+    """IPOPT's last point, whether or not it is a solution. Without ``hessian`` it approximates that from gradients."""
     jacobian, read_jacobian = _layout(program.pattern(1)[1:])
-    x, none, one, rows = (casadi.Sparsity.dense(size, 1) for size in (len(start), 0, 1, jacobian.size1()))
+    variables = casadi.Sparsity.dense(len(start), 1)
+    constraints = casadi.Sparsity.dense(jacobian.size1(), 1)
+    scalar = casadi.Sparsity.dense(1, 1)
+    inputs = [variables, casadi.Sparsity.dense(0, 1)]  # casadi also passes parameters, of which there are none
     errors: list[BaseException] = []
 
-    def level(z: Floats, _: Floats) -> tuple[float, Floats]:
+    def values(z: Floats, _: Floats) -> tuple[float, Floats]:
         return program.values(z)[0], program.values(z)[1:]
 
-    def gradient(z: Floats, _: Floats) -> tuple[float, Floats]:
+    def objective_gradient(z: Floats, _: Floats) -> tuple[float, Floats]:
         return program.values(z)[0], program.jacobian(z)[[0]].toarray()[0]
 
-    def slopes(z: Floats, _: Floats) -> tuple[Floats, Floats]:
+    def constraint_jacobian(z: Floats, _: Floats) -> tuple[Floats, Floats]:
         return program.values(z)[1:], read_jacobian(program.jacobian(z)[1:])
 
-    whole = _Function(level, [x, none], [one, rows], errors)
+    evaluate = _Function(values, inputs, [scalar, constraints], errors)
     options: dict[str, Any] = {
-        "grad_f": _Function(gradient, [x, none], [one, x], errors),
-        "jac_g": _Function(slopes, [x, none], [rows, jacobian], errors),
+        "grad_f": _Function(objective_gradient, inputs, [scalar, variables], errors),
+        "jac_g": _Function(constraint_jacobian, inputs, [constraints, jacobian], errors),
         "no_nlp_grad": True,
         "calc_lam_p": False,
         "print_time": False,
@@ -100,17 +107,18 @@ def solve(program: Term, start: Floats, limits: Floats, hessian: bool, iteration
         },
     }
     if hessian:
-        upper, read = _layout(sparse.triu(program.pattern(2)))
+        upper, read_hessian = _layout(sparse.triu(program.pattern(2)))
 
-        def curvature(z: Floats, _: Floats, weight: Floats, multipliers: Floats) -> list[Floats]:
-            return [read(program.hessian(z, np.append(weight, multipliers)))]
+        def lagrangian_hessian(z: Floats, _: Floats, weight: Floats, multipliers: Floats) -> list[Floats]:
+            return [read_hessian(program.hessian(z, np.append(weight, multipliers)))]
 
-        options["hess_lag"] = _Function(curvature, [x, none, one, rows], [upper], errors)
+        options["hess_lag"] = _Function(lagrangian_hessian, [*inputs, scalar, constraints], [upper], errors)
     else:
         options["ipopt"] |= {"hessian_approximation": "limited-memory", "limited_memory_max_history": 30}
     symbol = casadi.MX.sym("x", len(start))
-    problem = dict(zip(("x", "f", "g"), (symbol, *whole(symbol, casadi.MX(0, 1))), strict=True))
-    found = casadi.nlpsol("program", "ipopt", problem, options)(x0=start, lbx=limits[0], ubx=limits[1], lbg=0, ubg=0)
-    for error in errors:
-        raise error
-    return found["x"].full()[:, 0]
+    objective, constraint_values = evaluate(symbol, casadi.MX(0, 1))
+    solver = casadi.nlpsol("program", "ipopt", {"x": symbol, "f": objective, "g": constraint_values}, options)
+    result = solver(x0=start, lbx=bounds[0], ubx=bounds[1], lbg=0, ubg=0)
+    if errors:
+        raise errors[0]
+    return result["x"].full()[:, 0]

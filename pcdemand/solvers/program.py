@@ -10,15 +10,20 @@ from importlib.util import find_spec
 from operator import add
 from typing import Protocol
 
+import numpy as np
 from scipy import sparse
 
 from pcdemand.runtime.arrays import Floats
 
 
 class Term(Protocol):
-    def values(self, x: Floats) -> Floats: ...
+    """A function of all the variables that adds to some of the rows."""
 
-    def jacobian(self, x: Floats) -> sparse.csr_array: ...
+    def values(self, x: Floats) -> Floats:
+        """By row."""
+
+    def jacobian(self, x: Floats) -> sparse.csr_array:
+        """(rows, variables)."""
 
     def hessian(self, x: Floats, multipliers: Floats) -> sparse.csr_array:
         """Of the rows, weighted and summed."""
@@ -46,5 +51,11 @@ class Program:
         return reduce(add, (term.pattern(order) for term in self.terms))
 
 
+def unbounded(n: int) -> Floats:
+    """The (2, n) bounds of variables that have none."""
+    return np.tile([[-np.inf], [np.inf]], n)
+
+
 def default_solver() -> str:
+    """The solver for a whole program: IPOPT if casadi, which carries it, is installed."""
     return "ipopt" if find_spec("casadi") else "trust-constr"

@@ -3,6 +3,9 @@
 Where moments are far from zero, as in the car data, Gauss-Newton alone converges slowly. So the rest of the Hessian is
 learnt from the Jacobians along the way (Dennis, Gay and Welsch 1981), and used whenever it predicted the last step
 better. SciPy's ``least_squares`` has no place for that term.
+
+With residuals ``r`` and Jacobian ``J``, half the Hessian of ``|r|^2`` is ``J' J`` plus the *second-order term*, which
+is the sum of each residual times its own Hessian. ``bounds`` is a (2, coordinates) array of lower and upper ends.
 """
 
 from collections.abc import Callable
@@ -13,6 +16,7 @@ from scipy.optimize import brentq
 from pcdemand.runtime.arrays import Flags, Floats
 
 MAX_EVALUATIONS = 300
+ACCEPTED = 1e-4  # a step is taken if the objective falls by this part of what the quadratic model predicted
 
 #: Gives the residuals and their Jacobian.
 Residuals = Callable[[Floats], tuple[Floats, Floats]]
@@ -35,7 +39,10 @@ def predicted_reduction(residuals: Floats, jacobian: Floats) -> float:
 
 
 def step_within(gradient: Floats, hessian: Floats, radius: float) -> Floats:
-    """Minimise the quadratic model within the radius."""
+    """The step that minimises ``gradient @ step + step @ hessian @ step / 2`` within the radius.
+
+    It is ``-inverse(hessian + shift I) gradient``, for the least shift that makes the matrix positive and the step fit.
+    """
     curvatures, axes = np.linalg.eigh(hessian)
     slopes = axes.T @ gradient
     curvatures += max(-curvatures[0], 0.0) + 1e-14 * np.abs(curvatures).max() + 1e-300
@@ -43,34 +50,44 @@ def step_within(gradient: Floats, hessian: Floats, radius: float) -> Floats:
     def overshoot(shift: float) -> float:
         return 1 / radius - 1 / float(np.linalg.norm(slopes / (curvatures + shift)))
 
-    shift = brentq(overshoot, 0, 2 * np.linalg.norm(slopes) / radius, xtol=1e-300, rtol=1e-6) if overshoot(0) > 0 else 0
+    shift = 0.0
+    if overshoot(0) > 0:
+        shift = brentq(overshoot, 0, 2 * np.linalg.norm(slopes) / radius, xtol=1e-300, rtol=1e-6)
     return -axes @ (slopes / (curvatures + shift))
 
 
-def _learn(second: Floats, step: Floats, wanted: Floats, change: Floats) -> Floats:
-    """Shrink and update the second-order term so that it maps ``step`` to ``wanted``. ``change`` is the gradient's."""
-    curvature = change @ step
-    claimed = abs(float(step @ second @ step))
+def _secant_update(second_order: Floats, step: Floats, target: Floats, gradient_change: Floats) -> Floats:
+    """Shrink and update the second-order term so that it maps ``step`` to ``target``."""
+    curvature = gradient_change @ step
     if curvature <= 0:
-        return second
-    second = second * min(1.0, abs(float(step @ wanted)) / claimed) if claimed else second
-    miss = wanted - second @ step
-    correction = np.outer(miss, change) + np.outer(change, miss) - (miss @ step) / curvature * np.outer(change, change)
-    return second + correction / curvature
+        return second_order
+    claimed = abs(float(step @ second_order @ step))
+    if claimed:
+        second_order = second_order * min(1.0, abs(float(step @ target)) / claimed)
+    miss = target - second_order @ step
+    correction = np.outer(miss, gradient_change) + np.outer(gradient_change, miss)
+    correction -= (miss @ step) / curvature * np.outer(gradient_change, gradient_change)
+    return second_order + correction / curvature
 
 
 def step_towards_bounds(x: Floats, step: Floats, bounds: Floats, crossed: Flags) -> tuple[Floats, Flags]:
     """The next trial, and which bounds the step would cross.
 
-    A deviation of zero is a stationary point, so a bound is reached only if the last step ``crossed`` it too.
+    A bound can be a stationary point, as a standard deviation of zero is. So the trial goes only most of the way to it,
+    unless the last step ``crossed`` it too.
     """
-    trial = np.clip(x + step, bounds[0], bounds[1])
-    return np.where((trial != x + step) & ~crossed, x + 0.8 * (trial - x), trial), trial != x + step
+    clipped = np.clip(x + step, bounds[0], bounds[1])
+    crosses = clipped != x + step
+    return np.where(crosses & ~crossed, x + 0.8 * (clipped - x), clipped), crosses
 
 
 def resize(radius: float, length: float, ratio: float) -> float:
-    """After a step that achieved this ratio of the fall that was expected."""
-    return length / 3 if ratio < 0.25 else max(radius, 2 * length) if ratio > 0.75 else radius
+    """The next radius, after a step of this ``length`` achieved ``ratio`` times the fall that was expected."""
+    if ratio < 0.25:
+        return length / 3
+    if ratio > 0.75:
+        return max(radius, 2 * length)
+    return radius
 
 
 def minimise_trust_region(
@@ -78,13 +95,12 @@ def minimise_trust_region(
 ) -> tuple[Floats, int]:
     """The local minimum of the squared residuals, and the evaluations spent. NaN residuals shrink the region.
 
-    ``exact`` gives the second-order term, the residuals times their Hessians, so that it need not be learnt.
+    ``exact`` gives the second-order term at a point, so that it need not be learnt.
     """
     residuals, jacobian = evaluate(x)
-    scale = np.linalg.norm(jacobian, axis=0)
-    second = np.zeros((len(x), len(x)))
-    corrected = False
-    second, corrected = (second, corrected) if exact is None else (exact(x), True)
+    scale = np.linalg.norm(jacobian, axis=0)  # each coordinate's step is measured in its largest effect so far
+    second_order = np.zeros((len(x), len(x))) if exact is None else exact(x)
+    use_second_order = exact is not None
     radius = 0.2 * float(np.linalg.norm(residuals))
     crossed = np.zeros(len(x), bool)
     for evaluations in range(1, MAX_EVALUATIONS):
@@ -93,28 +109,38 @@ def minimise_trust_region(
         free = ~active_bounds(x, gradient, bounds) & (scale > 0)
         if predicted_reduction(residuals, jacobian[:, free]) <= 1e-7 * size + 1e-10 or radius < 1e-12 * size:
             return x, evaluations
-        hessian = jacobian.T @ jacobian + corrected * second
-        step = np.zeros(len(x))
-        scaled = hessian[np.ix_(free, free)] / np.outer(scale[free], scale[free])
-        step[free] = step_within(gradient[free] / scale[free], scaled, radius) / scale[free]
-        trial, crossed = step_towards_bounds(x, step, bounds, crossed)
-        step, length = trial - x, float(np.linalg.norm(step * scale))
+
+        hessian = jacobian.T @ jacobian
+        if use_second_order:
+            hessian = hessian + second_order
+        scaled_hessian = hessian[np.ix_(free, free)] / np.outer(scale[free], scale[free])
+        proposal = np.zeros(len(x))
+        proposal[free] = step_within(gradient[free] / scale[free], scaled_hessian, radius) / scale[free]
+        trial, crossed = step_towards_bounds(x, proposal, bounds, crossed)
+        step = trial - x
         new_residuals, new_jacobian = evaluate(trial)
 
         fall = size**2 - float(new_residuals @ new_residuals)
-        plain = size**2 - float(np.sum((residuals + jacobian @ step) ** 2))
-        richer = float(plain - step @ second @ step)
-        expected = richer if corrected else plain
-        # A change this small is lost in the rounding of the objective, so the model is trusted instead.
-        unmeasurable = 0 < expected < 1e-11 * size**2 and abs(fall) < 1e-11 * size**2
-        ratio = 1.0 if unmeasurable else fall / expected if expected > 0 and np.isfinite(fall) else -1.0
-        radius = resize(radius, length, ratio)
-        if np.isfinite(fall) and not unmeasurable and exact is None:
-            corrected = bool(abs(richer - fall) < abs(plain - fall))
-        if ratio > 1e-4:
-            wanted = new_residuals @ (new_jacobian - jacobian)
-            change = new_residuals @ new_jacobian - gradient
-            second = _learn(second, step, wanted, change) if exact is None else exact(trial)
+        expected_without = size**2 - float(np.sum((residuals + jacobian @ step) ** 2))
+        expected_with = float(expected_without - step @ second_order @ step)
+        expected = expected_with if use_second_order else expected_without
+        rounding = 1e-11 * size**2
+        if 0 < expected < rounding and abs(fall) < rounding:
+            ratio = 1.0  # a change this small cannot be measured, so the model is trusted
+        elif not np.isfinite(fall):
+            ratio = -1.0
+        else:
+            ratio = fall / expected if expected > 0 else -1.0
+            if exact is None:
+                use_second_order = bool(abs(expected_with - fall) < abs(expected_without - fall))
+        radius = resize(radius, float(np.linalg.norm(proposal * scale)), ratio)
+
+        if ratio > ACCEPTED:
+            if exact is None:
+                target = new_residuals @ (new_jacobian - jacobian)
+                second_order = _secant_update(second_order, step, target, new_residuals @ new_jacobian - gradient)
+            else:
+                second_order = exact(trial)
             x = trial
             residuals = new_residuals
             jacobian = new_jacobian

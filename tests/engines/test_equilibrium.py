@@ -10,7 +10,7 @@ from helpers import MIXED, TRUTH, logit_products, make_agents, prepared
 import pcdemand as pcd
 from pcdemand.estimators.gmm.optimal_instruments import optimal_columns, with_optimal_instruments
 
-pytestmark = pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")]
 
 MODEL = dataclasses.replace(MIXED, costs="1 + x1 + w")
 VALUES = TRUTH | {"beta[1]": 1, "gamma[1]": 1, "gamma[x1]": 0.2, "gamma[w]": 1}

@@ -1,7 +1,5 @@
 """The JAX engine against direct formulas and live PyBLP."""
 
-import dataclasses
-
 import jax
 import numpy as np
 import pandas as pd
@@ -11,8 +9,9 @@ from scipy import special
 
 import pcdemand as pcd
 from pcdemand.engines.logit import engine
+from pcdemand.engines.logit.batches import pad
 
-pytestmark = pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")]
 
 
 @pytest.fixture
@@ -99,24 +98,40 @@ def test_correlated_lognormal_tastes_with_absorbed_cost_effects_match_pyblp(pybl
     assert_same_as(problem, {"sigma": [[1, 0], [-0.2, 0.3]], "pi": [[0], [1.5]]}, [3, 0, 1, 2], ours)
 
 
-def test_a_large_market_differentiates_in_reverse_and_falls_back_on_newton():
+def test_a_large_market_differentiates_in_reverse():
     products, agents = arbitrary_tables([300])
-    model, markets = pcd.Model("1 + prices", "0 + x1", shock="logit"), pcd.Markets(products, agents)
-    settings = pcd.GMM(start={"sigma[x1]": 300})
-    moments, at = at_start(model, markets, settings)
+    model = pcd.Model("1 + prices", "0 + x1", shock="logit")
+    moments, at = at_start(model, pcd.Markets(products, agents), pcd.GMM(start={"sigma[x1]": 300}))
     assert at.point.outcome.matched.all()
-    assert not at_start(model, markets, dataclasses.replace(settings, inversion="anderson"))[
-        1
-    ].point.outcome.matched.any()
+    batch = moments.engine.batches[0]
     with jax.enable_x64():
-        market = jax.tree.map(lambda field: field[0], moments.engine.batches[0].markets)
-        start = np.pad(at.point.outcome.values[0], (0, 20))
+        market = jax.tree.map(lambda field: field[0], batch.markets)
+        start = pad(at.point.outcome.delta, batch.rows[0])
 
         def total(coefficients):
-            return engine.solve_market(market, coefficients, start, (False,), "anderson")[0][0].sum()
+            return engine.solve_market(market, coefficients, start, (False,), "anderson")[0].values.sum()
 
         reverse = jax.jit(jax.grad(total))(moments.problem.parameters.at(at.point.theta))
     assert np.asarray(reverse.sigma).item() == pytest.approx(at.point.outcome.jacobian.sum(), rel=1e-8)
+
+
+def test_a_large_market_falls_back_on_newton(monkeypatch):
+    solve_batch = engine._solve_batch
+    methods = []
+
+    def fail_under_anderson(*arguments):
+        methods.append(arguments[-1])
+        solution, derivatives, checks = solve_batch(*arguments)
+        return solution, derivatives, checks._replace(matched=checks.matched & (arguments[-1] != "anderson"))
+
+    monkeypatch.setattr(engine, "_solve_batch", fail_under_anderson)
+    model = pcd.Model("1 + prices", "0 + x1", shock="logit")
+    moments, at = at_start(model, pcd.Markets(*arbitrary_tables([300])), pcd.GMM(start={"sigma[x1]": 2}))
+    assert methods == ["anderson", "newton"]
+    consumers = moments.engine.consumers
+    utilities = at.point.outcome.delta + 2 * np.outer(consumers.nodes, moments.problem.utility.random.matrix)
+    shares = consumers.weights @ special.softmax(np.pad(utilities, [(0, 0), (1, 0)]), axis=1)[:, 1:]
+    np.testing.assert_allclose(shares, moments.problem.shares, rtol=1e-10)
 
 
 def test_the_datasets_are_those_of_the_papers(pyblp):

@@ -31,6 +31,7 @@ LAYERS = {
     "engines": [{"__init__", "protocol"}, {"pure", "logit"}],
     "estimators": [
         {"__init__", "estimate", "clusters"},
+        {"logit_common"},
         {"smc", "gmm"},
         {"likelihood", "sampling_zeros", "censored"},
         {"registry"},

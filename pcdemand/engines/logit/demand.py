@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pcdemand.engines.logit.batches import round_up
+from pcdemand.engines.logit.batches import next_power_of_two, round_up
 from pcdemand.engines.logit.choice_probabilities import PaddedMarket, choice_probabilities, share_derivatives
 from pcdemand.engines.logit.inversion import invert
 from pcdemand.engines.logit.jax_setup import using_jax
@@ -16,7 +16,7 @@ from pcdemand.runtime.arrays import Floats
 
 
 @jax.jit
-def _shares(market: PaddedMarket, tastes: Array, rho: Array, delta: Array) -> tuple[Array, Array]:
+def _shares_and_log_sums(market: PaddedMarket, tastes: Array, rho: Array, delta: Array) -> tuple[Array, Array]:
     utilities = delta[:, None] + market.terms @ tastes.T
     # Moving all utilities down leaves the log-sum's inside part recoverable where the outside chance would underflow.
     shift = jnp.maximum(jnp.where(market.present[:, None], utilities, 0).max(axis=0) - 300, 0)
@@ -25,7 +25,7 @@ def _shares(market: PaddedMarket, tastes: Array, rho: Array, delta: Array) -> tu
 
 
 @jax.jit
-def _respond(
+def _shares_and_jacobian(
     market: PaddedMarket, tastes: Array, rho: Array, delta: Array, mean: Array, random: Array
 ) -> tuple[Array, Array]:
     choices = choice_probabilities(market, delta[:, None] + market.terms @ tastes.T, rho)
@@ -34,27 +34,30 @@ def _respond(
 
 @jax.jit
 def _invert(market: PaddedMarket, tastes: Array, rho: Array, start: Array) -> Array:
-    found = invert(market, market.terms @ tastes.T, rho, start, "newton")
-    return jnp.where(found.matched, found.delta, jnp.nan)
+    inverse = invert(market, market.terms @ tastes.T, rho, start, "newton")
+    return jnp.where(inverse.matched, inverse.delta, jnp.nan)
 
 
 class LogitDemand:
+    """``protocol.Demand`` for a logit shock. ``rho`` is empty without nests."""
+
     smooth = True
 
     def __init__(self, rho: Floats, tastes: Floats, weights: Floats) -> None:
         self.tastes = tastes
         self.weights = weights
         self._rho = rho
-        self._tastes, self._weights = (_pad(values, round_up(len(weights))) for values in (self.tastes, weights))
+        self._padded_tastes = _pad(tastes, round_up(len(weights)))
+        self._padded_weights = _pad(weights, round_up(len(weights)))
 
     def shares(self, offer: ChoiceSet) -> Floats:
-        return self._call(_shares, offer, offer.delta)[0][: len(offer.delta)]
+        return self._call(_shares_and_log_sums, offer, offer.delta)[0][: len(offer.delta)]
 
     def expected_utilities(self, offer: ChoiceSet) -> Floats:
-        return self._call(_shares, offer, offer.delta)[1][: len(self.weights)]
+        return self._call(_shares_and_log_sums, offer, offer.delta)[1][: len(self.weights)]
 
     def shares_and_jacobian(self, offer: ChoiceSet, slopes: MarginalUtilities) -> tuple[Floats, Floats]:
-        shares, matrix = self._call(_respond, offer, offer.delta, *slopes)
+        shares, matrix = self._call(_shares_and_jacobian, offer, offer.delta, *slopes)
         n = len(offer.delta)
         return shares[:n], matrix[:n, :n]
 
@@ -67,23 +70,21 @@ class LogitDemand:
         return np.full(len(others.delta), -np.inf)
 
     def _call(self, function: Any, offer: ChoiceSet, *columns: Floats, log_odds: Floats | None = None) -> Any:
-        """Products are padded to a power of two, so that few sizes are compiled."""
+        """Run a compiled function. The products are padded to a power of two, so that few sizes are compiled."""
         n = len(offer.delta)
-        nests = None
-        numbers = None
-        size = max(2 ** (n - 1).bit_length(), 16)
+        size = max(next_power_of_two(n), 16)
+        market = PaddedMarket(
+            present=np.arange(size) < n,
+            log_odds=np.zeros(size) if log_odds is None else _pad(log_odds, size),
+            terms=_pad(offer.terms, size),
+            weights=self._padded_weights,
+        )
         if self._rho.size:
             numbers, local = np.unique(offer.nests, return_inverse=True)
-            width = max(2 ** (len(numbers) - 1).bit_length(), 4)
-            nests = _pad(np.eye(width)[local], size)
-            numbers = _pad(numbers, width)
-        odds = _pad(np.zeros(n) if log_odds is None else log_odds, size)
-        terms = _pad(offer.terms, size)
-        market = PaddedMarket._make(
-            (np.arange(size) < n, odds, terms, self._weights, None, None, nests, numbers, None, None)
-        )
+            n_nests = max(next_power_of_two(len(numbers)), 4)
+            market = market._replace(nests=_pad(np.eye(n_nests)[local], size), nest_numbers=_pad(numbers, n_nests))
         with using_jax():
-            results = function(market, self._tastes, self._rho, *(_pad(column, size) for column in columns))
+            results = function(market, self._padded_tastes, self._rho, *(_pad(column, size) for column in columns))
             return jax.tree.map(np.asarray, results)
 
 

@@ -1,8 +1,8 @@
-"""The JAX engine as the estimators see it."""
+"""The JAX engine as the estimators see it: ``delta``, margins and micro moments at ``theta``, with derivatives."""
 
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,52 +20,80 @@ from pcdemand.model.parameters import Coefficients, Parameters
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Flags, Floats
 
-TOGETHER = 400_000  # the most cells times directions that are differentiated at once
+MOST_AT_ONCE = 400_000  # products times consumers times parameters; beyond this, one parameter is taken at a time
 
 
 class InversionOutput(NamedTuple):
-    """The first axis of ``values`` and ``jacobian`` is ``delta`` and, with supply, the margins; the second is rows."""
+    """What the engine finds for all markets at one ``theta``."""
 
-    values: Floats
-    jacobian: Floats  #: in the searched parameters, along the last axis
-    parts: Floats  #: of the micro moments
+    values: Floats  #: (sides, rows): ``delta`` and, with supply, the margins
+    jacobian: Floats  #: (sides, rows, searched parameters)
+    parts: Floats  #: the sums that micro moments are made of
     parts_jacobian: Floats
-    matched: Flags  #: by row
-    upward: Floats  #: the part of the product's buyers who like a higher price; zero without supply
+    matched: Flags  #: by row, whether its market's shares were reproduced
+    upward_sloping_share: Floats  #: by row, the part of its buyers who like a higher price; zero without supply
+
+    @property
+    def delta(self) -> Floats:
+        return self.values[0]
+
+    @property
+    def margins(self) -> Floats:
+        """Price less marginal cost, if the model has supply."""
+        return self.values[1]
+
+
+class MarketSolution(NamedTuple):
+    """One market's results that are differentiable in the coefficients."""
+
+    values: Any  #: (sides, products)
+    micro_sums: Any  #: (options, features): the sum over consumers of weight * probability * feature; outside first
+
+
+class MarketChecks(NamedTuple):
+    """One market's results that are not."""
+
+    matched: Any
+    upward_sloping_share: Any
+    evaluations: Any  #: of the shares
 
 
 def unit_directions(parameters: Parameters, searched: Flags) -> Coefficients:
     """How the arrays change with each searched parameter. There is at least one, since JAX cannot map over none."""
     units = np.eye(len(searched))[searched] if searched.any() else np.zeros((1, len(searched)))
     moved = parameters.unpack(units)
-    still = parameters.unpack(0 * units)
-    return Coefficients(*(a - b for a, b in zip(moved, still, strict=True)))
+    unmoved = parameters.unpack(np.zeros_like(units))
+    return Coefficients._make(after - before for after, before in zip(moved, unmoved, strict=True))
 
 
 def shift_coefficients(origin: Coefficients, directions: Coefficients, lengths: Array) -> Coefficients:
+    """``origin``, moved along each of ``unit_directions`` by its length."""
     pairs = zip(origin, directions, strict=True)
     return Coefficients._make(block + jnp.tensordot(lengths, along[: len(lengths)], 1) for block, along in pairs)
 
 
+def default_method(market: PaddedMarket) -> str:
+    """Newton's method needs fewest evaluations, but in a large market each is dearer than several of Anderson's."""
+    return "anderson" if market.is_large else "newton"
+
+
 def solve_market(
     market: PaddedMarket, coefficients: Coefficients, start: Array, lognormal: tuple[bool, ...], method: str
-) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
-    """What is differentiable in the coefficients: ``InversionOutput``'s values, and each option's tally of the
-    features. Then
-    what is not: ``matched``, ``upward`` and the evaluations spent."""
+) -> tuple[MarketSolution, MarketChecks]:
+    """Invert one market's shares, and find its margins and micro sums if the model has them."""
     tastes = draw_tastes(market, coefficients, lognormal)
-    delta, choices, matched, spent = invert(market, market.terms @ tastes.T, coefficients.rho, start, method)
+    delta, choices, matched, evaluations = invert(market, market.terms @ tastes.T, coefficients.rho, start, method)
     values = delta[None]
-    upward = jnp.zeros_like(delta)
-    tallies = jnp.zeros((len(delta) + 1, 0))
-    if market.sellers is not None:
-        slopes = price_slopes(market.sellers, coefficients.beta, tastes)
-        upward = (choices.inside * (slopes > 0)) @ market.weights / choices.shares
-        values = jnp.stack([delta, implied_margins(market, market.sellers, choices, slopes)])
+    upward_sloping_share = jnp.zeros_like(delta)
+    micro_sums = jnp.zeros((len(delta) + 1, 0))
+    if market.ownership is not None:
+        slopes = price_slopes(market.ownership, coefficients.beta, tastes)
+        upward_sloping_share = (choices.inside * (slopes > 0)) @ market.weights / choices.shares
+        values = jnp.stack([delta, implied_margins(market, market.ownership, choices, slopes)])
     if market.features is not None:
         weighted = market.weights[:, None] * market.features
-        tallies = jnp.vstack([choices.outside @ weighted, choices.inside @ weighted])
-    return (values, tallies), (matched, upward, spent)
+        micro_sums = jnp.vstack([choices.outside @ weighted, choices.inside @ weighted])
+    return MarketSolution(values, micro_sums), MarketChecks(matched, upward_sloping_share, evaluations)
 
 
 @partial(jax.jit, static_argnames=("lognormal", "method"))
@@ -76,14 +104,19 @@ def _solve_batch(
     starts: Array,
     lognormal: tuple[bool, ...],
     method: str,
-) -> tuple[tuple[Array, ...], ...]:
-    def solve(market: PaddedMarket, start: Array) -> tuple[tuple[Array, ...], ...]:
+) -> tuple[MarketSolution, MarketSolution, MarketChecks]:
+    """By market: the solution, its derivative along each direction, and the checks."""
+
+    def solve(market: PaddedMarket, start: Array) -> tuple[MarketSolution, MarketSolution, MarketChecks]:
         function = partial(solve_market, market, start=start, lognormal=lognormal, method=method)
-        if len(directions.beta) * len(start) * len(market.weights) > TOGETHER:
-            results, push, checks = jax.linearize(function, coefficients, has_aux=True)
-            return results, jax.lax.map(push, directions), checks
-        each = jax.vmap(lambda along: jax.jvp(function, [coefficients], [along], True), out_axes=(None, 0, None))
-        return each(directions)
+        if len(directions.beta) * len(start) * len(market.weights) > MOST_AT_ONCE:
+            solution, derivative_along, checks = jax.linearize(function, coefficients, has_aux=True)
+            return solution, jax.lax.map(derivative_along, directions), checks
+
+        def differentiate(direction: Coefficients) -> Any:
+            return jax.jvp(function, [coefficients], [direction], has_aux=True)
+
+        return jax.vmap(differentiate, out_axes=(None, 0, None))(directions)
 
     return jax.vmap(solve)(markets, starts)
 
@@ -100,6 +133,7 @@ class LogitEngine:
     """Inverts a problem's shares, with derivatives in those entries of ``theta`` that are ``searched``.
 
     With no ``method``, small markets get Newton's, and large ones Anderson's and then Newton's if that fails.
+    ``inversions`` counts the markets solved so far, and ``evaluations`` the times that their shares were computed.
     """
 
     def __init__(self, problem: Problem, searched: Flags, consumers: Consumers, method: str | None = None) -> None:
@@ -108,100 +142,114 @@ class LogitEngine:
         self.consumers = consumers
         self.method = method
         products = problem.products
-        utility = problem.utility
-        terms = problem.micro.terms
         outside = np.add.reduceat(consumers.weights, consumers.offsets[:-1]) - products.totals(problem.shares)
         with np.errstate(invalid="ignore", divide="ignore"):
             log_odds = np.log(problem.shares / outside[products.market])
-        features = terms.features if problem.micro.moments else None
+        features = problem.micro.terms.features if problem.micro.moments else None
         with using_jax():
             self.batches = [
                 batch._replace(markets=jax.device_put(batch.markets))
-                for batch in make_batches(products, utility, problem.supply, consumers, log_odds, features)
+                for batch in make_batches(products, problem.utility, problem.supply, consumers, log_odds, features)
             ]
         self.directions = unit_directions(problem.parameters, searched)
-        self.tally = _tally_matrix(problem)
+        self.sums_to_parts = _sums_to_parts(problem)
         self.inversions = 0
         self.evaluations = 0
-        self._last: tuple[Floats, InversionOutput] | None = None
+        self._last_success: tuple[Floats, InversionOutput] | None = None
 
     def solve(self, theta: Floats, start: Floats | None = None) -> InversionOutput:
-        """Begin at ``start`` or the last success, extrapolated, and fall back on a cold start."""
-        if self._last is not None:
-            before, last = self._last
-            change = (theta - before)[self.searched]
+        """Solve every market. ``delta`` starts from the last success, extrapolated, or until then from ``start``."""
+        if self._last_success is not None:
+            last_theta, last = self._last_success
+            change = (theta - last_theta)[self.searched]
             if not change.any():
                 return last
-            start = last.values[0] + last.jacobian[0] @ change
-        n = len(self.problem.shares)
-        sides = 1 + (self.problem.supply is not None)
-        size = int(self.searched.sum())
-        values = np.empty((sides, n, 1 + size))
+            start = last.delta + last.jacobian[0] @ change
+        problem = self.problem
+        coefficients = problem.parameters.at(theta)
+        n = len(problem.shares)
+        n_sides = 1 if problem.supply is None else 2
+        depth = 1 + int(self.searched.sum())  # the last axis holds a value, and then its derivatives
+        values = np.empty((n_sides, n, depth))
+        micro_sums = np.empty((n + problem.n_markets, problem.micro.terms.features.shape[1], depth))
         matched = np.empty(n, bool)
-        upward = np.empty(n)
-        n_markets = self.problem.n_markets
-        coefficients = self.problem.parameters.at(theta)
-        tallies = np.empty((n + n_markets, self.problem.micro.terms.features.shape[1], 1 + size))
-        spent = np.empty(n_markets, int)
+        upward_sloping_share = np.empty(n)
+        evaluations = np.empty(problem.n_markets, int)
 
         def run(number: int) -> None:
             batch = self.batches[number]
-            own, tallied, fine, rising, spent[batch.ids] = self._attempt(batch, coefficients, start)
+            solution, checks = self._solve_with_retry(batch, coefficients, start)
             m, j = np.nonzero(batch.rows >= 0)
             rows = batch.rows[m, j]
-            values[:, rows], matched[rows], upward[rows] = own[m, :, j].swapaxes(0, 1), fine[m], rising[m, j]
-            tallies[rows], tallies[n + batch.ids] = tallied[m, j + 1], tallied[:, 0]
+            values[:, rows] = solution.values[m, :, j].swapaxes(0, 1)
+            micro_sums[rows] = solution.micro_sums[m, j + 1]
+            micro_sums[n + batch.ids] = solution.micro_sums[:, 0]
+            matched[rows] = checks.matched[m]
+            upward_sloping_share[rows] = checks.upward_sloping_share[m, j]
+            evaluations[batch.ids] = checks.evaluations
 
         run_each(run, len(self.batches))
-        self.inversions, self.evaluations = self.inversions + n_markets, self.evaluations + int(spent.sum())
-        parts = self.tally @ tallies.reshape(-1, 1 + size)
-        outcome = InversionOutput(values[..., 0], values[..., 1:], parts[:, 0], parts[:, 1:], matched, upward)
+        self.inversions += problem.n_markets
+        self.evaluations += int(evaluations.sum())
+        parts = self.sums_to_parts @ micro_sums.reshape(-1, depth)
+        outcome = InversionOutput(
+            values=values[..., 0],
+            jacobian=values[..., 1:],
+            parts=parts[:, 0],
+            parts_jacobian=parts[:, 1:],
+            matched=matched,
+            upward_sloping_share=upward_sloping_share,
+        )
         if matched.all():
-            self._last = theta.copy(), outcome
+            self._last_success = theta.copy(), outcome
         return outcome
 
     def probabilities(self, theta: Floats, delta: Floats) -> Iterator[tuple[int, Floats]]:
         """Each market's number and its (options, consumers) choice probabilities, the outside option first."""
-        sizes = np.diff(self.problem.products.offsets)
-        counts = np.diff(self.consumers.offsets)
+        n_options = 1 + np.diff(self.problem.products.offsets)
+        n_consumers = np.diff(self.consumers.offsets)
         coefficients = self.problem.parameters.at(theta)
         lognormal = self.problem.utility.lognormal
         for batch in self.batches:
             with using_jax():
-                chances = np.asarray(_choose_batch(batch.markets, coefficients, pad(delta, batch.rows), lognormal))
-            for m, own in dict(zip(batch.ids.tolist(), chances, strict=True)).items():
-                yield m, own[: sizes[m] + 1, : counts[m]]
+                padded = np.asarray(_choose_batch(batch.markets, coefficients, pad(delta, batch.rows), lognormal))
+            by_market = dict(zip(batch.ids.tolist(), padded, strict=True))  # a short batch repeats markets
+            for m, probabilities in by_market.items():
+                yield m, probabilities[: n_options[m], : n_consumers[m]]
 
-    def _attempt(self, batch: Batch, coefficients: Coefficients, start: Floats | None) -> tuple[np.ndarray, ...]:
-        """A batch's results, with each value followed by its derivatives along the last axis."""
-        cold = np.full(batch.rows.shape, np.nan)
-        size = int(self.searched.sum())
-        total = 0
-        starts = cold if start is None else start[batch.rows]
+    def _solve_with_retry(
+        self, batch: Batch, coefficients: Coefficients, start: Floats | None
+    ) -> tuple[MarketSolution, MarketChecks]:
+        """A batch's results, each value followed by its derivatives. Markets that fail get a second, cold start."""
+        n_searched = int(self.searched.sum())
         lognormal = self.problem.utility.lognormal
-        first = self.method or ("anderson" if batch.markets.is_large else "newton")
-        for method in (first, self.method or "newton"):
+
+        def stack(levels: Floats, derivatives: Floats) -> Floats:
+            return np.moveaxis(np.concatenate([levels[:, None], derivatives[:, :n_searched]], axis=1), 1, -1)
+
+        cold = np.full(batch.rows.shape, np.nan)
+        starts = cold if start is None else start[batch.rows]
+        evaluations = 0
+        for method in (self.method or default_method(batch.markets), self.method or "newton"):
             results = _solve_batch(batch.markets, coefficients, self.directions, starts, lognormal, method)
-            (values, tallies), (jacobian, slopes), (matched, upward, spent) = jax.tree.map(np.asarray, results)
-            values, tallies = (
-                np.moveaxis(np.concatenate([level[:, None], change[:, :size]], axis=1), 1, -1)
-                for level, change in ((values, jacobian), (tallies, slopes))
-            )
-            matched = matched & np.isfinite(values).all(axis=(1, 2, 3))
-            total = total + spent
+            levels, derivatives, checks = jax.tree.map(np.asarray, results)
+            solution = MarketSolution._make(map(stack, levels, derivatives))
+            matched = checks.matched & np.isfinite(solution.values).all(axis=(1, 2, 3))
+            evaluations += checks.evaluations
             if matched.all():
                 break
-            starts = np.where(matched[:, None], values[:, 0, :, 0], cold)
-        return values, tallies, matched, upward, np.asarray(total)
+            starts = np.where(matched[:, None], levels.values[:, 0], cold)
+        return solution, checks._replace(matched=matched, evaluations=evaluations)
 
 
-def _tally_matrix(problem: Problem) -> sparse.csr_array:
-    """From the tallies of each row's features, followed by each outside option's, to the micro moments' parts."""
+def _sums_to_parts(problem: Problem) -> sparse.csr_array:
+    """The matrix from the micro sums of each row, followed by each outside option's, to the micro moments' parts."""
     micro = problem.micro
-    n = len(problem.shares)
     terms = micro.terms
-    market = micro.slot_market[micro.terms.slot]
+    n = len(problem.shares)
+    n_features = terms.features.shape[1]
+    market = micro.slot_market[terms.slot]
     row = np.where(terms.option > 0, problem.products.offsets[market] + terms.option - 1, n + market)
-    width = terms.features.shape[1]
-    shape = len(micro.typical), (n + problem.n_markets) * width
-    return sparse.csr_array((terms.factor, (micro.slot_part[terms.slot], row * width + terms.feature)), shape=shape)
+    cell = row * n_features + terms.feature
+    shape = len(micro.typical), (n + problem.n_markets) * n_features
+    return sparse.csr_array((terms.factor, (micro.slot_part[terms.slot], cell)), shape=shape)

@@ -17,25 +17,29 @@ from pcdemand.runtime.arrays import Floats
 
 @partial(jax.jit, static_argnums=5)
 @partial(jax.vmap, in_axes=(0, 0, 0, None, None, None))
-def _curve(
+def _batch_hessians(
     market: PaddedMarket,
     delta: Array,
     weights: Array,
-    at: Coefficients,
+    coefficients: Coefficients,
     directions: Coefficients,
-    laws: tuple[bool, ...],
+    lognormal: tuple[bool, ...],
 ) -> Array:
-    def total(change: Array) -> Array:
-        return jnp.sum(
-            weights.T * solve_market(market, shift_coefficients(at, directions, change), delta, laws, "newton")[0][0]
-        )
+    def weighted_sum(change: Array) -> Array:
+        shifted = shift_coefficients(coefficients, directions, change)
+        solution, _ = solve_market(market, shifted, delta, lognormal, "newton")
+        return jnp.sum(weights.T * solution.values)
 
     size = len(directions.beta)
-    return lax.map(jax.linearize(jax.grad(total), jnp.zeros(size))[1], jnp.eye(size))
+    hessian_times = jax.linearize(jax.grad(weighted_sum), jnp.zeros(size))[1]
+    return lax.map(hessian_times, jnp.eye(size))
 
 
 def weighted_hessian(engine: LogitEngine, theta: Floats, delta: Floats, weights: Floats) -> Floats:
-    """Of the sum of ``weights`` times the engine's values, in the searched parameters. ``delta`` is the solution."""
+    """The Hessian, in the searched parameters, of the sum of ``weights`` times ``InversionOutput.values``.
+
+    ``delta`` is the solution at ``theta``, from which each inversion starts.
+    """
     problem = engine.problem
     size = int(engine.searched.sum())
     shared = problem.parameters.at(theta), engine.directions, problem.utility.lognormal
@@ -43,7 +47,7 @@ def weighted_hessian(engine: LogitEngine, theta: Floats, delta: Floats, weights:
 
     def run(number: int) -> None:
         markets, ids, rows = engine.batches[number]
-        by_market[ids] = _curve(markets, pad(delta, rows), pad(weights.T, rows), *shared)
+        by_market[ids] = _batch_hessians(markets, pad(delta, rows), pad(weights.T, rows), *shared)
 
     run_each(run, len(engine.batches))
     return by_market.sum(axis=0)

@@ -20,14 +20,18 @@ def sample_buyers(problem: Problem, theta: Floats, delta: Floats, size: int, rng
     engine = LogitEngine(problem, np.zeros(len(theta), bool), candidates)
     picked = np.empty((problem.n_markets, size), int)
     weights = np.empty((problem.n_markets, size))
-    for m, chances in engine.probabilities(theta, delta):
-        prior = candidates.weights[candidates.offsets[m] : candidates.offsets[m + 1]]
-        buying = chances[1:].sum(axis=0)
-        density = PLAIN / prior.sum() + (1 - PLAIN) * buying / (prior @ buying)
+    for m, probabilities in engine.probabilities(theta, delta):
+        population = candidates.weights[candidates.offsets[m] : candidates.offsets[m + 1]]
+        buying = probabilities[1:].sum(axis=0)
+        favourite = probabilities[1:].argmax(axis=0)
+        # The sampling density relative to the population's. A pick's weight is its inverse.
+        density = PLAIN / population.sum() + (1 - PLAIN) * buying / (population @ buying)
         # Evenly spaced picks, in order of favourite product and chance of buying, keep the sample balanced in both.
-        order = np.lexsort((buying, chances[1:].argmax(axis=0)))
-        cumulative = np.cumsum((prior * density)[order])
-        own = order[np.searchsorted(cumulative / cumulative[-1], (np.arange(size) + 1 - rng.random()) / size)]
-        picked[m], weights[m] = candidates.offsets[m] + own, 1 / (size * density[own])
+        order = np.lexsort((buying, favourite))
+        cumulative = np.cumsum((population * density)[order])
+        quantiles = (np.arange(size) + 1 - rng.random()) / size
+        chosen = order[np.searchsorted(cumulative / cumulative[-1], quantiles)]
+        picked[m] = candidates.offsets[m] + chosen
+        weights[m] = 1 / (size * density[chosen])
     offsets = np.arange(problem.n_markets + 1) * size
     return Consumers(offsets, candidates.agents[picked.ravel()], weights.ravel(), candidates.nodes[picked.ravel()])

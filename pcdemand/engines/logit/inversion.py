@@ -34,48 +34,58 @@ MATCHED = 1e-11  # the largest error in log odds that counts as a solution, besi
 
 
 class Inverse(NamedTuple):
+    """One market's mean utilities, and the choices that they lead to."""
+
     delta: Array
     choices: Choices
     matched: Array  #: whether they give the observed shares
     evaluations: Array
 
 
-def invert(market: PaddedMarket, tastes: Array, rho: Any, start: Array, method: str) -> Inverse:
-    """``tastes`` is the (products, consumers) part of utility that is not ``delta``. A start of NaN means none."""
+def invert(market: PaddedMarket, mu: Array, rho: Any, start: Array, method: str) -> Inverse:
+    """``delta``, which JAX can differentiate in ``mu`` and ``rho`` by the implicit function theorem.
+
+    ``mu`` is the (products, consumers) part of utility that is not ``delta``. A start of NaN means none.
+    """
 
     def equations(delta: Array) -> Array:
-        return odds_errors(market, choice_probabilities(market, delta[:, None] + tastes, rho), delta)
+        return odds_errors(market, choice_probabilities(market, delta[:, None] + mu, rho), delta)
 
     if market.terms.shape[1]:
-        root, evaluations, inverse = _find_root(market, *lax.stop_gradient((tastes, rho, start)), method)
+        held = lax.stop_gradient((mu, rho, start))  # the iterations themselves are not differentiated
+        root, evaluations, inverse = _find_root(market, *held, method)
         delta = differentiable(equations, root, inverse)
     else:
         delta = _closed_form(market, rho)
         evaluations = jnp.array(0)
-    choices = choice_probabilities(market, delta[:, None] + tastes, rho)
+    choices = choice_probabilities(market, delta[:, None] + mu, rho)
     rounding = 1e-15 * jnp.abs(delta).max() / (1 - choices.rho.max())
     matched = jnp.abs(odds_errors(market, choices, delta)).max() < MATCHED + rounding
     return Inverse(delta, choices, matched, evaluations)
 
 
 def _closed_form(market: PaddedMarket, rho: Array) -> Array:
-    """Berry's (1994) inverse for logit and nested logit."""
+    """Berry's (1994) inverse for logit and nested logit: ``log(s_j / s_0) - rho log(s_j / s_nest)``."""
     if market.nests is None:
         return market.log_odds
-    totals = jnp.where(market.present, market.nests @ (jnp.exp(market.log_odds) @ market.nests), 1.0)
-    return market.log_odds - rho_by_product(market, rho) * (market.log_odds - jnp.log(totals))
+    nest_odds = jnp.where(market.present, market.nests @ (jnp.exp(market.log_odds) @ market.nests), 1.0)
+    log_share_within_nest = market.log_odds - jnp.log(nest_odds)
+    return market.log_odds - rho_by_product(market, rho) * log_share_within_nest
 
 
 def _shares(market: PaddedMarket, choices: Choices) -> Array:
+    """With ones for padding, whose logarithm is harmless."""
     return jnp.where(market.present, choices.shares, 1.0)
 
 
 def odds_errors(market: PaddedMarket, choices: Choices, delta: Array) -> Array:
+    """The predicted less the observed log odds. For padding the equation is ``delta = 0``."""
     odds = _shares(market, choices) / (choices.outside @ market.weights)
     return jnp.where(market.present, jnp.log(odds) - market.log_odds, delta)
 
 
 def odds_jacobian(market: PaddedMarket, choices: Choices) -> Array:
+    """The derivatives of ``odds_errors`` in ``delta``."""
     shares = _shares(market, choices)
     outside = choices.outside * market.weights
     matrix = share_derivatives(market, choices, 1.0) / shares[:, None] + choices.inside @ outside / outside.sum()
@@ -83,12 +93,13 @@ def odds_jacobian(market: PaddedMarket, choices: Choices) -> Array:
 
 
 def _find_root(
-    market: PaddedMarket, tastes: Array, rho: Array, start: Array, method: str
+    market: PaddedMarket, mu: Array, rho: Array, start: Array, method: str
 ) -> tuple[Array, Array, Array | None]:
     """``delta``, the evaluations spent, and for a small market the inverse of the Jacobian."""
+    damping = market.present * (1 - rho_by_product(market, rho))
 
     def choices_at(delta: Array) -> Choices:
-        return choice_probabilities(market, delta[:, None] + tastes, rho)
+        return choice_probabilities(market, delta[:, None] + mu, rho)
 
     def equations(delta: Array) -> Array:
         return odds_errors(market, choices_at(delta), delta)
@@ -103,15 +114,15 @@ def _find_root(
         return errors, step, factors
 
     def contraction(delta: Array) -> Array:
+        """The step of Berry, Levinsohn and Pakes (1995), ``log S - log s``, damped by ``1 - rho``."""
         outside = market.weights.sum() / (1 + jnp.exp(market.log_odds) @ market.present)
         return damping * (market.log_odds + jnp.log(outside / _shares(market, choices_at(delta))))
 
     # Exact if every consumer's inside probabilities are small, and never so low that a share underflows.
-    cold = _closed_form(market, rho) - logsumexp(tastes, axis=1, b=jnp.abs(market.weights))
+    cold = _closed_form(market, rho) - logsumexp(mu, axis=1, b=jnp.abs(market.weights))
     start = jnp.where(market.present, jnp.where(jnp.isnan(start), cold, start), 0.0)
-    damping = market.present * (1 - rho_by_product(market, rho))
     if method == "newton":
-        root, evaluations, factors = root_finding.newton(linearise, start, not market.is_large)
+        root, evaluations, factors = root_finding.newton(linearise, start, dense=not market.is_large)
         return root, evaluations, None if factors is None else invert_factors(factors)
     if method == "anderson":
         root, evaluations = root_finding.anderson(lambda delta: -damping * equations(delta), start)

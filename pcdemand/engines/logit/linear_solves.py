@@ -17,6 +17,8 @@ Map = Callable[[Array], Array]
 
 
 class Factors(NamedTuple):
+    """A matrix's LU decomposition."""
+
     lu: Array
     order: Array  #: of the rows
 
@@ -24,9 +26,10 @@ class Factors(NamedTuple):
 def _factorise(matrix: Array) -> Factors:
     # JAX turns pivots into an order by a slow loop, and our matrices seldom need any.
     lu, pivots, _ = lax.linalg.lu(matrix)
-    same = jnp.arange(len(matrix), dtype=jnp.int32)
-    swapped = (pivots != same).any()
-    return Factors(lu, lax.cond(swapped, lambda: lax.linalg.lu_pivots_to_permutation(pivots, len(lu)), lambda: same))
+    unchanged = jnp.arange(len(matrix), dtype=jnp.int32)
+    swapped = (pivots != unchanged).any()
+    order = lax.cond(swapped, lambda: lax.linalg.lu_pivots_to_permutation(pivots, len(lu)), lambda: unchanged)
+    return Factors(lu, order)
 
 
 def _substitute(factors: Factors, right: Array) -> Array:
@@ -36,17 +39,20 @@ def _substitute(factors: Factors, right: Array) -> Array:
 
 @sequential_vmap
 def solve(matrix: Array, right: Array) -> tuple[Array, Factors]:
+    """The ``x`` with ``matrix @ x = right``, and the matrix's factors."""
     factors = _factorise(matrix)
     return _substitute(factors, right[:, None])[:, 0], factors
 
 
 @sequential_vmap
 def invert_factors(factors: Factors) -> Array:
+    """The inverse of the matrix that has these factors."""
     return _substitute(factors, jnp.eye(len(factors.lu)))
 
 
 @sequential_vmap
 def inverse_of(matrix: Array) -> Array:
+    """The inverse, safe to map over a batch of markets."""
     return _substitute(_factorise(matrix), jnp.eye(len(matrix)))
 
 
@@ -69,26 +75,30 @@ def _with_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tu
 
 
 def log_determinant(matrix: Array) -> Array:
-    """Of its absolute value. Derivatives of any order reuse the one factorisation."""
+    """``log |det matrix|``. Derivatives of any order reuse the one factorisation."""
     return _with_inverse(matrix)[0]
 
 
 def solve_iteratively(operator: Map, right: Array) -> Array:
-    """NaN if no solution was found."""
+    """The ``x`` with ``operator(x) = right``, by BiCGSTAB with up to five restarts. NaN if none was found."""
     size = jnp.linalg.norm(right)
     unit = right / jnp.where(size > 0, size, 1.0)
 
     def restart(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        found = bicgstab(operator, unit, state[0], tol=1e-13, maxiter=200)[0]
-        return found, jnp.linalg.norm(operator(found) - unit), state[2] + 1
+        guess, _, attempts = state
+        solution = bicgstab(operator, unit, guess, tol=1e-13, maxiter=200)[0]
+        return solution, jnp.linalg.norm(operator(solution) - unit), attempts + 1
 
-    initial = unit, jnp.array(jnp.inf), 0
-    found, error, _ = lax.while_loop(lambda state: (state[1] > 1e-11) & (state[2] < 5), restart, initial)
-    return jnp.where(error < 1e-9, found * size, jnp.nan)
+    def unfinished(state: tuple[Array, Array, int]) -> Array:
+        _, error, attempts = state
+        return (error > 1e-11) & (attempts < 5)
+
+    solution, error, _ = lax.while_loop(unfinished, restart, (unit, jnp.array(jnp.inf), 0))
+    return jnp.where(error < 1e-9, solution * size, jnp.nan)
 
 
 def differentiable(equations: Map, root: Array, inverse: Array | None) -> Array:
-    """``root``, found in any way, as a function of whatever ``equations`` closes over.
+    """``root``, found in any way, as a function of whatever ``equations`` closes over (implicit function theorem).
 
     ``inverse`` is that of the equations' Jacobian at the root, or None where the matrix would be too large.
     """

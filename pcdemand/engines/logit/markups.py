@@ -1,4 +1,11 @@
-"""Bertrand pricing in one market. ``slopes[j, i]`` is the derivative of consumer i's utility from j in its price."""
+"""Bertrand pricing in one market, in the form of Morrow and Skerlos (2011).
+
+The shares' derivatives in prices are ``Lambda - Gamma``, with ``Lambda`` diagonal. Dividing each firm's first-order
+condition by ``Lambda`` gives ``margins = zeta``, where the *zeta-markup* is
+``inverse(Lambda) ((ownership * Gamma) margins - shares)``.
+
+``slopes[j, i]`` is the derivative of consumer i's utility from product j in its price.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -10,41 +17,49 @@ from pcdemand.engines.logit.linear_solves import differentiable, inverse_of, sol
 from pcdemand.runtime.arrays import Floats
 
 
-def _pool(owners: Array, values: Array) -> Array:
-    """For each product, the sum of the rows of ``values`` that its price-setter cares about."""
-    return owners @ values if owners.ndim == 2 else jax.ops.segment_sum(values, owners, len(owners))[owners]
+def price_slopes(ownership: Ownership, beta: Floats, tastes: Array) -> Array:
+    """``slopes``, from the mean coefficients and each consumer's own."""
+    return (ownership.linear_slopes @ beta)[:, None] + ownership.random_slopes @ tastes.T
 
 
-def _own_response(market: PaddedMarket, choices: Choices, slopes: Array) -> Array:
-    """The diagonal part of the shares' derivatives in prices: Morrow and Skerlos's (2011) Lambda."""
-    return jnp.where(market.present, (choices.inside * slopes / (1 - choices.rho)) @ market.weights, 1.0)
+def zeta_residual(market: PaddedMarket, ownership: Ownership, choices: Choices, slopes: Array, margins: Array) -> Array:
+    """Margins less their zeta-markup, which is zero in equilibrium."""
+    firm_profits = _sum_by_owner(ownership.owners, choices.inside * margins[:, None])  # from each consumer
+    if choices.within is not None:
+        within_nest = _sum_by_owner(ownership.same_firm_and_nest, choices.within * margins[:, None])
+        firm_profits += choices.rho / (1 - choices.rho) * within_nest
+    gamma_margins = (choices.inside * slopes * firm_profits) @ market.weights
+    return margins + (choices.shares - gamma_margins) / _lambda(market, choices, slopes)
 
 
-def zeta_residual(market: PaddedMarket, sellers: Ownership, choices: Choices, slopes: Array, margins: Array) -> Array:
-    """Margins less their zeta-markup, which is each first-order condition divided by Lambda."""
-    diverted = _pool(sellers.owners, choices.inside * margins[:, None])
-    if sellers.kin is not None and choices.within is not None:
-        diverted += choices.rho / (1 - choices.rho) * _pool(sellers.kin, choices.within * margins[:, None])
-    gained = choices.shares - (choices.inside * slopes * diverted) @ market.weights
-    return margins + gained / _own_response(market, choices, slopes)
-
-
-def implied_margins(market: PaddedMarket, sellers: Ownership, choices: Choices, slopes: Array) -> Array:
-    """Price less marginal cost, if prices are an equilibrium."""
-    held, held_slopes = stop_gradient((choices, slopes))
-    own = _own_response(market, held, held_slopes)
-    right = -held.shares / own
+def implied_margins(market: PaddedMarket, ownership: Ownership, choices: Choices, slopes: Array) -> Array:
+    """Price less marginal cost, if prices are an equilibrium. The conditions are linear in the margins."""
+    held_choices, held_slopes = stop_gradient((choices, slopes))
+    diagonal = _lambda(market, held_choices, held_slopes)
+    right = -held_choices.shares / diagonal
     if market.is_large:
-        operator = jax.linearize(lambda margins: zeta_residual(market, sellers, held, held_slopes, margins), 0 * own)[1]
-        root = solve_iteratively(operator, right)
+
+        def held_residual(margins: Array) -> Array:
+            return zeta_residual(market, ownership, held_choices, held_slopes, margins)
+
+        root = solve_iteratively(jax.linearize(held_residual, jnp.zeros_like(right))[1], right)
         inverse = None
     else:
-        together = sellers.owners if sellers.owners.ndim == 2 else sellers.owners[:, None] == sellers.owners
-        matrix = together * share_derivatives(market, held, held_slopes) / own[:, None]
-        inverse = inverse_of(jnp.where(market.present[:, None], matrix, jnp.eye(len(own))))
+        owners = ownership.owners
+        profit_weights = owners if owners.ndim == 2 else owners[:, None] == owners
+        matrix = profit_weights * share_derivatives(market, held_choices, held_slopes) / diagonal[:, None]
+        inverse = inverse_of(jnp.where(market.present[:, None], matrix, jnp.eye(len(right))))
         root = inverse @ right
-    return differentiable(lambda margins: zeta_residual(market, sellers, choices, slopes, margins), root, inverse)
+    return differentiable(lambda margins: zeta_residual(market, ownership, choices, slopes, margins), root, inverse)
 
 
-def price_slopes(sellers: Ownership, beta: Floats, tastes: Array) -> Array:
-    return (sellers.linear_slopes @ beta)[:, None] + sellers.random_slopes @ tastes.T
+def _sum_by_owner(owners: Array, values: Array) -> Array:
+    """For each product, the sum of the rows of ``values`` that its price-setter cares about."""
+    if owners.ndim == 2:
+        return owners @ values
+    return jax.ops.segment_sum(values, owners, len(owners))[owners]
+
+
+def _lambda(market: PaddedMarket, choices: Choices, slopes: Array) -> Array:
+    """The diagonal of ``Lambda``, with ones for padding."""
+    return jnp.where(market.present, (choices.inside * slopes / (1 - choices.rho)) @ market.weights, 1.0)

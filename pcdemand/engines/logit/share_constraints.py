@@ -1,4 +1,8 @@
-"""The share equations as constraints on ``theta`` and ``delta``, a market at a time."""
+"""The share equations as constraints on ``theta`` and ``delta``, a market at a time.
+
+They are in log odds, as in ``inversion.py``. A likelihood also needs the log determinant of their Jacobian in
+``delta``, which changes variables from ``xi`` to shares, and is added to the program's objective.
+"""
 
 from dataclasses import dataclass
 
@@ -15,49 +19,56 @@ from pcdemand.engines.logit.sparse_derivatives import BlockGroup, SeparableFunct
 from pcdemand.model.parameters import Coefficients
 
 
-def _choose(market: PaddedMarket, delta: Array, tastes: Array) -> Choices:
-    """Logit choices, with ``delta`` entering as factors of one, so that a derivative in it is a matrix product."""
-    base = choice_probabilities(market, stop_gradient(delta)[:, None] + tastes, None)
-    factors = jnp.exp(delta - stop_gradient(delta))
-    scale = 1 / (base.outside + factors @ base.inside)
-    shares = factors * (base.inside @ (scale * market.weights))
-    return base._replace(inside=factors[:, None] * base.inside * scale, outside=base.outside * scale, shares=shares)
+def share_equations(
+    engine: LogitEngine, first_delta: int, shape: tuple[int, int], with_determinant: bool
+) -> SeparableFunction:
+    """The program's term for these constraints, which are its rows from 1 on.
+
+    The variables start with ``theta``, and ``delta`` starts at ``first_delta``.
+    """
+    utility = engine.problem.utility
+    if not len(utility.random) and utility.nests is None:
+        with_determinant = False  # for plain logit it is one
+    groups = []
+    for markets, ids, rows in engine.batches:
+        objective_row = np.full(len(ids), 0 if with_determinant else -1)
+        outputs = np.column_stack([objective_row, np.where(rows >= 0, 1 + rows, -1)])
+        outputs[len(set(ids)) :] = -1  # a short batch repeats markets
+        groups.append(BlockGroup(markets, np.where(rows >= 0, first_delta + rows, -1), outputs))
+    function = _Shares(utility.lognormal, with_determinant)
+    origin = engine.problem.parameters.at(np.zeros(len(engine.searched)))
+    return SeparableFunction(function, np.flatnonzero(engine.searched), groups, (origin, engine.directions), shape)
 
 
-def market_rows(market: PaddedMarket, delta: Array, tastes: Array, rho: Array, determinant: bool) -> Array:
-    """The log determinant of the equations' Jacobian in ``delta``, or else zero, and then their errors."""
-    choices = (
-        _choose(market, delta, tastes)
-        if market.nests is None
-        else choice_probabilities(market, delta[:, None] + tastes, rho)
-    )
-    volume = log_determinant(odds_jacobian(market, choices)) if determinant else 0.0
-    return jnp.append(volume, odds_errors(market, choices, delta))
+def market_rows(market: PaddedMarket, delta: Array, mu: Array, rho: Array, with_determinant: bool) -> Array:
+    """The log determinant, or else zero, and then the equations' errors. Utility is ``delta + mu``."""
+    if market.nests is None:
+        choices = _logit_choices(market, delta, mu)
+    else:
+        choices = choice_probabilities(market, delta[:, None] + mu, rho)
+    log_volume = log_determinant(odds_jacobian(market, choices)) if with_determinant else 0.0
+    return jnp.append(log_volume, odds_errors(market, choices, delta))
 
 
 @dataclass(frozen=True)
 class _Shares:
+    """``market_rows`` as a ``BlockFunction``, whose unknowns are one market's ``delta``."""
+
     lognormal: tuple[bool, ...]
-    determinant: bool
+    with_determinant: bool
 
     def __call__(
-        self, theta: Array, own: Array, data: PaddedMarket, shared: tuple[Coefficients, Coefficients]
+        self, theta: Array, unknowns: Array, data: PaddedMarket, shared: tuple[Coefficients, Coefficients]
     ) -> Array:
         coefficients = shift_coefficients(*shared, theta)
-        tastes = data.terms @ draw_tastes(data, coefficients, self.lognormal).T
-        return market_rows(data, own, tastes, jnp.asarray(coefficients.rho), self.determinant)
+        mu = data.terms @ draw_tastes(data, coefficients, self.lognormal).T
+        return market_rows(data, unknowns, mu, jnp.asarray(coefficients.rho), self.with_determinant)
 
 
-def share_equations(engine: LogitEngine, first: int, shape: tuple[int, int], determinant: bool) -> SeparableFunction:
-    """The variables start with ``theta``, and ``delta`` is from ``first`` on. The equations follow row 0, which gets
-    the sum of any log determinants."""
-    utility = engine.problem.utility
-    groups = []
-    determinant &= len(utility.random) > 0 or utility.nests is not None  # for plain logit it is one
-    function = _Shares(utility.lognormal, determinant)
-    for markets, ids, rows in engine.batches:
-        outputs = np.column_stack([np.full(len(ids), 0 if determinant else -1), np.where(rows >= 0, 1 + rows, -1)])
-        outputs[len(set(ids)) :] = -1  # a short batch repeats markets
-        groups.append(BlockGroup(markets, np.where(rows >= 0, first + rows, -1), outputs))
-    origin = engine.problem.parameters.at(np.zeros(len(engine.searched)))
-    return SeparableFunction(function, np.flatnonzero(engine.searched), groups, (origin, engine.directions), shape)
+def _logit_choices(market: PaddedMarket, delta: Array, mu: Array) -> Choices:
+    """Logit choices, with ``delta`` entering as factors of one, so that a derivative in it is a matrix product."""
+    base = choice_probabilities(market, stop_gradient(delta)[:, None] + mu, None)
+    factors = jnp.exp(delta - stop_gradient(delta))
+    scale = 1 / (base.outside + factors @ base.inside)
+    shares = factors * (base.inside @ (scale * market.weights))
+    return base._replace(inside=factors[:, None] * base.inside * scale, outside=base.outside * scale, shares=shares)

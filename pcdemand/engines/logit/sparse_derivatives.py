@@ -1,4 +1,9 @@
-"""Sparse derivatives of a sum of small functions, each of which reads a few unknowns and adds to a few rows."""
+"""Sparse derivatives of a sum of small functions.
+
+Each small function is a *block*: it reads the parameters and a few unknowns, such as one market's ``delta``, and adds
+to a few of a program's rows. JAX gives each block's dense derivatives, and they are assembled into sparse matrices.
+``order`` is 0 for values, 1 for the Jacobian and 2 for the Hessian of a weighted sum of rows.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,61 +17,69 @@ from scipy import sparse
 
 from pcdemand.engines.logit.batches import pad
 from pcdemand.engines.logit.jax_setup import run_each
-from pcdemand.errors import InputError
-from pcdemand.runtime import size_limits
 from pcdemand.runtime.arrays import Floats, Integers
+from pcdemand.runtime.size_limits import check_memory
 
 BYTES = 200  # for each entry of a block: its copies here and in a solver, and its factors
 
 
-class Function(Protocol):
-    """A piece's rows. Functions that compare equal share compiled code."""
+class BlockFunction(Protocol):
+    """A block's rows, from its own ``data`` and what all blocks share. Equal functions share compiled code."""
 
-    def __call__(self, theta: Array, own: Array, data: Any, shared: Any) -> Array: ...
+    def __call__(self, theta: Array, unknowns: Array, data: Any, shared: Any) -> Array: ...
 
 
 class BlockGroup(NamedTuple):
-    """Pieces of one shape, along the first axis. An index of -1 is padding."""
+    """Blocks of one shape, along the first axis. An index of -1 is padding."""
 
     data: Any
-    unknowns: Integers
-    rows: Integers
+    unknowns: Integers  #: the variables that each block reads, besides the parameters
+    rows: Integers  #: the program's rows that it adds to
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 @partial(jax.vmap, in_axes=(None, None, None, 0, 0, 0, None))
 def _differentiate(
-    function: Function, order: int, theta: Array, own: Array, weights: Array, data: Any, shared: Any
+    function: BlockFunction, order: int, theta: Array, unknowns: Array, multipliers: Array, data: Any, shared: Any
 ) -> Array:
-    """A block's rows are made one at a time, so that it needs little more memory than the function itself.
+    """A block's values or derivatives, in the parameters and then the unknowns.
 
-    Derivatives in the unknowns are taken with the parameters held, which spares most of the work in each.
+    A matrix is made a row at a time, so that it needs little more memory than the function itself. Derivatives in the
+    unknowns are taken with the parameters held, which spares most of the work in each.
     """
     rows = partial(function, data=data, shared=shared)
     if order == 0:
-        return rows(theta, own)
+        return rows(theta, unknowns)
     if order == 1:
-        block = lax.map(jax.vjp(partial(rows, theta), own)[1], jnp.eye(len(weights)))[0]
-        return jnp.hstack([_push(lambda at: rows(at, own), theta).T, block])
+        pull_back = jax.vjp(partial(rows, theta), unknowns)[1]
+        by_unknowns = lax.map(pull_back, jnp.eye(len(multipliers)))[0]
+        by_theta = _transposed_jacobian(lambda at: rows(at, unknowns), theta).T
+        return jnp.hstack([by_theta, by_unknowns])
 
-    def total(parameters: Array, unknowns: Array) -> Array:
-        return weights @ rows(parameters, unknowns)
+    def weighted_sum(theta: Array, unknowns: Array) -> Array:
+        return multipliers @ rows(theta, unknowns)
 
-    top = _push(lambda at: jnp.concatenate(jax.grad(total, (0, 1))(at, own)), theta)
-    return jnp.vstack([top, jnp.hstack([top[:, len(theta) :].T, _push(jax.grad(partial(total, theta)), own)])])
+    def gradient(at: Array) -> Array:
+        return jnp.concatenate(jax.grad(weighted_sum, (0, 1))(at, unknowns))
+
+    theta_rows = _transposed_jacobian(gradient, theta)
+    corner = _transposed_jacobian(jax.grad(partial(weighted_sum, theta)), unknowns)
+    return jnp.vstack([theta_rows, jnp.hstack([theta_rows[:, len(theta) :].T, corner])])
 
 
-def _push(function: Callable[[Array], Array], point: Array) -> Array:
-    """The transposed Jacobian."""
+def _transposed_jacobian(function: Callable[[Array], Array], point: Array) -> Array:
     return lax.map(jax.linearize(function, point)[1], jnp.eye(len(point)))
 
 
 class SeparableFunction:
-    """Every piece reads the variables at ``parameters``. ``shape`` counts the rows and the variables of the whole."""
+    """A sum of blocks, as a ``solvers.program.Term``.
+
+    Every block reads the variables at ``parameters``. ``shape`` counts the rows and the variables of the program.
+    """
 
     def __init__(
         self,
-        function: Function,
+        function: BlockFunction,
         parameters: Integers,
         groups: Sequence[BlockGroup],
         shared: Any,
@@ -77,13 +90,8 @@ class SeparableFunction:
         self.groups = groups
         self.shared = shared
         self.shape = shape
-        size = BYTES * sum(len(group.rows) * (len(parameters) + group.unknowns.shape[1]) ** 2 for group in groups)
-        if size > size_limits.memory_limit():
-            raise InputError(
-                f"The second derivatives would need about {size_limits.in_words(size)} of memory, "
-                f"and the limit here is {size_limits.in_words(size_limits.memory_limit())}. "
-                "Fit a sample of the markets, or a smaller model."
-            )
+        n_entries = sum(len(group.rows) * (len(parameters) + group.unknowns.shape[1]) ** 2 for group in groups)
+        check_memory(BYTES * n_entries, "The second derivatives", "Fit a sample of the markets, or a smaller model.")
 
     def values(self, x: Floats) -> Floats:
         rows = np.concatenate([group.rows.ravel() for group in self.groups])
@@ -100,10 +108,9 @@ class SeparableFunction:
         return self._assemble(order, [np.ones(1)] * len(self.groups))
 
     def blocks(self, order: int, x: Floats, multipliers: Floats | None = None) -> list[Floats]:
-        """By group: each piece's values, Jacobian, or Hessian of its rows weighted by the multipliers."""
+        """By group: each block's values, Jacobian, or Hessian of its rows weighted by the multipliers."""
+        weights = np.zeros(self.shape[0]) if multipliers is None else multipliers
         results = [np.empty(0)] * len(self.groups)
-        weights = np.zeros(self.shape[0])
-        weights = weights if multipliers is None else multipliers
 
         def run(number: int) -> None:
             data, unknowns, rows = self.groups[number]
@@ -114,12 +121,15 @@ class SeparableFunction:
         return results
 
     def _assemble(self, order: int, blocks: list[Floats]) -> sparse.csr_array:
+        """The sparse Jacobian or Hessian. Entries that several blocks share are summed."""
         triplets = []
         for group, block in zip(self.groups, blocks, strict=True):
-            across = np.hstack([np.tile(self.parameters, (len(group.rows), 1)), group.unknowns])
-            down = group.rows if order == 1 else across
-            values, rows, columns = np.broadcast_arrays(block, down[:, :, None], across[:, None])
+            variables = np.hstack([np.tile(self.parameters, (len(group.rows), 1)), group.unknowns])
+            block_rows = group.rows if order == 1 else variables
+            values, rows, columns = np.broadcast_arrays(block, block_rows[:, :, None], variables[:, None])
             kept = (rows >= 0) & (columns >= 0) & (values != 0)
             triplets.append((values[kept], rows[kept], columns[kept]))
         values, rows, columns = map(np.concatenate, zip(*triplets, strict=True))
-        return sparse.csr_array((values, (rows, columns)), shape=(self.shape[order - 1], self.shape[1]))
+        n_rows, n_variables = self.shape
+        shape = n_rows if order == 1 else n_variables, n_variables
+        return sparse.csr_array((values, (rows, columns)), shape=shape)

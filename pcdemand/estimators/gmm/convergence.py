@@ -1,4 +1,8 @@
-"""Whether a search ended at a minimum."""
+"""Whether a search ended at a minimum.
+
+No optimiser's own word is taken. The test is the same for all: the next Gauss-Newton step, measured in standard
+errors, must be negligible, and the objective must curve upwards.
+"""
 
 from typing import NamedTuple
 
@@ -11,6 +15,7 @@ from pcdemand.runtime.arrays import Flags, Floats
 from pcdemand.solvers.trust_region import active_bounds, least_squares
 
 SETTLED = 1e-3  # standard errors; an estimate that the next step would move further has not converged
+SADDLE = -1e-3  # curvature below this, relative to the Gauss-Newton part of the Hessian, is not rounding
 
 
 class ConvergenceReport(NamedTuple):
@@ -22,65 +27,77 @@ class ConvergenceReport(NamedTuple):
 
 
 def check_search(covariance: Covariance, steps: list[OptimisationResult]) -> ConvergenceReport:
+    """Check every step, since each one's estimate sets the next one's weights."""
     moments = covariance.moments
-    last = steps[-1]
-    names = [entry.name for entry in moments.problem.parameters.free]
-    gradient = 2 * last.best.residuals @ last.best.jacobian
-    pressed = active_bounds(last.best.point.theta, gradient, last.bounds)
     engine = moments.engine
-    doubts = [f"{names[k]} is at its bound, where its standard error is not valid." for k in np.flatnonzero(pressed)]
-    facts = {
-        "Search": f"{sum(step.evaluations for step in steps)} evaluations by {moments.settings.optimizer}, "
-        f"gradient norm {np.linalg.norm(gradient[~pressed]):.1e}"
-    }
+    last = steps[-1]
+    report = ConvergenceReport([], [], {})
+
+    gradient = 2 * last.best.residuals @ last.best.jacobian
+    at_bound = active_bounds(last.best.point.theta, gradient, last.bounds)
+    for k in np.flatnonzero(at_bound):
+        name = moments.problem.parameters.free[k].name
+        report.warnings.append(f"{name} is at its bound, where its standard error is not valid.")
+    report.summary_rows["Search"] = (
+        f"{sum(step.evaluations for step in steps)} evaluations by {moments.settings.optimizer}, "
+        f"gradient norm {np.linalg.norm(gradient[~at_bound]):.1e}"
+    )
     if engine.evaluations:
-        facts["Inversion"] = f"{engine.evaluations / engine.inversions:.1f} evaluations of shares each, on average"
-    failed = [
-        f"Step {number} stopped after {step.evaluations} evaluations, {distance:.2g} standard errors from where its "
-        "gradient points. Try another start, or bounds."
-        for number, step in enumerate(steps, 1)
-        if not (distance := _remaining(covariance, step)) <= SETTLED
-    ]
-    moving = last.objective.searched & ~pressed
+        average = engine.evaluations / engine.inversions
+        report.summary_rows["Inversion"] = f"{average:.1f} evaluations of shares each, on average"
+
+    for number, step in enumerate(steps, 1):
+        distance = _remaining_distance(covariance, step)
+        if not distance <= SETTLED:
+            report.failures.append(
+                f"Step {number} stopped after {step.evaluations} evaluations, {distance:.2g} standard errors from "
+                "where its gradient points. Try another start, or bounds."
+            )
+
+    moving = last.objective.searched & ~at_bound
     if moving.any() and not first_collinear_column(last.best.jacobian):
-        eigenvalues, lowest = curvature(last, moving)
-        facts["Hessian"] = f"eigenvalues from {eigenvalues[0]:.3g} to {eigenvalues[-1]:.3g}"
-        if lowest < -1e-3 and not failed:
-            failed.append("The search ended at a saddle point, not a minimum. Try another start.")
-    return ConvergenceReport(failed, doubts, facts)
+        eigenvalues, lowest = _curvature(last, moving)
+        report.summary_rows["Hessian"] = f"eigenvalues from {eigenvalues[0]:.3g} to {eigenvalues[-1]:.3g}"
+        if lowest < SADDLE and not report.failures:
+            report.failures.append("The search ended at a saddle point, not a minimum. Try another start.")
+    return report
 
 
-def curvature(found: OptimisationResult, moving: Flags) -> tuple[Floats, float]:
+def _curvature(result: OptimisationResult, moving: Flags) -> tuple[Floats, float]:
     """The Hessian's eigenvalues in the ``moving`` parameters, and its lowest relative to the Gauss-Newton part.
 
     It is a difference of exact gradients, along directions in which the Gauss-Newton part is the identity, so that
     rounding does not swamp the flat ones.
     """
-    best = found.best
-    objective = found.objective
+    best = result.best
+    objective = result.objective
     root = np.linalg.qr(objective.net_jacobian(best)[:, moving[objective.searched]], mode="r")
     directions = np.linalg.pinv(root, rtol=0)
-    changes = []
+    sizes = np.abs(best.point.theta[moving]) + 1e-8
+    gradient = best.residuals @ best.jacobian
+    rows = []
     for direction in directions.T:
-        step = np.zeros(len(moving))
         # Short in standard errors, and short beside the parameters, which a nearly flat direction need not be.
-        length = 1e-5 / max(1.0, float(np.abs(direction / (np.abs(best.point.theta[moving]) + 1e-8)).min()))
-        step[moving] = length * direction
-        at = objective.evaluate(best.point.theta + step)
-        if not np.isfinite(at.objective):
+        length = 1e-5 / max(1.0, float(np.abs(direction / sizes).min()))
+        theta = best.point.theta.copy()
+        theta[moving] += length * direction
+        nearby = objective.evaluate(theta)
+        if not np.isfinite(nearby.objective):
             return np.full(1, np.nan), np.nan
-        changes.append((at.residuals @ at.jacobian - best.residuals @ best.jacobian)[moving] @ directions / length)
-    relative = (np.array(changes) + np.array(changes).T) / 2
-    return np.linalg.eigvalsh(2 * np.transpose(root) @ relative @ root), float(np.linalg.eigvalsh(relative)[0])
+        change = nearby.residuals @ nearby.jacobian - gradient
+        rows.append(change[moving] @ directions / length)
+    relative = (np.array(rows) + np.array(rows).T) / 2
+    hessian = 2 * np.transpose(root) @ relative @ root
+    return np.linalg.eigvalsh(hessian), float(np.linalg.eigvalsh(relative)[0])
 
 
-def _remaining(covariance: Covariance, step: OptimisationResult) -> float:
-    """The longest part of the next Gauss-Newton step, in standard errors."""
-    point, residuals, jacobian, _ = step.best
+def _remaining_distance(covariance: Covariance, result: OptimisationResult) -> float:
+    """The most that the next Gauss-Newton step would move any parameter, in its standard errors."""
+    point, residuals, jacobian, weighting = result.best
     if not np.isfinite(residuals).all():
         return np.inf
-    moving = ~active_bounds(point.theta, residuals @ jacobian, step.bounds)
-    errors = (
-        np.sqrt(np.abs(np.diag(covariance.sandwich(point, step.best.weighting)))) + 1e-6 * np.abs(point.theta) + 1e-12
-    )
-    return float((np.abs(least_squares(jacobian[:, moving], residuals)) / errors[moving]).max(initial=0))
+    moving = ~active_bounds(point.theta, residuals @ jacobian, result.bounds)
+    step = least_squares(jacobian[:, moving], residuals)
+    errors = np.sqrt(np.abs(np.diag(covariance.sandwich(point, weighting))))
+    errors += 1e-6 * np.abs(point.theta) + 1e-12  # an exact fit has standard errors of zero
+    return float((np.abs(step) / errors[moving]).max(initial=0))

@@ -11,7 +11,10 @@ from pcdemand.runtime.arrays import Floats
 
 
 def survey_covariance(engine: LogitEngine, point: StructuralErrors) -> Floats:
-    """Squared standard errors where given. For a survey, what the model implies for a random sample of consumers.
+    """The observed micro moments' covariance.
+
+    It is the squared standard error where one is given. For a survey, it is what the model implies for a random sample
+    of consumers.
 
     A surveyed average is a ratio of two parts, so scaling all parts changes no moment, and their second moments can
     stand in for their covariance.
@@ -25,9 +28,9 @@ def survey_covariance(engine: LogitEngine, point: StructuralErrors) -> Floats:
             surveys.setdefault(moment.survey, []).append(number)
     if not surveys:
         return covariance
-    slopes = micro.slopes(point.outcome.parts, np.eye(len(micro.typical)))
-    second = _second_moments(engine, point)
-    people = micro.sizes * np.add.reduceat(consumers.weights, consumers.offsets[:-1])
+    slopes = micro.slopes(point.outcome.parts, np.eye(len(micro.typical)))  # (parts, moments), for the delta method
+    second_moments = _second_moments(engine, point)
+    populations = micro.sizes * np.add.reduceat(consumers.weights, consumers.offsets[:-1])
     for name, numbers in surveys.items():
         counts = {micro.moments[number].observations or 0 for number in numbers}
         if len(counts) > 1:
@@ -35,16 +38,16 @@ def survey_covariance(engine: LogitEngine, point: StructuralErrors) -> Floats:
                 f"The micro moments of survey {name!r} give {sorted(counts)} observations. Give them all the size of "
                 "the whole survey, or name separate surveys."
             )
-        own = slopes[:, numbers]
-        places = [average.markets for number in numbers for average in averages_of(micro.moments[number]).values()]
-        covered = np.any(
-            [
-                np.isin(range(len(people)), positions(ids, engine.problem.market_ids)) if ids else people > 0
-                for ids in places
-            ],
-            axis=0,
-        )
-        covariance[np.ix_(numbers, numbers)] = own.T @ second @ own * people[covered].sum() / counts.pop()
+        covered = np.zeros(len(populations), bool)
+        for number in numbers:
+            for average in averages_of(micro.moments[number]).values():
+                if average.markets:
+                    covered |= np.isin(range(len(covered)), positions(average.markets, engine.problem.market_ids))
+                else:
+                    covered[:] = True
+        sampling_fraction = counts.pop() / populations[covered].sum()
+        own_slopes = slopes[:, numbers]
+        covariance[np.ix_(numbers, numbers)] = own_slopes.T @ second_moments @ own_slopes / sampling_fraction
     return covariance
 
 
@@ -54,15 +57,16 @@ def _second_moments(engine: LogitEngine, point: StructuralErrors) -> Floats:
     consumers = engine.consumers
     terms = micro.terms
     total = np.zeros((len(micro.typical), len(micro.typical)))
-    for m, chances in engine.probabilities(point.theta, point.outcome.values[0]):
-        own = slice(*terms.offsets[m : m + 2])
+    for m, probabilities in engine.probabilities(point.theta, point.outcome.delta):
+        in_market = slice(*terms.offsets[m : m + 2])
         people = slice(*consumers.offsets[m : m + 2])
-        parts, first, column = np.unique(micro.slot_part[terms.slot[own]], return_index=True, return_inverse=True)
-        factors = np.zeros((len(chances), len(parts)))
-        factors[terms.option[own], column] = terms.factor[own]
+        parts, first, column = np.unique(micro.slot_part[terms.slot[in_market]], return_index=True, return_inverse=True)
+        factors = np.zeros((len(probabilities), len(parts)))
+        factors[terms.option[in_market], column] = terms.factor[in_market]
         features = terms.features[consumers.agents[people]]
-        used = terms.feature[own][first]
-        tallies = np.tensordot(chances * consumers.weights[people], features[:, :, None] * features[:, None], 1)
-        products = np.einsum("jp,jq,jpq->pq", factors, factors, tallies[:, used][:, :, used])
+        used = terms.feature[in_market][first]
+        feature_pairs = features[:, :, None] * features[:, None]
+        by_option = np.tensordot(probabilities * consumers.weights[people], feature_pairs, 1)
+        products = np.einsum("jp,jq,jpq->pq", factors, factors, by_option[:, used][:, :, used])
         total[np.ix_(parts, parts)] += products / micro.sizes[m]
     return total

@@ -1,4 +1,8 @@
-"""The moments ``Z' xi / N``, ``Z' omega / N`` and observed less predicted micro moments, and their Jacobian."""
+"""GMM's moments ``g`` and their Jacobian ``G``.
+
+With ``N`` rows, ``g`` stacks ``Z_D' xi / N`` for demand, ``Z_S' omega / N`` for supply, and the observed less the
+predicted micro moments. The first two are the *aggregate* moments, and demand and supply are the two *sides*.
+"""
 
 from typing import NamedTuple
 
@@ -12,45 +16,63 @@ from pcdemand.model.formulas import DesignMatrix
 from pcdemand.model.problem import first_collinear_column
 from pcdemand.runtime.arrays import Flags, Floats
 
+DEMAND, SUPPLY = 0, 1  # positions along an axis of sides
+
 
 class StructuralErrors(NamedTuple):
-    """The structural errors at ``theta``, before fixed effects are taken out. The first axis is demand, then supply."""
+    """``xi`` and, with supply, ``omega`` at ``theta``, before fixed effects are taken out."""
 
     theta: Floats
     errors: Floats  #: (sides, rows)
     jacobian: Floats  #: (sides, rows, theta)
     predicted: Floats  #: the micro moments
-    outcome: InversionOutput
+    outcome: InversionOutput  #: what the engine found
 
 
 def evaluate(engine: LogitEngine, theta: Floats, start: Floats | None = None) -> StructuralErrors:
-    """The errors are NaN where the inversion failed or a cost has no logarithm."""
+    """``xi = delta - X beta`` and ``omega = f(price - margin) - W gamma``, where ``f`` clips and may take logs.
+
+    The errors are NaN where the inversion failed or a cost has no logarithm. ``start`` is a guess at ``delta``.
+    """
     problem = engine.problem
-    outcome = engine.solve(theta, start)
     model = problem.model
+    outcome = engine.solve(theta, start)
     coefficients = problem.parameters.at(theta)
-    terms = {"beta": problem.utility.linear.matrix, "gamma": problem.utility.costs.matrix}
-    errors = outcome.values.copy()
-    jacobian = np.zeros((*outcome.values.shape, len(theta)))
+    demand_terms = problem.utility.linear.matrix
+    cost_terms = problem.utility.costs.matrix
+    errors = np.empty_like(outcome.values)
+    jacobian = np.zeros((*errors.shape, len(theta)))
     jacobian[:, :, engine.searched] = outcome.jacobian
+
+    errors[DEMAND] = outcome.delta - demand_terms @ coefficients.beta
     if problem.supply is not None:
-        costs = problem.supply.prices - errors[1]
-        errors[1] = np.clip(costs, *model.cost_bounds)
-        jacobian[1] *= -1.0 * (errors[1] == costs)[:, None]
+        implied = problem.supply.prices - outcome.margins
+        costs = np.clip(implied, *model.cost_bounds)
+        jacobian[SUPPLY] *= np.where(costs == implied, -1.0, 0.0)[:, None]
         if model.log_costs:
-            positive = np.where(errors[1] > 0, errors[1], np.nan)
-            errors[1], jacobian[1] = np.log(positive), jacobian[1] / positive[:, None]
-        errors[1] -= terms["gamma"] @ coefficients.gamma
-    errors[0] -= terms["beta"] @ coefficients.beta
+            costs = np.where(costs > 0, costs, np.nan)
+            jacobian[SUPPLY] /= costs[:, None]
+            costs = np.log(costs)
+        errors[SUPPLY] = costs - cost_terms @ coefficients.gamma
     for k, entry in enumerate(problem.parameters.free):
-        if entry.block in terms:
-            jacobian[int(entry.block == "gamma"), :, k] -= terms[entry.block][:, entry.position[0]]
+        if entry.block == "beta":
+            jacobian[DEMAND, :, k] -= demand_terms[:, entry.position[0]]
+        elif entry.block == "gamma":
+            jacobian[SUPPLY, :, k] -= cost_terms[:, entry.position[0]]
+
     with np.errstate(all="ignore"):
         predicted = problem.micro.combine(outcome.parts[None])[0]
-    return StructuralErrors(theta, np.where(outcome.matched, errors, np.nan), jacobian, predicted, outcome)
+    errors = np.where(outcome.matched, errors, np.nan)
+    return StructuralErrors(theta=theta, errors=errors, jacobian=jacobian, predicted=predicted, outcome=outcome)
 
 
 class Moments:
+    """A problem's moments. Building them refuses collinear terms or instruments, and too few instruments.
+
+    The instruments are kept net of the absorbed effects. That is a projection, so ``Z' xi`` is the same whether or not
+    the effects are also taken out of ``xi``, and a search need not take them out at every point.
+    """
+
     def __init__(self, engine: LogitEngine, settings: GMM) -> None:
         problem = engine.problem
         self.problem = problem
@@ -59,57 +81,69 @@ class Moments:
         self.n = len(problem.shares)
         self._absorbed_columns = problem.model.absorb, problem.model.absorb_costs
         self.absorbers = [make_absorber(columns, problem.products) for columns in self._absorbed_columns]
-        self._absorbed(problem.regressors, 0, "term of linear")
-        self.instruments = [self._absorbed(problem.instruments, 0, "demand instrument")]
+        self._absorb_and_check(problem.regressors, DEMAND, "term of linear")
+        self.instruments = [self._absorb_and_check(problem.instruments, DEMAND, "demand instrument")]
         if problem.supply is not None:
-            self._absorbed(problem.utility.costs, 1, "term of costs")
-            self.instruments.append(self._absorbed(problem.supply.instruments, 1, "supply instrument"))
+            self._absorb_and_check(problem.utility.costs, SUPPLY, "term of costs")
+            self.instruments.append(self._absorb_and_check(problem.supply.instruments, SUPPLY, "supply instrument"))
         self.n_aggregate = sum(z.shape[1] for z in self.instruments)
         self.size = self.n_aggregate + len(problem.micro.moments)
-        self._check_order()
+        self._check_order_condition()
+
+    @property
+    def n_overidentifying(self) -> int:
+        """How many more moments there are than parameters."""
+        return self.size - len(self.problem.parameters.free)
 
     def at(self, theta: Floats) -> StructuralErrors:
         return evaluate(self.engine, theta)
 
     def mean(self, point: StructuralErrors) -> Floats:
-        return np.concatenate([self.project(point.errors), self.problem.micro.observed - point.predicted])
+        """``g``."""
+        return np.concatenate([self.aggregate(point.errors), self.problem.micro.observed - point.predicted])
 
-    def slopes(self, point: StructuralErrors) -> Floats:
-        """The Jacobian of ``mean``."""
+    def jacobian(self, point: StructuralErrors) -> Floats:
+        """``G``, the (moments, theta) derivatives of ``g``."""
         micro = np.zeros((len(point.predicted), len(point.theta)))
         outcome = point.outcome
         if micro.size:
             micro[:, self.engine.searched] = -self.problem.micro.slopes(outcome.parts, outcome.parts_jacobian.T).T
-        return np.vstack([self.project(point.jacobian), micro])
+        return np.vstack([self.aggregate(point.jacobian), micro])
 
-    def project(self, errors: Floats) -> Floats:
-        """``Z' errors / N``, side by side."""
+    def aggregate(self, errors: Floats) -> Floats:
+        """``Z' errors / N`` for each side, stacked."""
         return np.concatenate([z.T @ side for z, side in zip(self.instruments, errors, strict=True)]) / self.n
 
     def residuals(self, errors: Floats) -> Floats:
         """The errors, or their Jacobian, net of fixed effects."""
-        pairs = zip(self.absorbers, errors, strict=False)
-        return np.array([absorb(side.reshape(self.n, -1)) for absorb, side in pairs]).reshape(errors.shape)
+        by_side = [absorb(side.reshape(self.n, -1)) for absorb, side in zip(self.absorbers, errors, strict=False)]
+        return np.array(by_side).reshape(errors.shape)
 
-    def _absorbed(self, design: DesignMatrix, side: int, noun: str) -> Floats:
+    def _absorb_and_check(self, design: DesignMatrix, side: int, noun: str) -> Floats:
         matrix = net_of_effects(self.absorbers[side](design.matrix), design.matrix)
-        if found := first_collinear_column(matrix):
-            others = [repr(design.names[k]) for k in found[1]]
-            others += ["the absorbed fixed effects"] if self._absorbed_columns[side] else []
+        if collinear := first_collinear_column(matrix):
+            column, earlier = collinear
+            others = [repr(design.names[k]) for k in earlier]
+            if self._absorbed_columns[side]:
+                others.append("the absorbed fixed effects")
             fault = f"is collinear with {', '.join(others)}" if others else "is zero in every row"
-            raise InputError(f"The {noun} {design.names[found[0]]!r} {fault}. Remove it.")
+            raise InputError(f"The {noun} {design.names[column]!r} {fault}. Remove it.")
         return matrix
 
-    def _check_order(self) -> None:
+    def _check_order_condition(self) -> None:
+        if self.n_overidentifying >= 0:
+            return
         problem = self.problem
-        free = [entry.name for entry in problem.parameters.free]
-        if self.size < len(free):
-            names = [*problem.instruments.names, *(problem.supply.instruments.names if problem.supply else ())]
-            micro = f" and {self.size - len(names)} micro moments" if problem.micro.moments else ""
-            raise InputError(
-                f"There are {len(names)} instruments ({', '.join(names)}){micro} for {len(free)} parameters "
-                f"({', '.join(free)}). Add at least {len(free) - self.size} more, or fix some parameters."
-            )
+        parameters = [entry.name for entry in problem.parameters.free]
+        instruments = list(problem.instruments.names)
+        if problem.supply is not None:
+            instruments += problem.supply.instruments.names
+        micro = f" and {len(problem.micro.moments)} micro moments" if problem.micro.moments else ""
+        raise InputError(
+            f"There are {len(instruments)} instruments ({', '.join(instruments)}){micro} for {len(parameters)} "
+            f"parameters ({', '.join(parameters)}). Add at least {-self.n_overidentifying} more, or fix some "
+            "parameters."
+        )
 
 
 def net_of_effects(absorbed: Floats, original: Floats) -> Floats:

@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from pcdemand.errors import InputError, check_choice, check_count, is_number
+from pcdemand.errors import InputError, check_choice, check_count
+from pcdemand.estimators.logit_common.settings import check_cluster, check_flag, check_start_values
 from pcdemand.model.integration import LEVELS, SEQUENCES
 from pcdemand.model.parameters import Bounds, check_bounds
 from pcdemand.solvers.program import default_solver
@@ -12,6 +13,9 @@ from pcdemand.solvers.program import default_solver
 @dataclass(frozen=True)
 class GMM:
     """The generalised method of moments for logit demand, as in Berry, Levinsohn and Pakes (1995).
+
+    It minimises ``N g' W g``, where ``g`` holds the mean products of the instruments with ``xi`` and, with supply,
+    with ``omega``, and the gaps in any micro moments. ``pcd.fit`` uses it for a logit shock and no zero shares.
 
     Parameters
     ----------
@@ -23,7 +27,8 @@ class GMM:
         ``{name: (lower, upper)}``. By default ``rho`` lies in [0, 0.99], and a diagonal ``sigma`` of drawn tastes is
         not negative.
     cluster
-        One column or two to cluster by, in the weights and the errors.
+        One column or two to cluster by, in the weights and the errors. With no more clusters than moments, only
+        ``steps=1`` or an exactly identified model can be fitted.
     covariance
         ``"robust"``, or ``"unadjusted"`` for errors that are independent and identically distributed.
     simulation_error
@@ -41,6 +46,14 @@ class GMM:
         is the level, by default 7 or 5.
     inversion
         ``"newton"``, ``"anderson"`` or ``"contraction"``. By default, whichever suits each market's size.
+
+    Examples
+    --------
+    >>> model = pcd.Model("1 + prices", shock="logit", instruments="w + I(w**2)")
+    >>> markets = pcd.simulate(model, {"beta[1]": 0, "beta[prices]": -2}, n_markets=30).markets
+    >>> fit = pcd.fit(model, markets, pcd.GMM(cluster="market_ids"))
+    >>> print(fit.converged, round(fit.params["beta[prices]"]))
+    True -2
     """
 
     steps: int = 2
@@ -63,8 +76,9 @@ class GMM:
         return "gauss-newton", "newton", "l-bfgs-b", "adabelief"
 
     def __post_init__(self) -> None:
-        for argument, least in (("steps", 1), ("starts", 1), ("seed", 0)):
-            check_count(argument, getattr(self, argument), least)
+        check_count("steps", self.steps, 1)
+        check_count("starts", self.starts, 1)
+        check_count("seed", self.seed, 0)
         check_choice("covariance", self.covariance, ("robust", "unadjusted"))
         check_choice("optimizer", self.optimizer, self._optimizers)
         check_choice("integration", self.integration, (*SEQUENCES, "importance", *LEVELS))
@@ -74,32 +88,39 @@ class GMM:
             check_choice("optimal_instruments", self.optimal_instruments, ("approximate", "normal", "empirical"))
         if self.inversion is not None:
             check_choice("inversion", self.inversion, ("newton", "anderson", "contraction"))
-        for argument in ("simulation_error", "initial_update"):
-            if getattr(self, argument) not in (True, False):
-                raise InputError(f"{argument} is {getattr(self, argument)!r}. It must be true or false.")
-        start = {} if self.start is None else self.start
-        if not hasattr(start, "keys") or not all(map(is_number, dict(start).values())):
-            raise InputError(f"start is {start!r}. Give a dictionary from parameter names to finite numbers.")
-        cluster = [self.cluster] if isinstance(self.cluster, str) else self.cluster or ()
-        if not isinstance(cluster, Sequence) or len(cluster) > 2 or not all(isinstance(name, str) for name in cluster):
-            raise InputError(f"cluster is {cluster!r}. Give the name of a column, or a list of two.")
+        check_flag("simulation_error", self.simulation_error)
+        check_flag("initial_update", self.initial_update)
+        cluster = check_cluster(self.cluster)
         if cluster and self.covariance == "unadjusted":
             raise InputError(f"cluster is {self.cluster!r}, but an unadjusted covariance has no clusters. Choose one.")
         if self.simulation_error and self.integration in LEVELS:
             raise InputError(
                 f"simulation_error is set, but a {self.integration} grid is not random. Raise draws to check it."
             )
-        for argument, value in (
-            ("start", dict(start)),
-            ("bounds", check_bounds(self.bounds)),
-            ("cluster", tuple(cluster)),
-        ):
-            object.__setattr__(self, argument, value)
+        object.__setattr__(self, "start", check_start_values(self.start))
+        object.__setattr__(self, "bounds", check_bounds(self.bounds))
+        object.__setattr__(self, "cluster", cluster)
 
 
 @dataclass(frozen=True)
 class CUE(GMM):
-    """The continuously updated estimator, started from ``GMM`` with the same arguments."""
+    """The continuously updated estimator (Hansen, Heaton and Yaron 1996), which recomputes ``W`` at every point.
+
+    It starts from the estimate of ``GMM``. With unadjusted errors and a linear model it is limited-information maximum
+    likelihood.
+
+    Parameters
+    ----------
+    steps, start, bounds, cluster
+        As for ``GMM``, whose keywords it also takes, except ``optimizer="newton"``.
+
+    Examples
+    --------
+    >>> model = pcd.Model("1 + prices", shock="logit", instruments="w + I(w**2)")
+    >>> markets = pcd.simulate(model, {"beta[1]": 0, "beta[prices]": -2}, n_markets=30).markets
+    >>> print(round(pcd.fit(model, markets, pcd.CUE()).params["beta[prices]"]))
+    -2
+    """
 
     @property
     def _optimizers(self) -> tuple[str, ...]:
@@ -110,12 +131,22 @@ class CUE(GMM):
 class NUTS(CUE):
     """The Laplace-type estimator: four chains sample ``exp(-objective / 2)`` of ``CUE``, starting around its estimate.
 
+    It takes the arguments of ``CUE``, and those below. The fit's ``chains`` has the draws of the nonlinear parameters.
+
     Parameters
     ----------
     samples, warmup
         The draws that each chain keeps, and those that it first spends on tuning.
     progress
         Whether to show a progress bar.
+
+    Examples
+    --------
+    The objective flattens far from its minimum, so a weakly identified parameter needs bounds:
+
+    >>> settings = pcd.NUTS(bounds={"sigma[x1]": (0, 5)}, samples=1000)
+    >>> settings.bounds, settings.warmup
+    ({'sigma[x1]': (0.0, 5.0)}, 200)
     """
 
     samples: int = field(default=500, kw_only=True)
@@ -132,12 +163,21 @@ class NUTS(CUE):
 class MPEC(GMM):
     """``GMM``'s estimator, with the share equations as constraints in place of an inversion at every point.
 
+    This is the formulation of Dubé, Fox and Su (2012). It takes the arguments of ``GMM``, and fits demand alone,
+    without micro moments.
+
     Parameters
     ----------
     optimizer
         ``"ipopt"``, which is the default if casadi is installed, or SciPy's ``"trust-constr"``.
     hessian
         Whether the solver gets exact second derivatives. Without them IPOPT builds a limited-memory approximation.
+
+    Examples
+    --------
+    >>> settings = pcd.MPEC(steps=1, optimizer="trust-constr")
+    >>> settings.hessian
+    True
     """
 
     optimizer: str = field(default_factory=default_solver, kw_only=True)
@@ -149,8 +189,7 @@ class MPEC(GMM):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.hessian not in (True, False):
-            raise InputError(f"hessian is {self.hessian!r}. It must be true or false.")
+        check_flag("hessian", self.hessian)
         if not self.hessian and self.optimizer == "trust-constr":
             raise InputError(
                 "hessian is false, and trust-constr would approximate it by a dense matrix over all rows. Leave it "

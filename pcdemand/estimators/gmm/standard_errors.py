@@ -1,6 +1,6 @@
-"""Standard errors, and what else is reported about a point, however it was found."""
+"""The ``Estimate`` at a point, however it was found: standard errors, the checks on them, and the summary's rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from scipy import stats
@@ -9,9 +9,9 @@ from pcdemand.engines.logit.engine import LogitEngine
 from pcdemand.estimators.estimate import Estimate, GMMOutput, GMMSetup
 from pcdemand.estimators.gmm.convergence import ConvergenceReport
 from pcdemand.estimators.gmm.covariance import Covariance
-from pcdemand.estimators.gmm.moments import Moments, StructuralErrors
+from pcdemand.estimators.gmm.moments import DEMAND, SUPPLY, Moments, StructuralErrors
 from pcdemand.estimators.gmm.objective import WeightedMoments
-from pcdemand.estimators.gmm.settings import CUE, MPEC, NUTS
+from pcdemand.estimators.gmm.settings import CUE, GMM, MPEC, NUTS
 from pcdemand.model.fixed_effects import count_effects
 from pcdemand.model.formulas import find
 from pcdemand.model.integration import drawn_terms
@@ -19,34 +19,36 @@ from pcdemand.model.problem import first_collinear_column
 from pcdemand.runtime.arrays import Flags, Floats
 from pcdemand.solvers.trust_region import least_squares
 
-WEAK = 10.0  # a first-stage F statistic
+WEAK = 10.0  # a first-stage F statistic below this is warned of
+MANY_CLUSTERS = 50  # enough for the standard error of any one parameter, however many dummies there are
 
 
 def build_estimate(setup: GMMSetup, covariance: Covariance, best: WeightedMoments) -> Estimate:
+    """The estimate ``best``, with sandwich standard errors. Whether the search converged is checked elsewhere."""
     moments = covariance.moments
-    point = best.point
-    settings = setup.settings
     problem = moments.problem
+    point = best.point
     variance = covariance.sandwich(point, best.weighting)
-    report = check_inference(covariance, best.weighting @ moments.slopes(point), variance)
+    report = check_inference(covariance, best.weighting @ moments.jacobian(point), variance)
     if report.failures:
         variance = np.full_like(variance, np.nan)
+
     residuals = moments.residuals(point.errors)
-    columns = {"delta": point.outcome.values[0], "xi": residuals[0], "censored": problem.censored}
+    columns = {"delta": point.outcome.delta, "xi": residuals[DEMAND], "censored": problem.censored}
     if problem.supply is not None:
-        columns |= {"costs": problem.supply.prices - point.outcome.values[1], "omega": residuals[1]}
-    errors = np.sqrt(np.diag(covariance.beyond_sampling(point))[moments.n_aggregate :] / moments.n)
-    steps = f"{settings.steps}-step GMM{' (MPEC)' if isinstance(settings, MPEC) else ''}"
+        columns["costs"] = problem.supply.prices - point.outcome.margins
+        columns["omega"] = residuals[SUPPLY]
+    micro_variances = np.diag(covariance.beyond_sampling(point))[moments.n_aggregate :] / moments.n
     return Estimate(
-        type(settings).__name__ if isinstance(settings, CUE) else steps,
-        point.theta,
-        variance,
-        columns,
-        best.objective,
-        not report.failures,
-        (*report.failures, *_doubts(moments, point), *report.warnings),
-        _facts(moments, best) | report.summary_rows,
-        problem.micro.table(point.predicted, errors),
+        method=_method_name(setup.settings),
+        theta=point.theta,
+        covariance=variance,
+        columns=columns,
+        objective=best.objective,
+        converged=not report.failures,
+        warnings=(*report.failures, *_supply_warnings(moments, point), *report.warnings),
+        facts=_summary_rows(moments, best) | report.summary_rows,
+        micro=problem.micro.table(point.predicted, np.sqrt(micro_variances)),
         weighted=GMMOutput(setup, best.weighting),
     )
 
@@ -56,10 +58,11 @@ def check_inference(covariance: Covariance, jacobian: Floats, variance: Floats) 
 
     ``jacobian`` is that of the equations that determine the parameters, and ``variance`` is the estimate's. The report
     has a failure if a parameter is not identified, in which case the caller must give no standard errors. It warns of
-    negative variances and of weak instruments.
+    weak instruments, negative variances and few clusters.
     """
-    names = [entry.name for entry in covariance.moments.problem.parameters.free]
-    report = ConvergenceReport([], [], {})
+    moments = covariance.moments
+    names = [entry.name for entry in moments.problem.parameters.free]
+    report = check_first_stage(_first_stage(moments))
     if collinear := first_collinear_column(jacobian):
         column, earlier = collinear
         others = f" apart from {', '.join(names[k] for k in earlier)}" if earlier else ""
@@ -67,16 +70,27 @@ def check_inference(covariance: Covariance, jacobian: Floats, variance: Floats) 
             f"{names[column]} is not identified{others} at the estimate, so there are no standard errors. Add "
             "instruments, fix it, or try another start."
         )
-    else:
-        for k in np.flatnonzero(np.diag(variance) < 0):
+        return report
+    for k in np.flatnonzero(np.diag(variance) < 0):
+        report.warnings.append(
+            f"The variance of {names[k]} came out negative, as it can with two-way clusters. Use one way."
+        )
+    if fewest := covariance.fewest_clusters():
+        name, count = fewest
+        if count < MANY_CLUSTERS:
             report.warnings.append(
-                f"The variance of {names[k]} came out negative, as it can with two-way clusters. Use one way."
+                f"There are only {count} clusters in {name!r} for {moments.n_aggregate} moments. With so few clusters "
+                "the standard errors are noisy, and often too small. Compare them with those from finer clusters."
             )
+    return report
 
-    strengths = dict(first_stage(covariance.moments))
-    if strengths:
-        report.summary_rows["First stage"] = ", ".join(f"F = {f:.1f} for {name}" for name, f in strengths.items())
-    for name, f in strengths.items():
+
+def check_first_stage(statistics: Mapping[str, float]) -> ConvergenceReport:
+    """The summary's row for these F statistics, by endogenous term, and a warning for each that is weak."""
+    report = ConvergenceReport([], [], {})
+    if statistics:
+        report.summary_rows["First stage"] = ", ".join(f"F = {f:.1f} for {name}" for name, f in statistics.items())
+    for name, f in statistics.items():
         if f < WEAK:
             report.warnings.append(
                 f"The instruments are weak for {name} (F = {f:.1f}), so the standard errors may mislead."
@@ -84,65 +98,88 @@ def check_inference(covariance: Covariance, jacobian: Floats, variance: Floats) 
     return report
 
 
-def _facts(moments: Moments, best: WeightedMoments) -> dict[str, str]:
-    settings = moments.settings
-    n_micro = moments.size - moments.n_aggregate
-    errors = (
-        f"errors clustered by {' and '.join(settings.cluster)}" if settings.cluster else f"{settings.covariance} errors"
-    )
-    facts = {
-        "Moments": f"{moments.size}{f' ({n_micro} micro)' if n_micro else ''} for {len(best.point.theta)} parameters; "
-        f"{errors}{', with simulation error' if settings.simulation_error else ''}"
-    }
-    if settings.optimal_instruments:
-        facts["Instruments"] = f"optimal, in the {settings.optimal_instruments} form"
-    facts |= describe_consumers(moments.engine, settings.integration)
-    excess = moments.size - len(best.point.theta)
-    if excess and (settings.steps > 1 or isinstance(settings, CUE)) and not isinstance(settings, NUTS):
-        chance = stats.chi2.sf(best.objective, excess)
-        facts["Hansen's J"] = f"{best.objective:.4g} on {excess} degrees of freedom, p = {chance:.3f}"
-    return facts
+def f_statistic(column: Floats, instruments: Floats, included: Flags, n_effects: int) -> float:
+    """The classical test that the instruments which are not ``included`` explain nothing of ``column``.
+
+    ``n_effects`` fixed effects have already been taken out of both.
+    """
+
+    def unexplained(regressors: Floats) -> float:
+        return float(np.sum((column - regressors @ least_squares(regressors, column)) ** 2))
+
+    with_all = unexplained(instruments)
+    gain_each = (unexplained(instruments[:, included]) - with_all) / max((~included).sum(), 1)
+    degrees_of_freedom = len(column) - len(included) - n_effects
+    return float(gain_each / max(with_all, 1e-300) * degrees_of_freedom)
 
 
 def describe_consumers(engine: LogitEngine, integration: str) -> dict[str, str]:
+    """The summary's row on the consumers that shares are integrated over. Plain and nested logit have none."""
     utility = engine.problem.utility
+    if not len(utility.random):
+        return {}
     counts = np.diff(engine.consumers.offsets)
-    source = integration if drawn_terms(utility).size else "the agents"
     span = " to ".join(f"{count:,}" for count in sorted({counts.min(), counts.max()}))
-    return {"Consumers": f"{span} in each market, from {source}"} if len(utility.random) else {}
+    source = integration if drawn_terms(utility).size else "the agents"
+    return {"Consumers": f"{span} in each market, from {source}"}
 
 
-def first_stage(moments: Moments) -> Iterator[tuple[str, float]]:
-    """The classical F statistic of the excluded instruments, for each endogenous linear term."""
+def _first_stage(moments: Moments) -> dict[str, float]:
+    """The F statistic of the excluded instruments, for each endogenous linear term."""
     problem = moments.problem
-    instruments = moments.instruments[0]
     included = np.array([find(name, problem.utility.linear.names) is not None for name in problem.instruments.names])
     endogenous = problem.regressors.select(
         find(name, problem.instruments.names) is None for name in problem.regressors.names
     )
-    effects = count_effects(problem.model.absorb, problem.products)
-    for name, column in zip(endogenous.names, moments.absorbers[0](endogenous.matrix).T, strict=True):
-        yield name, f_statistic(column, instruments, included, effects)
+    columns = moments.absorbers[DEMAND](endogenous.matrix).T
+    n_effects = count_effects(problem.model.absorb, problem.products)
+    return {
+        name: f_statistic(column, moments.instruments[DEMAND], included, n_effects)
+        for name, column in zip(endogenous.names, columns, strict=True)
+    }
 
 
-def f_statistic(column: Floats, instruments: Floats, included: Flags, effects: int) -> float:
-    """Of the instruments that are not ``included``, after this many ``effects`` were absorbed."""
-    full, short = (
-        np.sum((column - z @ least_squares(z, column)) ** 2) for z in (instruments, instruments[:, included])
-    )
-    return float(
-        (short - full) / max((~included).sum(), 1) / max(full, 1e-300) * (len(column) - len(included) - effects)
-    )
+def _method_name(settings: GMM) -> str:
+    if isinstance(settings, CUE):
+        return type(settings).__name__
+    if isinstance(settings, MPEC):
+        return f"{settings.steps}-step GMM (MPEC)"
+    return f"{settings.steps}-step GMM"
 
 
-def _doubts(moments: Moments, point: StructuralErrors) -> Iterator[str]:
+def _summary_rows(moments: Moments, best: WeightedMoments) -> dict[str, str]:
+    settings = moments.settings
+    count = str(moments.size)
+    if moments.problem.micro.moments:
+        count += f" ({len(moments.problem.micro.moments)} micro)"
+    errors = f"{settings.covariance} errors"
+    if settings.cluster:
+        errors = f"errors clustered by {' and '.join(settings.cluster)}"
+    if settings.simulation_error:
+        errors += ", with simulation error"
+    rows = {"Moments": f"{count} for {len(best.point.theta)} parameters; {errors}"}
+    if settings.optimal_instruments:
+        rows["Instruments"] = f"optimal, in the {settings.optimal_instruments} form"
+    rows |= describe_consumers(moments.engine, settings.integration)
+
+    # The objective is chi-squared only at its minimum under efficient weights, and NUTS reports a mean.
+    is_efficient = settings.steps > 1 or isinstance(settings, CUE)
+    if moments.n_overidentifying and is_efficient and not isinstance(settings, NUTS):
+        degrees = moments.n_overidentifying
+        p_value = stats.chi2.sf(best.objective, degrees)
+        rows["Hansen's J"] = f"{best.objective:.4g} on {degrees} degrees of freedom, p = {p_value:.3f}"
+    return rows
+
+
+def _supply_warnings(moments: Moments, point: StructuralErrors) -> Iterator[str]:
     problem = moments.problem
     if problem.supply is None:
         return
-    costs = problem.supply.prices - point.outcome.values[1]
-    if (costs < 0).any():
-        yield f"{(costs < 0).sum():,} of {moments.n:,} implied marginal costs are negative: demand is too inelastic."
-    if clipped := np.count_nonzero(np.clip(costs, *problem.model.cost_bounds) != costs):
-        yield f"{clipped:,} implied marginal costs lie outside cost_bounds, and entered the moments at the bound."
-    if (upward := point.outcome.upward @ problem.shares / problem.shares.sum()) > 1e-3:
+    costs = problem.supply.prices - point.outcome.margins
+    if n_negative := np.count_nonzero(costs < 0):
+        yield f"{n_negative:,} of {moments.n:,} implied marginal costs are negative: demand is too inelastic."
+    if n_clipped := np.count_nonzero(np.clip(costs, *problem.model.cost_bounds) != costs):
+        yield f"{n_clipped:,} implied marginal costs lie outside cost_bounds, and entered the moments at the bound."
+    upward = point.outcome.upward_sloping_share @ problem.shares / problem.shares.sum()
+    if upward > 1e-3:
         yield f"{upward:.1%} of purchases are by consumers who like higher prices. Consider a lognormal price taste."

@@ -1,4 +1,4 @@
-"""The search for a likelihood's maximum, in either form."""
+"""The search for a likelihood's maximum, by the nested fixed point or as MPEC."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,74 +6,80 @@ from typing import NamedTuple
 import numpy as np
 
 from pcdemand.errors import InputError
-from pcdemand.estimators.gmm.sigma_near_zero import TINY, deviation_units
-from pcdemand.estimators.gmm.starting_values import random_start
 from pcdemand.estimators.likelihood.error_density import ErrorDensity
 from pcdemand.estimators.likelihood.settings import LikelihoodSettings
+from pcdemand.estimators.logit_common.search_space import deviation_scales, deviations_near_zero, random_start
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Floats
 from pcdemand.solvers.mpec import solve_jointly
-from pcdemand.solvers.nested_fixed_point import Reduced, Settle, eliminate, solve_nested
-from pcdemand.solvers.program import Program, default_solver
+from pcdemand.solvers.nested_fixed_point import Reduced, SolveUnknowns, eliminate, solve_nested
+from pcdemand.solvers.program import Program, default_solver, unbounded
 
 
 class Likelihood(NamedTuple):
     """The program's objective is minus the log likelihood, but for a term in the data alone."""
 
     program: Program
-    normal: ErrorDensity
-    settle: Settle
-    begin: Callable[[Floats], Floats | None]  #: all the variables, from a start for ``theta``
+    density: ErrorDensity  #: one of its terms, which also knows where each variable is
+    solve_unknowns: SolveUnknowns
+    complete_start: Callable[[Floats], Floats | None]  #: all the variables, from a start for ``theta``
 
 
 class Maximum(NamedTuple):
+    """Where the best search ended. ``standard_errors.covariance_at`` says whether that is a maximum."""
+
     at: Reduced
     bounds: Floats  #: of every parameter
-    facts: dict[str, str]
+    summary_rows: dict[str, str]
 
 
 def maximise(
     settings: LikelihoodSettings, problem: Problem, likelihood: Likelihood, theta: Floats, bounds: Floats
 ) -> Maximum:
-    program, normal, settle, begin = likelihood
-    if (first := eliminate(program, begin(theta))) is None:
+    """The best result from ``theta`` and any random starts. ``bounds`` are those of ``theta``."""
+    program, density, solve_unknowns, complete_start = likelihood
+    first = eliminate(program, complete_start(theta))
+    if first is None:
         raise InputError(
             "The likelihood cannot be computed at the start, since shares or values could not be solved for there. "
             "Start from smaller tastes, and check that the shares and prices are in the right units."
         )
-    limits = np.hstack([bounds, np.tile([[-np.inf], [np.inf]], normal.size - len(theta))])
-    limits[0, normal.diagonal] = 1e-6 * first.x[normal.diagonal]
+    all_bounds = np.hstack([bounds, unbounded(density.n_parameters - len(theta))])
+    all_bounds[0, density.diagonal] = 1e-6 * first.x[density.diagonal]
     solver = "newton" if settings.form == "nested" else default_solver()
     evaluations = 0
 
-    def climb(at: Reduced) -> Reduced:
+    def search_once(start: Reduced) -> Reduced:
         nonlocal evaluations
         if settings.form == "nested":
-            found, spent = solve_nested(program, settle, at, limits)
+            end, spent = solve_nested(program, solve_unknowns, start, all_bounds)
         else:
-            sizes = np.sqrt(np.abs(np.diag(at.hessian)))
-            x, spent = solve_jointly(program, at.x, limits, 1 / np.where(sizes > 0, sizes, 1), solver)
-            found = eliminate(program, settle(x)) or at
+            curvatures = np.sqrt(np.abs(np.diag(start.hessian)))
+            units = 1 / np.where(curvatures > 0, curvatures, 1)
+            x, spent = solve_jointly(program, start.x, all_bounds, units, solver)
+            end = eliminate(program, solve_unknowns(x)) or start
         evaluations += spent
-        return found
+        return end
 
-    def search(at: Reduced) -> Reduced:
+    def search(start: Reduced) -> Reduced:
         """A deviation that ends near zero is tried again from further out, as in GMM."""
-        found = climb(at)
-        units = deviation_units(problem)
-        ended = found.x[: len(theta)]
-        tiny = (bounds[0] >= 0) & (ended < TINY * units) & (units > 0)
-        again = eliminate(program, begin(np.clip(np.where(tiny, 2 * units, ended), *bounds))) if tiny.any() else None
-        return found if again is None else min(found, climb(again), key=lambda end: end.value)
+        end = search_once(start)
+        estimate = end.x[: len(theta)]
+        stuck = deviations_near_zero(problem, estimate, bounds)
+        if not stuck.any():
+            return end
+        further_out = np.clip(np.where(stuck, 2 * deviation_scales(problem), estimate), *bounds)
+        restart = eliminate(program, complete_start(further_out))
+        return end if restart is None else min(end, search_once(restart), key=lambda result: result.value)
 
     rng = np.random.default_rng([settings.seed, 2])
     results = [search(first)]
     for _ in range(settings.starts - 1):
-        if other := eliminate(program, begin(random_start(problem, theta, bounds, rng))):
-            results.append(search(other))
-    best = min(results, key=lambda end: end.value)
-    facts = {"Search": f"{evaluations} evaluations by {solver}, in the {settings.form} form"}
+        if start := eliminate(program, complete_start(random_start(problem, theta, bounds, rng))):
+            results.append(search(start))
+    best = min(results, key=lambda result: result.value)
+    rows = {"Search": f"{evaluations} evaluations by {solver}, in the {settings.form} form"}
     if settings.starts > 1:
-        reached = sum(end.value < best.value + 1e-5 for end in results)
-        facts["Starts"] = f"{reached} of {settings.starts} reached this maximum"
-    return Maximum(best, limits, facts)
+        n_agreeing = sum(result.value < best.value + 1e-5 for result in results)
+        rows["Starts"] = f"{n_agreeing} of {settings.starts} reached this maximum"
+    return Maximum(best, all_bounds, rows)

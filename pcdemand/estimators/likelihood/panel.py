@@ -18,103 +18,135 @@ MOST_TYPES = 9
 
 
 class Panel(NamedTuple):
+    """The markets' numbers by region and period, and their prices."""
+
     markets: Integers  #: (regions, periods), with -1 after a region's last
     products: list[str]
     prices: Floats  #: (markets, products)
 
     @property
-    def pairs(self) -> tuple[Integers, Integers]:
-        """Each market that has a next period, and that next market."""
-        followed = self.markets[:, 1:] >= 0
-        return self.markets[:, :-1][followed], self.markets[:, 1:][followed]
+    def later(self) -> Integers:
+        """The markets that follow another in their region."""
+        return self.markets[:, 1:][self.markets[:, 1:] >= 0]
+
+    @property
+    def earlier(self) -> Integers:
+        """The market that each of ``later`` follows."""
+        return self.markets[:, :-1][self.markets[:, 1:] >= 0]
 
     def rows(self, markets: Integers) -> Integers:
-        """With a last axis over products."""
+        """The problem's rows in these markets, along a new last axis over products. Market -1 has rows of -1."""
         size = len(self.products)
         return np.where(markets[..., None] >= 0, markets[..., None] * size + np.arange(size), -1)
 
     def lags(self) -> DesignMatrix:
         """The autoregression's terms, for the rows of later periods: by product, a constant and the last prices."""
-        last = self.prices[self.pairs[0]]
+        last = self.prices[self.earlier]
         terms = np.column_stack([np.ones(len(last)), last])
         matrix = np.einsum("jk,tl->tjkl", np.eye(len(self.products)), terms).reshape(last.size, -1)
         labels = ["1", *(f"lag({product})" for product in self.products)]
         names = tuple(f"{product},{label}" for product in self.products for label in labels)
         return DesignMatrix(names, matrix, (frozenset(),) * len(names))
 
-    def lines(self, design: DesignMatrix, argument: str) -> Floats:
+    def lines_in_price(self, design: DesignMatrix, argument: str) -> Floats:
         """Each term's level and slope in own price: (2, products, terms). Prices are all that consumers forecast."""
         values = design.matrix.reshape(*self.prices.shape, len(design))
         lines = np.empty((2, *values.shape[1:]))
-        for j, own in enumerate(self.prices.T):
-            basis = np.column_stack([np.ones(len(own)), own])
+        for j, prices in enumerate(self.prices.T):
+            basis = np.column_stack([np.ones(len(prices)), prices])
             lines[:, j] = np.linalg.lstsq(basis, values[:, j])[0]
             misses = np.abs(basis @ lines[:, j] - values[:, j]).max(axis=0)
-            for k in np.flatnonzero(misses > 1e-9 * np.abs(values[:, j]).max(axis=0))[:1]:
+            not_linear = misses > 1e-9 * np.abs(values[:, j]).max(axis=0)
+            if not_linear.any():
                 raise InputError(
-                    f"The term {design.names[k]!r} of {argument} varies for product {self.products[j]!r}, and not "
-                    "linearly with its price. Consumers forecast only prices, so remove it. Use terms such as "
-                    "C(product_ids), prices and their interaction."
+                    f"The term {design.names[not_linear.argmax()]!r} of {argument} varies for product "
+                    f"{self.products[j]!r}, and not linearly with its price. Consumers forecast only prices, so remove "
+                    "it. Use terms such as C(product_ids), prices and their interaction."
                 )
         return lines
 
 
 def read_panel(settings: DynamicMLE, problem: Problem) -> Panel:
+    """Arrange the markets by the settings' columns, and refuse data that are not a panel of one durable good."""
     products = problem.products
-    table = problem.products.table
-    labels = pd.unique(products.labels("product_ids"))
+    labels = _read_products(problem)
+    markets = _arrange_markets(settings, products)
+    if markets.shape[1] < 3:
+        raise InputError(f"No region has three values of {settings.periods!r}, so prices have no history. Add periods.")
+    panel = Panel(markets, labels, products.numbers("prices").reshape(problem.n_markets, -1))
+    if "market_size" in products.table:
+        _check_sizes(problem, panel)
+    return panel
+
+
+def _read_products(problem: Problem) -> list[str]:
+    """The products' names. Every market must have them all."""
+    products = problem.products
+    by_row = products.labels("product_ids")
+    labels = pd.unique(by_row)
     if len(labels) > MOST_PRODUCTS:
         raise InputError(
             f"There are {len(labels):,} products, and DynamicMLE takes at most {MOST_PRODUCTS}, since the value of "
             "waiting depends on every price. Combine products."
         )
-    for m in np.flatnonzero(np.diff(products.offsets) < len(labels))[:1]:
-        absent = next(label for label in labels if label not in products.labels("product_ids")[products.market == m])
+    incomplete = np.diff(products.offsets) < len(labels)
+    if incomplete.any():
+        m = incomplete.argmax()
+        absent = next(label for label in labels if label not in by_row[products.market == m])
         raise InputError(
             f"Market {problem.market_ids.tolist()[m]!r} lacks product {absent!r}. DynamicMLE needs the same products "
             "in every market: keep only the periods that have them all."
         )
-    periods = products.numbers(settings.periods)
-    first = products.offsets[:-1]
-    regions = np.zeros(len(periods), int) if settings.regions is None else _number(products, settings.regions)
-    table.refuse(products.to_input_order(periods % 1 != 0), settings.periods, "Number the periods 1, 2, 3 and so on.")
-    for name, values in ((settings.periods, periods), (settings.regions, regions)):
+    return list(map(str, labels))
+
+
+def _arrange_markets(settings: DynamicMLE, products: MarketTable) -> Integers:
+    """The (regions, periods) numbers of the markets. Each region's periods must be consecutive."""
+
+    def refuse(rows: np.ndarray, column: str, remedy: str) -> None:
+        products.table.refuse(products.to_input_order(rows), column, remedy)
+
+    def by_market(by_row: np.ndarray, column: str) -> np.ndarray:
+        values = by_row[products.offsets[:-1]]
         remedy = "Another row of that market differs. Give each period of each region its own market_ids."
-        table.refuse(products.to_input_order(values != values[first][products.market]), name or "", remedy)
-    order = np.lexsort((periods[first], regions[first]))
-    region = regions[first][order]
-    period = periods[first][order]
-    gaps = np.where(np.diff(region) == 0, np.diff(period), 1)
-    for bad, remedy in (
-        (gaps == 0, "Another market has that period. Name the column that tells them apart with regions."),
-        (
-            gaps > 1,
-            "The period before it is missing. Number periods consecutively, or drop those on one side of a gap.",
-        ),
-    ):
-        table.refuse(products.to_input_order(np.isin(products.market, order[1:][bad])), settings.periods, remedy)
-    markets = np.full((region.max() + 1, np.bincount(region).max()), -1)
-    markets[region, np.arange(len(region)) - np.searchsorted(region, region)] = order
-    panel = Panel(markets, list(map(str, labels)), products.numbers("prices").reshape(len(first), -1))
-    if markets.shape[1] < 3:
-        raise InputError(f"No region has three values of {settings.periods!r}, so prices have no history. Add periods.")
-    if "market_size" in table:
-        _check_sizes(problem, panel)
-    return panel
+        refuse(by_row != values[products.market], column, remedy)
+        return values
 
+    period_by_row = products.numbers(settings.periods)
+    refuse(period_by_row % 1 != 0, settings.periods, "Number the periods 1, 2, 3 and so on.")
+    periods = by_market(period_by_row, settings.periods)
+    regions = np.zeros(len(periods), int)
+    if settings.regions is not None:
+        codes = sorted_codes(products.table.column(settings.regions))[0]
+        regions = by_market(codes[products.order], settings.regions)
 
-def _number(products: MarketTable, column: str) -> Integers:
-    return sorted_codes(products.table.column(column))[0][products.order]
+    order = np.lexsort((periods, regions))
+    regions = regions[order]
+    gaps = np.where(np.diff(regions) == 0, np.diff(periods[order]), 1)
+    refuse(
+        np.isin(products.market, order[1:][gaps == 0]),
+        settings.periods,
+        "Another market has that period. Name the column that tells them apart with regions.",
+    )
+    refuse(
+        np.isin(products.market, order[1:][gaps > 1]),
+        settings.periods,
+        "The period before it is missing. Number periods consecutively, or drop those on one side of a gap.",
+    )
+    place_in_region = np.arange(len(regions)) - np.searchsorted(regions, regions)
+    markets = np.full((regions.max() + 1, place_in_region.max() + 1), -1)
+    markets[regions, place_in_region] = order
+    return markets
 
 
 def _check_sizes(problem: Problem, panel: Panel) -> None:
+    """Refuse market sizes that do not fall by each period's sales, to within 5% of those sales."""
     products = problem.products
-    before, after = panel.pairs
     sizes = products.numbers("market_size")[products.offsets[:-1]]
-    sales = (sizes * products.totals(problem.shares))[before]
-    wrong = np.abs(sizes[before] - sales - sizes[after]) > 0.05 * sales + 1e-6 * sizes[before]
+    sales = (sizes * products.totals(problem.shares))[panel.earlier]
+    wrong = np.abs(sizes[panel.earlier] - sales - sizes[panel.later]) > 0.05 * sales + 1e-6 * sizes[panel.earlier]
     products.table.refuse(
-        products.to_input_order(np.isin(products.market, after[wrong])),
+        products.to_input_order(np.isin(products.market, panel.later[wrong])),
         "market_size",
         "Buyers leave for good and nobody arrives, so it must be the last period's size less the last period's sales. "
         "Compute it so, and the shares from it.",

@@ -4,15 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from pcdemand.errors import InputError, check_choice, check_count, is_number
-from pcdemand.estimators.gmm.settings import GMM
+from pcdemand.estimators.logit_common.settings import check_start_values
 from pcdemand.model.integration import LEVELS, SEQUENCES
-from pcdemand.model.parameters import Bounds
+from pcdemand.model.parameters import Bounds, check_bounds
 
 MOST_DEGREE = 24
 
 
 @dataclass(frozen=True, kw_only=True)
 class LikelihoodSettings:
+    """What ``MLE`` and ``DynamicMLE`` have in common."""
+
     form: str = "nested"
     start: Mapping[str, float] = field(default_factory=dict)
     bounds: Bounds = field(default_factory=dict)
@@ -22,15 +24,12 @@ class LikelihoodSettings:
 
     def __post_init__(self) -> None:
         check_choice("form", self.form, ("nested", "mpec"))
-        checked = self._gmm
-        for argument in ("start", "bounds"):
-            object.__setattr__(self, argument, getattr(checked, argument))
-
-    @property
-    def _gmm(self) -> GMM:
-        """The settings that the two share."""
-        rule = getattr(self, "integration", "product")
-        return GMM(1, self.start, self.bounds, starts=self.starts, integration=rule, draws=self.draws, seed=self.seed)
+        check_count("starts", self.starts, 1)
+        check_count("seed", self.seed, 0)
+        if self.draws is not None:
+            check_count("draws", self.draws, 2)
+        object.__setattr__(self, "start", check_start_values(self.start))
+        object.__setattr__(self, "bounds", check_bounds(self.bounds))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +37,7 @@ class MLE(LikelihoodSettings):
     """Limited-information maximum likelihood for logit demand (Dubé, Fox and Su 2012).
 
     Prices are linear in the exogenous variables. Their error and ``xi`` are jointly normal, and independent across
-    rows.
+    rows. The fit's ``auxiliary`` table has the price equation and the Cholesky root of the errors' covariance.
 
     Parameters
     ----------
@@ -46,6 +45,16 @@ class MLE(LikelihoodSettings):
         ``"nested"`` inverts shares at every point, and ``"mpec"`` makes them constraints. The estimate is the same.
     start, bounds, starts, integration, draws, seed
         As for ``GMM``, without importance sampling.
+
+    Examples
+    --------
+    >>> model = pcd.Model("1 + prices", shock="logit", instruments="w")
+    >>> markets = pcd.simulate(model, {"beta[1]": 0, "beta[prices]": -2}, n_markets=30).markets
+    >>> fit = pcd.fit(model, markets, pcd.MLE())
+    >>> print(round(fit.params["beta[prices]"]))
+    -2
+    >>> fit.auxiliary.index.tolist()
+    ['price[1]', 'price[w]', 'cholesky[xi]', 'cholesky[eta,xi]', 'cholesky[eta]']
     """
 
     integration: str = "sobol"
@@ -75,6 +84,14 @@ class DynamicMLE(LikelihoodSettings):
         If the agents have no nodes, how many values each random taste takes on a Gaussian grid. By default 3.
     form, start, bounds, starts, seed
         As for ``MLE``.
+
+    Examples
+    --------
+    Settings for ``pcd.fit`` on a table from ``pcd.simulate_durables(0.96)``, with a finer polynomial than the default:
+
+    >>> settings = pcd.DynamicMLE(0.96, periods="period", regions="region", degree=10)
+    >>> settings.discount, settings.form
+    (0.96, 'nested')
     """
 
     discount: float
@@ -87,11 +104,13 @@ class DynamicMLE(LikelihoodSettings):
         super().__post_init__()
         if not is_number(self.discount) or not 0 <= self.discount < 1:
             raise InputError(f"discount is {self.discount!r}. It must be at least 0 and below 1, like 0.96.")
-        for argument, kind in (("periods", str), ("regions", str | None)):
-            if not isinstance(getattr(self, argument), kind):
-                raise InputError(f"{argument} is {getattr(self, argument)!r}. Give the name of a column.")
-        for argument in ("degree", "nodes"):
-            if (value := getattr(self, argument)) is not None:
-                check_count(argument, value, 2)
-                if value > MOST_DEGREE:
-                    raise InputError(f"{argument} is {value}, and the limit is {MOST_DEGREE}. Lower it.")
+        if not isinstance(self.periods, str):
+            raise InputError(f"periods is {self.periods!r}. Give the name of a column.")
+        if not isinstance(self.regions, str | None):
+            raise InputError(f"regions is {self.regions!r}. Give the name of a column.")
+        for argument, value in (("degree", self.degree), ("nodes", self.nodes)):
+            if value is None:
+                continue
+            check_count(argument, value, 2)
+            if value > MOST_DEGREE:
+                raise InputError(f"{argument} is {value}, and the limit is {MOST_DEGREE}. Lower it.")

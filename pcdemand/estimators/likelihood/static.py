@@ -11,67 +11,75 @@ import numpy as np
 from pcdemand.engines.logit.engine import LogitEngine
 from pcdemand.engines.logit.share_constraints import share_equations
 from pcdemand.errors import InputError
-from pcdemand.estimators.estimate import Estimate, GMMSetup
-from pcdemand.estimators.gmm.estimator import check_constrained, check_suitable, draw_consumers
+from pcdemand.estimators.estimate import Estimate
 from pcdemand.estimators.gmm.standard_errors import describe_consumers
-from pcdemand.estimators.gmm.starting_values import make_bounds, place_start, two_stage
 from pcdemand.estimators.likelihood.error_density import ErrorDensity
 from pcdemand.estimators.likelihood.maximise import Likelihood, maximise
 from pcdemand.estimators.likelihood.settings import MLE
-from pcdemand.estimators.likelihood.standard_errors import describe
+from pcdemand.estimators.likelihood.standard_errors import build_estimate
+from pcdemand.estimators.logit_common.refusals import check_constrained, check_logit, check_nothing_to_draw
+from pcdemand.estimators.logit_common.search_space import make_bounds, place_start, two_stage_least_squares
 from pcdemand.model.formulas import INTERCEPT, DesignMatrix, find
+from pcdemand.model.integration import integrate
 from pcdemand.model.problem import Problem, first_collinear_column
 from pcdemand.runtime.arrays import Floats
 from pcdemand.solvers.program import Program
 
 
 def estimate(settings: MLE, problem: Problem) -> Estimate:
-    check_suitable(settings._gmm, problem, "MLE")
+    """Maximise the likelihood over ``theta``, the price equation and the errors' covariance."""
+    check_logit("MLE", problem)
+    check_nothing_to_draw(problem, settings.integration, settings.draws)
     check_model("MLE", problem)
-    bounds, searched = make_bounds(settings._gmm, problem)
-    engine = LogitEngine(problem, searched, draw_consumers(GMMSetup(problem, settings._gmm, None)))
+    bounds, searched = make_bounds(problem, settings.bounds, settings.integration)
+    consumers = integrate(problem.utility, settings.integration, settings.draws, np.random.default_rng(settings.seed))
+    engine = LogitEngine(problem, searched, consumers)
     likelihood = formulate(engine, bounds)
     theta = place_start(problem, np.zeros(len(problem.regressors)), settings.start, bounds)
     maximum = maximise(settings, problem, likelihood, theta, bounds)
-    shifters = likelihood.normal.shifters
-    names = () if shifters is None else shifters.names
-    terms = (INTERCEPT, *problem.utility.linear.names)
-    included = np.array([find(name, terms) is not None for name in names])
-    totals = np.add.reduceat(engine.consumers.weights, engine.consumers.offsets[:-1])
-    constant = log_odds_volume(problem, totals).sum()
-    result = describe("maximum likelihood", problem, likelihood.normal, maximum, constant, included)
+
+    shifters = likelihood.density.shifters
+    shifter_names = () if shifters is None else shifters.names
+    included = np.array([find(name, (INTERCEPT, *problem.utility.linear.names)) is not None for name in shifter_names])
+    constant = log_odds_volume(problem, np.add.reduceat(consumers.weights, consumers.offsets[:-1])).sum()
+    result = build_estimate("maximum likelihood", problem, likelihood.density, maximum, constant, included)
     return replace(result, facts=describe_consumers(engine, settings.integration) | result.facts)
 
 
 def formulate(engine: LogitEngine, bounds: Floats) -> Likelihood:
+    """The likelihood as a program, whose unknowns are ``delta`` and whose constraints are the share equations."""
     problem = engine.problem
-    size = len(engine.searched)
-    shifters = _shifters(problem)
-    linear = np.flatnonzero(problem.parameters.is_linear)
-    normal = ErrorDensity(problem, np.arange(len(problem.shares)), shifters)
-    check_rows(problem, normal)
+    n_theta = len(engine.searched)
+    shifters = _price_shifters(problem)
+    density = ErrorDensity(problem, np.arange(len(problem.shares)), shifters)
+    check_rows(problem, density)
 
-    def settle(x: Floats) -> Floats | None:
-        outcome = engine.solve(x[:size].copy())
-        return np.append(x[: normal.size], outcome.values[0]) if outcome.matched.all() else None
+    def solve_unknowns(x: Floats) -> Floats | None:
+        outcome = engine.solve(x[:n_theta].copy())
+        return np.append(x[: density.n_parameters], outcome.delta) if outcome.matched.all() else None
 
-    def begin(theta: Floats) -> Floats | None:
+    def complete_start(theta: Floats) -> Floats | None:
         """``beta`` is two-stage least squares, whatever its start."""
-        if (x := settle(np.concatenate([theta, normal.fit_prices(), np.ones(len(normal.roots))]))) is None:
+        x = solve_unknowns(np.concatenate([theta, density.fit_price_equation(), np.ones(len(density.root))]))
+        if x is None:
             return None
-        instruments = (problem.regressors if shifters is None else shifters).matrix
-        x[linear] += two_stage(problem.regressors.matrix, instruments, normal.errors(x)[:, 0])
-        x[:size] = np.clip(x[:size], *bounds)
-        x[normal.roots] = normal.fit_root(x)
+        instruments = problem.regressors if shifters is None else shifters
+        xi = density.errors(x)[:, 0]
+        beta = np.flatnonzero(problem.parameters.is_linear)
+        x[beta] += two_stage_least_squares(problem.regressors.matrix, instruments.matrix, xi)
+        x[:n_theta] = np.clip(x[:n_theta], *bounds)
+        x[density.root] = density.fit_root(x)
         return x
 
-    return Likelihood(
-        Program([share_equations(engine, normal.size, normal.shape, True), normal]), normal, settle, begin
-    )
+    shares = share_equations(engine, density.delta.start, density.shape, with_determinant=True)
+    return Likelihood(Program([shares, density]), density, solve_unknowns, complete_start)
 
 
 def log_odds_volume(problem: Problem, totals: Floats | float) -> Floats:
-    """By market, the log determinant of the shares in their log odds, for consumers of this total weight."""
+    """By market, the log determinant of the shares' Jacobian in their log odds, for weights that sum to ``totals``.
+
+    The program's share equations are in log odds, so this turns their determinant into that of the shares.
+    """
     products = problem.products
     return products.totals(np.log(problem.shares)) + np.log1p(-products.totals(problem.shares) / totals)
 
@@ -82,15 +90,19 @@ def check_model(name: str, problem: Problem) -> None:
     model = problem.model
     table = problem.products.table
     terms = problem.utility.linear.join(problem.utility.random)
-    for column in model.absorb[:1]:
+    if model.absorb:
+        column = model.absorb[0]
         raise InputError(
-            f"{name} cannot absorb {column!r}. If it has few values, put C({column}) in linear; else use pcd.GMM()."
+            f"{name} cannot absorb {column!r}. If it has few values, put C({column}) in linear; else use pcd.GMM() or "
+            "pcd.Tobit()."
         )
     prices = table.aliases("prices")
     outcomes = table.aliases("shares") | table.aliases("quantities")
+    declared = model.endogenous or ()
     for term, used in zip(terms.names, terms.variables, strict=True):
-        named = find(term, model.endogenous or ()) is not None or used & set(model.endogenous or ())
-        if used & outcomes or (named and not used & prices) or (used - prices) & set(model.endogenous or ()):
+        declared_without_prices = find(term, declared) is not None and not used & prices
+        has_other_endogenous_variable = bool((used - prices) & set(declared) or used & outcomes)
+        if declared_without_prices or has_other_endogenous_variable:
             raise InputError(
                 f"The term {term!r} is endogenous other than through prices, the only variable that {name} has an "
                 "equation for. If it is the price, say so with Markets' columns={'prices': ...}; else use pcd.GMM()."
@@ -101,23 +113,27 @@ def check_model(name: str, problem: Problem) -> None:
             )
 
 
-def check_rows(problem: Problem, normal: ErrorDensity) -> None:
-    if len(normal.rows) <= normal.size:
-        raise InputError(f"The likelihood has {len(normal.rows)} rows for {normal.size} parameters. Add markets.")
-    if normal.shifters is None:
+def check_rows(problem: Problem, density: ErrorDensity) -> None:
+    """Refuse too few rows, and a price equation that is collinear or fits exactly."""
+    if len(density.rows) <= density.n_parameters:
+        raise InputError(
+            f"The likelihood has {len(density.rows)} rows for {density.n_parameters} parameters. Add markets."
+        )
+    if density.shifters is None:
         return
-    names = normal.shifters.names
-    prices = problem.products.numbers("prices")[normal.rows]
-    if found := first_collinear_column(np.column_stack([normal.shifters.matrix, prices])):
-        others = ", ".join(repr(names[k]) for k in found[1])
-        if found[0] == len(names):
+    names = density.shifters.names
+    prices = problem.products.numbers("prices")[density.rows]
+    if collinear := first_collinear_column(np.column_stack([density.shifters.matrix, prices])):
+        column, earlier = collinear
+        others = ", ".join(repr(names[k]) for k in earlier)
+        if column == len(names):
             raise InputError(f"Prices are an exact combination of {others}, so they have no density. Check the data.")
         fault = f"is collinear with {others}" if others else "is zero in every row"
-        raise InputError(f"In the price equation, {names[found[0]]!r} {fault}. Remove it, or check the data.")
+        raise InputError(f"In the price equation, {names[column]!r} {fault}. Remove it, or check the data.")
 
 
-def _shifters(problem: Problem) -> DesignMatrix | None:
-    """The exogenous terms and the instruments, with an intercept unless they span one."""
+def _price_shifters(problem: Problem) -> DesignMatrix | None:
+    """The price equation's terms: the exogenous terms and the instruments, with an intercept unless they span one."""
     if not problem.endogenous:
         return None
     ones = np.ones((len(problem.shares), 1))

@@ -11,11 +11,11 @@ from helpers import at_start, prepared
 import pcdemand as pcd
 from applications.benchmarks.examples import CARS, CARS_GMM, CEREAL, CEREAL_GMM, MINIVANS, MINIVANS_GMM
 from pcdemand.estimators.gmm.covariance import weighting_root
-from pcdemand.estimators.gmm.objective import concentrated, whiten
+from pcdemand.estimators.gmm.objective import concentrated, weight_moments
 from pcdemand.estimators.gmm.optimal_instruments import optimal_columns
 from pcdemand.estimators.gmm.standard_errors import build_estimate
 
-pytestmark = pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")]
 
 NESTED_TERMS = ["1", "prices", "sugar"]
 CASES = {
@@ -106,7 +106,7 @@ def test_the_minivan_model_at_its_start(shared):
     updated = reference["at_start_after_initial_update"]
     theta[~moments.engine.searched] = updated["beta"] + updated["gamma"]
     np.testing.assert_allclose(second.point.theta, theta, atol=1e-7)
-    ours = whiten(moments, moments.at(theta), second.weighting)
+    ours = weight_moments(moments, moments.at(theta), second.weighting)
     assert_same(ours, updated, moments.engine.searched, setup.problem.products)
     np.testing.assert_allclose(first.point.predicted, reference["at_start"]["micro_model_values"], rtol=1e-9)
     micro = covariance.at(first.point)[-10:, -10:] / moments.n

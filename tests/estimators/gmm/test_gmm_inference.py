@@ -44,6 +44,7 @@ def test_the_three_tests_coincide_in_a_linear_model(products):
     np.testing.assert_allclose(table["p_value"], np.exp(-table["statistic"] / 2))
 
 
+@pytest.mark.slow
 def test_the_tests_nearly_agree_on_a_random_coefficient_and_reject_a_false_value(products):
     fit = pcd.fit(MIXED, pcd.Markets(products))
     near = fit.test(f"sigma[x1] = {fit.params['sigma[x1]'] + fit.std_errors['sigma[x1]']}")
@@ -68,6 +69,7 @@ def test_bad_restrictions_are_refused(products, restrictions, message):
         pcd.fit(PLAIN, pcd.Markets(products)).test(*restrictions)
 
 
+@pytest.mark.slow
 def test_the_hessian_is_the_objectives_second_difference(products):
     markets = pcd.Markets(products)
     fit = pcd.fit(MIXED, markets, pcd.GMM(1))
@@ -99,6 +101,7 @@ def test_absorbed_tastes_are_least_squares_on_estimated_dummies(products, others
         fit.absorbed_tastes("x2")
 
 
+@pytest.mark.slow
 def test_the_error_of_an_absorbed_taste_counts_unexplained_quality():
     rng = np.random.default_rng(0)
     products = pcd.simulate(n_markets=30, n_products=100, n_consumers=1).products
@@ -111,6 +114,7 @@ def test_the_error_of_an_absorbed_taste_counts_unexplained_quality():
     assert abs(taste["estimate"] - 0.5) < 3 * taste["std_error"] > 30 * taste["nevo_std_error"]
 
 
+@pytest.mark.slow
 def test_a_surveys_covariance_is_that_of_simulated_surveys():
     """A conditional average and a function, in markets of different sizes."""
     agents, rng = make_agents(range(8), 16), np.random.default_rng(0)
@@ -146,10 +150,11 @@ def test_a_surveys_covariance_is_that_of_simulated_surveys():
     np.testing.assert_allclose(np.sqrt(np.diag(implied)), [*surveys.std(axis=1), 0.3], rtol=0.05)
     step = np.eye(5)[4] * 1e-5
     up, down = (covariance.moments.mean(covariance.moments.at(theta + sign * step)) for sign in (1, -1))
-    np.testing.assert_allclose(covariance.moments.slopes(point)[-3:, 4], (up - down)[-3:] / 2e-5, rtol=1e-6)
+    np.testing.assert_allclose(covariance.moments.jacobian(point)[-3:, 4], (up - down)[-3:] / 2e-5, rtol=1e-6)
     assert pd.Series(implied[2, :2]).eq(0).all()
 
 
+@pytest.mark.slow
 def test_a_survey_covers_markets_where_its_choice_is_not_sold():
     agents, products = make_agents(range(8), 16), logit_products(8).eval("new = market_ids == 0")
     moment = pcd.MicroMoment("income", 0, chosen="new", observations=4000)

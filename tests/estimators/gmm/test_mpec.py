@@ -10,11 +10,11 @@ from helpers import MIXED, PLAIN, at_start, logit_products, make_agents, prepare
 import pcdemand as pcd
 from pcdemand.cli import commands
 from pcdemand.engines.logit.sparse_derivatives import SeparableFunction
-from pcdemand.estimators.gmm import mpec, settings
+from pcdemand.estimators.gmm import mpec
 from pcdemand.estimators.gmm.objective import concentrated
 from pcdemand.solvers import mpec as mpec_solver
 
-pytestmark = pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")]
 
 
 # One model has every feature, since each new shape takes seconds to compile.
@@ -108,7 +108,7 @@ def test_an_interrupt_passes_through_ipopt(markets, monkeypatch):
 
 
 def test_without_casadi_scipy_is_the_default_and_a_spec_runs(markets, monkeypatch, tmp_path, capsys):
-    monkeypatch.setattr(settings, "find_spec", lambda _: None)
+    monkeypatch.setattr("pcdemand.solvers.program.find_spec", lambda _: None)
     markets.products.to_csv(tmp_path / "products.csv", index=False)
     markets.agents.to_csv(tmp_path / "agents.csv", index=False)
     keys = "linear", "random", "shock", "tastes", "nests", "instruments"

@@ -11,11 +11,12 @@ import pcdemand as pcd
 from pcdemand.estimators.estimate import Chains
 from pcdemand.estimators.gmm import cue_jax, nuts
 from pcdemand.estimators.gmm.covariance import weighting_root
-from pcdemand.estimators.gmm.objective import concentrated, whiten
+from pcdemand.estimators.gmm.objective import concentrated, weight_moments
 
 pytestmark = pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")
 
 
+@pytest.mark.slow
 def test_the_traced_objective_and_its_reverse_gradient_match_the_search():
     """With supply, fixed effects, a micro moment, clusters, and markets that fill no whole batch."""
     agents = make_agents(range(21), 16).assign(nodes0=lambda table: table["income"])
@@ -30,7 +31,7 @@ def test_the_traced_objective_and_its_reverse_gradient_match_the_search():
     settings = pcd.GMM(start=dict(simulation.truth), cluster="market_ids")
     _, covariance, theta = prepared(model, pcd.Markets(simulation.products.iloc[3:], agents), settings)
     moments, searched = covariance.moments, covariance.moments.engine.searched
-    reference = whiten(moments, moments.at(theta), weighting_root(covariance.at(moments.at(theta)), moments.n))
+    reference = weight_moments(moments, moments.at(theta), weighting_root(covariance.at(moments.at(theta)), moments.n))
 
     def plain(change):
         at, weighting = theta.copy(), reference.weighting
@@ -38,16 +39,17 @@ def test_the_traced_objective_and_its_reverse_gradient_match_the_search():
         for _ in range(2):
             point = concentrated(moments, weighting).evaluate(at).point
             weighting = weighting_root(covariance.at(point), moments.n)
-        return whiten(moments, point, weighting).objective
+        return weight_moments(moments, point, weighting).objective
 
     with jax.enable_x64():
         traced = jax.jit(jax.value_and_grad(cue_jax.objective), static_argnums=2)
-        value, gradient = traced(theta[searched] + 0.05, *cue_jax.describe_objective(covariance, reference))
+        value, gradient = traced(theta[searched] + 0.05, *cue_jax.make_arguments(covariance, reference))
     assert float(value) == pytest.approx(plain(0.05), rel=1e-9)
     differences = [(plain(0.05 + step) - plain(0.05 - step)) / 2e-5 for step in 1e-5 * np.eye(2)]
     np.testing.assert_allclose(gradient, differences, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_draws_follow_the_quasi_posterior_up_to_a_bound():
     markets, grid = pcd.Markets(logit_products(16)), {"integration": "product", "draws": 9}
     best = pcd.fit(MIXED, markets, pcd.CUE(**grid))
@@ -62,7 +64,11 @@ def test_the_draws_follow_the_quasi_posterior_up_to_a_bound():
     assert fit.converged and row["r_hat"] < 1.05 and row["basis"] == "quasi-posterior" and fit.chains.shape == (2000, 1)
     assert abs(row["estimate"] - mean) < 4 * deviation / np.sqrt(row["effective_size"])
     assert row["std_error"] == pytest.approx(deviation, rel=4 / np.sqrt(2 * row["effective_size"]))
-    assert row["lower"] == pytest.approx(fit.chains["sigma[x1]"].quantile(0.025)) and row["lower"] > centre - error / 2
+    # The interval holds 95% of the quadrature's mass, up to the chains' error in a tail's probability.
+    edges = centre + error * (np.arange(21) / 4 - 0.5)
+    mass_below = np.interp([row["lower"], row["upper"]], edges, np.append(0, np.cumsum(weights)) / weights.sum())
+    np.testing.assert_allclose(mass_below, [0.025, 0.975], atol=4 * np.sqrt(0.025 * 0.975 / row["effective_size"]))
+    assert fit.chains["sigma[x1]"].min() > centre - error / 2
     np.testing.assert_allclose(fit.std_errors.iloc[:3], best.std_errors.iloc[:3], rtol=0.1)
     assert (
         "4 chains of 500 draws" in fit.summary() and not warned(fit, "diverged") and set(TRUTH) == set(fit.params.index)
@@ -71,9 +77,9 @@ def test_the_draws_follow_the_quasi_posterior_up_to_a_bound():
 
 def test_chains_that_disagree_or_diverge_are_a_failure():
     chains = Chains(np.ones(2, bool), np.zeros((4, 500, 2)), np.array([1.0, 1.2]), np.array([900, 30]))
-    failed, doubts = nuts._judge(chains, ["rho", "sigma[x1]"], 25)
-    assert "disagree about sigma[x1] " in failed[0] and "25 of 2,000 moves diverged" in failed[1]
-    assert "under 400 for sigma[x1]." in doubts[0]
+    failures, warnings, _ = nuts.check_chains(chains, ["rho", "sigma[x1]"], 25)
+    assert "disagree about sigma[x1] " in failures[0] and "25 of 2,000 moves diverged" in failures[1]
+    assert "under 400 for sigma[x1]." in warnings[0]
 
 
 def test_a_linear_model_leaves_nothing_to_sample():

@@ -13,10 +13,9 @@ from scipy import special, stats
 
 import pcdemand as pcd
 from pcdemand.cli import commands
-from pcdemand.engines.logit.bellman import Durable
 from pcdemand.engines.logit.chebyshev import Grid, interpolate
 from pcdemand.estimators.likelihood import dynamic
-from pcdemand.estimators.likelihood.panel import read_panel, read_types
+from pcdemand.estimators.likelihood.panel import read_panel
 from pcdemand.model.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")
@@ -47,14 +46,14 @@ def with_types(products):
 def at_truth(model, markets, discount, degree):
     problem, settings = Problem.of(model, markets, estimating=False), dataclasses.replace(SETTINGS, discount=discount)
     panel = read_panel(settings, problem)
-    lines = panel.lines(problem.utility.linear, ""), panel.lines(problem.utility.random, "")
-    good = Durable(discount, *read_types(settings, problem), *lines)
+    good = dynamic.describe_good(settings, problem, panel)
     likelihood, grid = dynamic.formulate(problem, panel, good, dynamic.Approximation(degree, 5, 3))
-    x = np.zeros(likelihood.normal.shape[1])
-    x[: likelihood.normal.size] = [4, 3, -1, *[0.5] * (model is TWO_TYPES), *AUXILIARY]
-    return problem, panel, likelihood, grid, likelihood.settle(x)
+    x = np.zeros(likelihood.density.shape[1])
+    x[: likelihood.density.n_parameters] = [4, 3, -1, *[0.5] * (model is TWO_TYPES), *AUXILIARY]
+    return problem, panel, likelihood, grid, likelihood.solve_unknowns(x)
 
 
+@pytest.mark.slow
 def test_the_bellman_equation_is_a_plain_expectation_with_exact_derivatives(products):
     """With cross effects between prices, unequal variances, and a linear value of waiting."""
     _, _, likelihood, grid, x = at_truth(MODEL, pcd.Markets(products), 0.96, 8)
@@ -79,6 +78,7 @@ def test_the_polynomials_interpolate_in_other_dimensions(dimensions):
         np.testing.assert_allclose(jax.jit(interpolate)(coefficients, points, *grid[1:]), (points @ slopes) ** 3)
 
 
+@pytest.mark.slow
 def test_one_type_is_recovered_in_both_forms(products, fit, tmp_path):
     table = pd.concat([fit.tidy(), fit.auxiliary])
     assert fit.converged and not fit.warnings and table["std_error"].max() < 0.5
@@ -96,6 +96,7 @@ def test_one_type_is_recovered_in_both_forms(products, fit, tmp_path):
     assert (abs(other - fit.params) < 1e-3 * fit.std_errors).all()
 
 
+@pytest.mark.slow
 def test_no_static_answer_is_given(products, fit, tmp_path):
     for question in (
         fit.own_elasticities,
@@ -111,26 +112,28 @@ def test_no_static_answer_is_given(products, fit, tmp_path):
             question()
 
 
+@pytest.mark.slow
 def test_a_coarse_approximation_and_persistent_quality_are_flagged(products, monkeypatch):
     """A box that is far too wide makes the usual polynomials coarse."""
-    span = dynamic._span
-    monkeypatch.setattr(dynamic, "_span", lambda *given: span(*given[:3], 30 if given[3] == 3 else 4))
+    span = dynamic._price_range
+    monkeypatch.setattr(dynamic, "_price_range", lambda *given: span(*given[:3], 30 if given[3] == 3 else 4))
     lasting = np.exp(np.random.default_rng(0).normal(0, 0.7, 10) - 2)[products["region"]]
     fit = pcd.fit(MODEL, pcd.Markets(products.assign(shares=products["shares"] * lasting)), SETTINGS)
     assert warned(fit, "Raise degree and nodes") and warned(fit, "with its last value")
 
 
+@pytest.mark.slow
 def test_two_types_in_ragged_regions_have_the_plain_likelihood():
     products = pcd.simulate_durables(0.9, {-1: 0.7, -0.5: 0.3}, n_regions=3, n_periods=6).query("market_ids < 16")
     problem, panel, likelihood, grid, x = at_truth(TWO_TYPES, with_types(products), 0.9, 10)
-    normal = likelihood.normal
+    density = likelihood.density
 
     # At the truth, the inversion finds the xi that another method simulated.
-    xi = x[normal.delta] - problem.utility.linear.matrix @ [4, 3, -1]
+    xi = x[density.delta] - problem.utility.linear.matrix @ [4, 3, -1]
     np.testing.assert_allclose(xi, products["xi"], atol=5e-3)
 
     unit = 0.999 * (2 * (panel.prices - grid.lower) / (grid.upper - grid.lower) - 1)
-    waiting = np.array([chebyshev.chebval2d(*unit.T, own) for own in x[normal.delta.stop :].reshape(2, 11, 11)])
+    waiting = np.array([chebyshev.chebval2d(*unit.T, own) for own in x[density.delta.stop :].reshape(2, 11, 11)])
     total, left = 0, None
     for m, prices in enumerate(panel.prices):
         left, own = np.array([0.7, 0.3]) if m % 6 == 0 else left, xi[2 * m : 2 * m + 2]
@@ -145,7 +148,7 @@ def test_two_types_in_ragged_regions_have_the_plain_likelihood():
             total += stats.multivariate_normal(cov=[[1, 0.5], [0.5, 1]]).logpdf(errors).sum()
             total -= np.log(np.linalg.det(left @ differences(chances, own, np.eye(2))[1:]))
         left = left * chances(own)[:, 0] / (left @ chances(own)[:, 0])
-    constant = dynamic.log_odds_volume(problem, 1.0)[panel.pairs[1]].sum()
+    constant = dynamic.log_odds_volume(problem, 1.0)[panel.later].sum()
     assert likelihood.program.values(x)[0] + constant == pytest.approx(-total, abs=1e-6)
     assert_exact(likelihood.program.terms[1], x)
 

@@ -12,10 +12,9 @@ from scipy import linalg, stats
 import pcdemand as pcd
 from pcdemand.cli import commands
 from pcdemand.engines.logit.engine import LogitEngine
-from pcdemand.estimators.estimate import GMMSetup
-from pcdemand.estimators.gmm.estimator import draw_consumers
-from pcdemand.estimators.gmm.starting_values import make_bounds
 from pcdemand.estimators.likelihood import maximise, static
+from pcdemand.estimators.logit_common.search_space import make_bounds
+from pcdemand.model.integration import integrate
 from pcdemand.model.problem import Problem
 from pcdemand.solvers import nested_fixed_point
 
@@ -33,12 +32,13 @@ def fit(products):
 
 
 def formulated(markets):
-    problem, settings = Problem.of(MIXED, markets), pcd.GMM()
-    bounds, searched = make_bounds(settings, problem)
-    engine = LogitEngine(problem, searched, draw_consumers(GMMSetup(problem, settings, None)))
+    problem = Problem.of(MIXED, markets)
+    bounds, searched = make_bounds(problem, {}, "sobol")
+    engine = LogitEngine(problem, searched, integrate(problem.utility, "sobol", None, np.random.default_rng(0)))
     return engine, static.formulate(engine, bounds)
 
 
+@pytest.mark.slow
 def test_it_recovers_the_truth_and_answers_as_a_static_fit(products, fit):
     assert fit.converged and not fit.warnings and fit.std_errors.max() < 0.2
     assert (abs(fit.params - pd.Series(TRUTH)) < 3.5 * fit.std_errors).all()
@@ -51,6 +51,7 @@ def test_it_recovers_the_truth_and_answers_as_a_static_fit(products, fit):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["ipopt", "trust-constr"])
 def test_the_two_forms_agree(products, fit, solver, monkeypatch):
     monkeypatch.setattr(maximise, "default_solver", lambda: solver)
@@ -59,6 +60,7 @@ def test_the_two_forms_agree(products, fit, solver, monkeypatch):
     assert (abs(other.params - fit.params) < 1e-3 * fit.std_errors).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["nested", "mpec"])
 def test_a_bound_that_binds_is_reported(products, fit, form):
     bounded = pcd.fit(
@@ -69,12 +71,14 @@ def test_a_bound_that_binds_is_reported(products, fit, form):
     assert ("2 of 2 reached" in bounded.summary()) == (form == "nested")
 
 
+@pytest.mark.slow
 def test_derivatives_are_exact(products):
     likelihood = formulated(pcd.Markets(products))[1]
-    x = likelihood.begin(np.array([0, 0, 0, 1.0]))
+    x = likelihood.complete_start(np.array([0, 0, 0, 1.0]))
     assert_exact(likelihood.program, x + np.random.default_rng(0).normal(0, 0.01, len(x)))
 
 
+@pytest.mark.slow
 def test_the_density_of_two_shares_integrates_to_one(products):
     """Each cell of a grid over the shares' log odds is a market. One wide market keeps the compiled shapes."""
     axis = np.linspace(-6.5, 6.5, 22)
@@ -85,7 +89,7 @@ def test_the_density_of_two_shares_integrates_to_one(products):
     engine, likelihood = formulated(
         pcd.Markets(pd.concat([products.query("market_ids == 0"), cells], ignore_index=True))
     )
-    x = likelihood.settle(np.array([0, 0, 0, 2.0, 0, 0, 0, 0, 0, 1.5, 0, 1]))
+    x = likelihood.solve_unknowns(np.array([0, 0, 0, 2.0, 0, 0, 0, 0, 0, 1.5, 0, 1]))
     pieces, volumes = likelihood.program.terms[0], np.empty(1 + n)
     for batch, block in zip(engine.batches, pieces.blocks(0, x), strict=True):
         volumes[batch.ids] = block[:, 0]
@@ -94,9 +98,10 @@ def test_the_density_of_two_shares_integrates_to_one(products):
     areas = shares.prod(axis=1) * (1 - shares.sum(axis=1)) * (axis[1] - axis[0]) ** 2
     assert density / volumes @ areas == pytest.approx(1, abs=0.005)
     assert density * volumes @ areas < 0.01
-    assert likelihood.program.values(x)[0] == pytest.approx(pieces.values(x)[0] + likelihood.normal.values(x)[0])
+    assert likelihood.program.values(x)[0] == pytest.approx(pieces.values(x)[0] + likelihood.density.values(x)[0])
 
 
+@pytest.mark.slow
 def test_plain_logit_is_liml_or_least_squares(products):
     y, x, z = matrices(products)
     both, logs = np.column_stack([y, x[:, 2]]), np.log(products["shares"])
@@ -130,6 +135,7 @@ def test_errors_that_break_the_assumptions_are_flagged(products):
         assert warned(pcd.fit(PLAIN, markets, pcd.MLE()), words)
 
 
+@pytest.mark.slow
 def test_a_search_that_fails_or_is_not_identified_says_so(products, monkeypatch):
     model = pcd.Model(PLAIN.linear, shock="logit", instruments="w")
     fit = pcd.fit(model, pcd.Markets(products.assign(w=products["x3"])), pcd.MLE())
@@ -142,6 +148,7 @@ def test_a_search_that_fails_or_is_not_identified_says_so(products, monkeypatch)
     assert not pcd.fit(MIXED, pcd.Markets(products), pcd.MLE()).converged
 
 
+@pytest.mark.slow
 def test_a_spec_runs(products, fit, tmp_path):
     products.to_csv(tmp_path / "products.csv", index=False)
     (tmp_path / "mle.toml").write_text(
