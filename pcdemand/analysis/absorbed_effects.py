@@ -198,6 +198,6 @@ def never_sold_warnings(totals: Floats) -> list[str]:
     if not count:
         return []
     return [
-        f"{count:,} rows belong to an absorbed group whose fitted shares are all zero. Its effect is minus infinity, "
-        "so their shares are zero."
+        f"{count:,} rows belong to an absorbed group whose fitted shares are all zero or censored. Its effect is "
+        "minus infinity, so their shares are zero."
     ]

@@ -12,7 +12,7 @@ from pcdemand.errors import InputError
 from pcdemand.estimators.estimate import Estimate
 from pcdemand.model.fixed_effects import FixedEffects
 from pcdemand.model.problem import Problem
-from pcdemand.runtime.arrays import Floats
+from pcdemand.runtime.arrays import Flags, Floats
 
 CALIBRATION = "calibration"
 
@@ -102,12 +102,17 @@ class FittedModel:
         with np.errstate(invalid="ignore"):
             return columns["delta"] - columns["xi"] - self.x_beta
 
+    @property
+    def _uncensored(self) -> Flags:
+        """The rows that sold, less any shares so thin that the estimator censored them."""
+        return ~(self.original or self).estimate.columns["censored"]
+
     @cached_property
     def effects(self) -> AbsorbedEffects:
         """The estimator's own, of a model that absorbs some."""
         problem = self.problem
         groups = [Groups(column, problem.products) for column in problem.model.absorb]
-        return AbsorbedEffects(groups, problem.products, self.effect_totals, ~problem.censored)
+        return AbsorbedEffects(groups, problem.products, self.effect_totals, self._uncensored)
 
     @cached_property
     def quantity_effects(self) -> AbsorbedEffects:
@@ -160,7 +165,7 @@ class FittedModel:
             change = np.where(np.isfinite(delta_change), delta_change, 0) - (
                 markets.characteristics.x_beta - self.x_beta
             )
-            moved = AbsorbedEffects(markets.absorbed.groups, problem.products, totals + change, ~problem.censored)
+            moved = AbsorbedEffects(markets.absorbed.groups, problem.products, totals + change, self._uncensored)
             totals = moved.fitted_totals()
         estimate = replace(_unestimated("a draw", markets, theta, totals), normal_errors=self.estimate.normal_errors)
         return FittedModel(problem, estimate, markets, self.original or self)

@@ -62,7 +62,7 @@ class Estimate:
     """An estimator's result. The fields without a default are enough for all that a ``Fit`` answers.
 
     ``columns`` must have ``delta``, ``xi`` and ``censored``. Wherever ``delta - xi - X beta`` is finite, it is taken as
-    the sum of that row's absorbed effects. A group with no such row and no sale has an effect of minus infinity.
+    the sum of that row's absorbed effects. A group with no such row, if it is all censored, gets minus infinity.
     """
 
     method: str  #: in words, for the summary's title

@@ -55,9 +55,11 @@ def test_no_edit_changes_nothing_and_a_duplicate_adds_surplus_only_through_a_sho
     doubled = fit.counterfactual(pd.concat([products, products.iloc[[0]].assign(product_ids="copy")]))
     before, after = doubled.markets.loc[0, ["surplus_before", "surplus"]]
     shares = doubled.products.set_index("product_ids")["shares"]
-    assert not doubled.warnings and shares["a"] == pytest.approx(shares["copy"], rel=0.02)
+    assert not doubled.warnings
+    assert shares["a"] == pytest.approx(shares["copy"], rel=0.02)
     if shock == "none":
-        assert after == before and 2 * shares["a"] == pytest.approx(products["shares"][0])
+        assert after == before
+        assert 2 * shares["a"] == pytest.approx(products["shares"][0])
     else:
         assert after == pytest.approx(counted_surplus(shock, fit, [*np.flatnonzero(products["shares"]), 0]), rel=0.01)
         assert after > before
@@ -84,8 +86,11 @@ def test_intervals_contain_every_censored_outcome_and_their_ends_are_attained(sh
         grid.append(gather(fit.counterfactual(known, costs="cost"), ""))
     lower, upper = gather(result, "_lower"), gather(result, "_upper")
     noise = 1e-7 if shock == "none" else 2e-3  # an added product has its own draws of the shock
-    assert (products["shares"][3:] == 0).all() and (upper[3:5] > 0.01).all() and result.products["shares"].isna().any()
-    assert (grid >= lower - noise).all() and (grid <= upper + noise).all()
+    assert (products["shares"][3:] == 0).all()
+    assert (upper[3:5] > 0.01).all()
+    assert result.products["shares"].isna().any()
+    assert (grid >= lower - noise).all()
+    assert (grid <= upper + noise).all()
     monotone = [0, 1, 2, 3, 4, -1]
     np.testing.assert_allclose(np.min(grid, axis=0)[monotone], lower[monotone], atol=noise)
     np.testing.assert_allclose(np.max(grid, axis=0)[monotone], upper[monotone], atol=noise)
@@ -98,7 +103,8 @@ def test_removing_a_product_gives_bounds_on_diversion():
     for end in ("lower", "upper"):
         gains = (counted[f"shares_{end}"] - counted["shares_before"]) / products["shares"][0]
         np.testing.assert_allclose(removal.loc[list("bcde"), end], gains, atol=1e-7)
-    assert removal.loc["d", "lower"] == 0 and removal.loc["d", "upper"] > 0.3
+    assert removal.loc["d", "lower"] == 0
+    assert removal.loc["d", "upper"] > 0.3
 
 
 def plain(shares, price=-1, **columns):
@@ -162,7 +168,8 @@ def test_no_firm_gains_by_leaving_a_simulated_equilibrium(shock):
     merged = products.assign(firm_ids=[0, 1, 0])
     result = fit.counterfactual(merged, equilibrium=True, tax=0.05)
     prices, profits = result.products["prices"], result.firms["profits"].loc[0]
-    assert result.markets["converged"].all() and (prices > products["prices"] + 0.1)[[0, 2]].all()
+    assert result.markets["converged"].all()
+    assert (prices > products["prices"] + 0.1)[[0, 2]].all()
     for j, step in itertools.product(range(3), (-0.03, 0.03)):
         moved = fit.counterfactual(merged.assign(prices=prices + step * np.eye(3)[j]), tax=0.05)
         assert moved.firms["profits"].loc[0, merged["firm_ids"][j]] < profits[merged["firm_ids"][j]]
@@ -199,7 +206,8 @@ def test_a_logit_equilibrium_with_new_owners_cost_shifters_and_a_tax_matches_a_f
         result.products[["prices", "shares"]], fresh.products[["prices", "shares"]], rtol=1e-7
     )
     np.testing.assert_allclose(result.markets["taxes"], 0.1 * result.markets["inside_share"])
-    assert result.surplus_unit == "utility" and "after, least" in result.summary()
+    assert result.surplus_unit == "utility"
+    assert "after, least" in result.summary()
 
 
 def test_held_prices_stay_and_proportional_taxes_and_passthrough_meet_the_conditions():
@@ -222,7 +230,8 @@ def test_identical_rivals_have_no_equilibrium_and_it_is_said():
     doubled = pd.concat([products, products.iloc[[0]].assign(product_ids="copy", firm_ids=9)], ignore_index=True)
     with pytest.warns(pcd.FitWarning, match="No prices met the first-order conditions"):
         result = fit.counterfactual(doubled, equilibrium=True)
-    assert result.products["prices"].isna().all() and not result.markets["converged"].any()
+    assert result.products["prices"].isna().all()
+    assert not result.markets["converged"].any()
 
 
 def test_an_edit_counts_under_either_name_of_a_mapped_column():

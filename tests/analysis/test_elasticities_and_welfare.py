@@ -136,8 +136,10 @@ def test_a_zero_shares_elasticity_is_missing_with_its_reason():
     fit = pcd.calibrate(simulation.model, simulation.markets, simulation.truth)
     with pytest.warns(pcd.FitWarning, match="products have a zero share"):
         own = fit.own_elasticities()
-    assert own.isna().equals(simulation.products["shares"] == 0) and "zero share" in own.attrs["missing"]
-    assert (own.dropna() < 0).all() and fit.surplus().notna().all()
+    assert own.isna().equals(simulation.products["shares"] == 0)
+    assert "zero share" in own.attrs["missing"]
+    assert (own.dropna() < 0).all()
+    assert fit.surplus().notna().all()
     assert (fit.products["xi"] > simulation.products["xi"] - 0.1)[fit.products["censored"]].all()
 
 
@@ -155,9 +157,8 @@ def test_the_bootstrap_of_a_linear_answer_is_the_delta_method():
     fit = pcd.fit(PLAIN, pcd.Markets(products))
     row = fit.bootstrap(lambda drawn: drawn.own_elasticities().mean(), draws=200).iloc[0]
     exact = fit.std_errors["beta[prices]"] * products.eval("prices * (1 - shares)").mean()
-    assert (
-        row["std_error"] == pytest.approx(exact, rel=3 / np.sqrt(400)) and row["lower"] < row["estimate"] < row["upper"]
-    )
+    assert row["std_error"] == pytest.approx(exact, rel=3 / np.sqrt(400))
+    assert row["lower"] < row["estimate"] < row["upper"]
 
 
 @pytest.mark.slow

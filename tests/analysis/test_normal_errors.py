@@ -164,3 +164,16 @@ def test_other_fits_have_no_expected_value_and_no_chance_of_a_zero():
     assert "shares_expected" not in plain.counterfactual(table).products
     with pytest.raises(pcd.InputError, match="needs a distribution of xi, and a fit by calibration has none"):
         plain.predict_zeros(table)
+
+
+def test_a_group_of_shares_that_the_estimator_censored_counts_as_never_sold():
+    table = pd.DataFrame({"market_ids": [0, 0, 1, 1], "product_ids": list("abab"), "prices": 1.0})
+    table = table.assign(shares=[0.3, 1e-6, 0.2, 1e-6])
+    model = pcd.Model("0 + prices", shock="logit", absorb="product_ids")
+    calibrated = fitted_model(pcd.calibrate(model, pcd.Markets(table), {"beta[prices]": -1}))
+    thin = (table["shares"] < 1e-5).to_numpy()
+    columns = calibrated.estimate.columns
+    columns = columns | {"xi": np.where(thin, np.inf, columns["xi"]), "censored": thin}
+    fit = pcd.Fit(calibrated.problem, dataclasses.replace(calibrated.estimate, columns=columns))
+    assert fit.effects["product_ids"]["b"] == -np.inf
+    assert (fit.predict(table) == 0).tolist() == thin.tolist()

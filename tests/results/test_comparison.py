@@ -40,7 +40,8 @@ def test_each_measure_is_what_the_fit_itself_answers(zeros):
     fits, markets, held, comparison = zeros
     table, products = comparison.to_frame().set_index(["fit", "quantity"]), markets.products
     pure, logit, sold = table.loc["pure"], table.loc[AWKWARD, "estimate"], products["shares"] > 0
-    assert pure.loc["used as zeros", "estimate"] == (~sold).sum() and logit["used as zeros"] == 0
+    assert pure.loc["used as zeros", "estimate"] == (~sold).sum()
+    assert logit["used as zeros"] == 0
     assert logit["mean own elasticity"] == pytest.approx(fits[AWKWARD].own_elasticities()[sold].mean())
     assert logit["beta[x1]"] == pytest.approx(fits[AWKWARD].params["beta[x1]"] / -fits[AWKWARD].params["beta[prices]"])
     without = (
@@ -72,11 +73,14 @@ def test_labels_stay_text_in_every_form(zeros, tmp_path):
     comparison.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     for text in (page, comparison._repr_html_()):
-        assert "<script" not in text and "&lt;script&gt;" in text
+        assert "<script" not in text
+        assert "&lt;script&gt;" in text
     assert page.count('src="data:image/png') == 2 == len(re.findall(r"(src|href)=", page))
-    assert r"=\textless{}script" in comparison.to_latex() and r"5\% \& \$x\_1\$" in comparison.to_latex()
+    assert r"=\textless{}script" in comparison.to_latex()
+    assert r"5\% \& \$x\_1\$" in comparison.to_latex()
     assert set(pd.read_csv(io.StringIO(comparison.to_csv()))["fit"]) == {"pure", "doubled", f"'{AWKWARD}"}
-    assert AWKWARD in comparison.summary() and "<td>" in zeros[0]["pure"]._repr_html_()
+    assert AWKWARD in comparison.summary()
+    assert "<td>" in zeros[0]["pure"]._repr_html_()
     with pytest.raises(pcd.InputError, match="would be overwritten"):
         zeros[0]["pure"].report(tmp_path / "report.html")
     zeros[0]["pure"].report(tmp_path / "report.html", overwrite=True)
@@ -104,9 +108,9 @@ def test_the_command_compares_specs(zeros, tmp_path, monkeypatch, capsys):
         model = 'model = {linear = "1 + x1 + prices", shock = "logit", instruments = "w"}'
         (tmp_path / f"{name}.toml").write_text(f'{model}\n[data]\nproducts = "products.csv"\nzeros = {treatment}')
     command = ["compare", "dropped.toml", "laplace.toml", "--held-out", "later.csv", "--out", "out"]
-    assert cli.main(command) == 0 and "Held-out markets" in capsys.readouterr().out
+    assert cli.main(command) == 0
+    assert "Held-out markets" in capsys.readouterr().out
     used = pd.read_csv("out/comparison.csv").query("quantity == 'rows used'")["estimate"]
-    assert (
-        used.tolist() == [(zeros[1].products["shares"] > 0).sum(), 48] and (tmp_path / "out/comparison.html").exists()
-    )
+    assert used.tolist() == [(zeros[1].products["shares"] > 0).sum(), 48]
+    assert (tmp_path / "out/comparison.html").exists()
     assert cli.main(command) == 2

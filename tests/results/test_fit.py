@@ -29,9 +29,12 @@ def test_the_summary_says_what_was_done(fit, products):
     summary = fit.summary()
     assert f"{(products['shares'] == 0).mean():.1%} zero shares" in summary
     assert "beta[prices] = -1 sets the scale" in summary
-    assert "clustered by market" in summary and f"{fit.conf_int().iloc[0, 1]:.4g}" in summary
+    assert "clustered by market" in summary
+    assert f"{fit.conf_int().iloc[0, 1]:.4g}" in summary
     assert f"p-value {fit.specification_test()['p_value']:.3f}" in summary
-    assert fit.converged and fit.warnings == () and "Warning" not in summary
+    assert fit.converged
+    assert fit.warnings == ()
+    assert "Warning" not in summary
 
 
 def test_tables_agree_with_the_particles(fit, products):
@@ -39,7 +42,8 @@ def test_tables_agree_with_the_particles(fit, products):
     np.testing.assert_allclose(fit.params.drop("beta[prices]"), fit.particles.mean())
     inner, outer = fit.identified_set(), fit.conf_int()
     nested = np.column_stack([outer["lower"], inner["lower"], fit.params, inner["upper"], outer["upper"]])
-    assert (np.diff(nested) >= 0).all() and pd.Series(SMALL_TRUTH).between(outer["lower"], outer["upper"]).all()
+    assert (np.diff(nested) >= 0).all()
+    assert pd.Series(SMALL_TRUTH).between(outer["lower"], outer["upper"]).all()
     assert fit.tidy().loc["beta[prices]"].tolist() == [-1, 0, -1, -1, "fixed", 0]
     linear = fit.params["beta[1]"] + fit.params["beta[x1]"] * products["x1"] - products["prices"]
     pd.testing.assert_series_equal(fit.products["delta"] - fit.products["xi"], linear)
@@ -55,7 +59,9 @@ def test_a_fit_cannot_be_changed(fit):
         table.iloc[0] = 7
     with pytest.raises(dataclasses.FrozenInstanceError):
         fit.objective = 0
-    assert fit.summary() == before and fit.bounds.iloc[0, 0] != 7 and fit.path.iloc[0, 0] != 7
+    assert fit.summary() == before
+    assert fit.bounds.iloc[0, 0] != 7
+    assert fit.path.iloc[0, 0] != 7
 
 
 def test_plots_draw_the_fits_own_numbers(fit, tmp_path):
@@ -76,8 +82,10 @@ def test_a_bound_that_cuts_off_the_truth_is_warned_of(products):
             pcd.Markets(products),
             pcd.SMC(64, 64, {"beta[x1]": (2, None), "sigma[x2]": (None, 9)}, progress=False),
         )
-    assert fit.bounds.loc["sigma[x2]"].tolist() == [0, 9] and fit.particles["beta[x1]"].min() >= 2
-    assert warned(fit, "beta[x1] pile against its lower bound") and fit.conf_int().loc["beta[x1]", "lower"] == -np.inf
+    assert fit.bounds.loc["sigma[x2]"].tolist() == [0, 9]
+    assert fit.particles["beta[x1]"].min() >= 2
+    assert warned(fit, "beta[x1] pile against its lower bound")
+    assert fit.conf_int().loc["beta[x1]", "lower"] == -np.inf
     assert tuple(str(warning.message) for warning in raised) == fit.warnings
     assert fit.summary().count("Warning:") == len(fit.warnings)
 
@@ -94,7 +102,8 @@ def test_a_parameter_with_too_little_effect_is_not_identified(products):
     model = dataclasses.replace(SMALL_MODEL, demographics={"x1": "income"})
     markets = pcd.Markets(products, make_agents(range(100), 4))
     fit = quiet_fit(model, markets, draws=64, bounds={"pi[x1,income]": (-0.01, 0.01)})
-    assert warned(fit, "pi[x1,income] reach both its bounds") and warned(fit, "pi[x1,income] on both sides")
+    assert warned(fit, "pi[x1,income] reach both its bounds")
+    assert warned(fit, "pi[x1,income] on both sides")
 
 
 def test_a_price_by_another_name_is_not_quietly_taken_as_exogenous(products):
@@ -102,7 +111,8 @@ def test_a_price_by_another_name_is_not_quietly_taken_as_exogenous(products):
     model = pcd.Model("1 + price", shock="uniform", instruments="w")
     assert warned(quick_fit(model, markets), "every term was taken as exogenous")
     fit = quick_fit(dataclasses.replace(model, endogenous="price"), markets)
-    assert "Endogenous:    price\n" in fit.summary() and not warned(fit, "exogenous.")
+    assert "Endogenous:    price\n" in fit.summary()
+    assert not warned(fit, "exogenous.")
 
 
 def test_thin_shares_are_warned_of(products):
@@ -118,13 +128,16 @@ def test_a_wrong_model_is_warned_of():
 def test_zeros_under_a_normal_shock_and_rescaled_weights_are_warned_of(products):
     agents = make_agents(range(100), 2).assign(weights=3)
     fit = quick_fit(pcd.Model("1 + x1", shock="normal"), pcd.Markets(products, agents))
-    assert warned(fit, "normal shock gives every product a positive share") and warned(fit, "rescaled to 1")
+    assert warned(fit, "normal shock gives every product a positive share")
+    assert warned(fit, "rescaled to 1")
 
 
 def test_an_unfinished_run_has_not_converged(products, monkeypatch):
     monkeypatch.setattr(smc, "MAX_STAGES", 2)
     fit = quick_fit(SMALL_MODEL, pcd.Markets(products))
-    assert not fit.converged and warned(fit, "short of 1") and "do not use" in fit.summary()
+    assert not fit.converged
+    assert warned(fit, "short of 1")
+    assert "do not use" in fit.summary()
 
 
 def test_overflowing_tastes_are_rejected_and_reported(products):

@@ -242,7 +242,8 @@ def test_a_file_is_replaced_only_if_asked_and_only_by_a_whole_one(fit, tmp_path,
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(pcd.InputError, match="Free some space"):
         fit.save(path, overwrite=True)
-    assert path.read_text() == "earlier" and os.listdir(tmp_path) == ["fit.pcd"]
+    assert path.read_text() == "earlier"
+    assert os.listdir(tmp_path) == ["fit.pcd"]
 
 
 def test_a_name_that_is_taken_while_writing_is_left_alone(tmp_path):
