@@ -4,26 +4,16 @@ No optimiser's own word is taken. The test is the same for all: the next Gauss-N
 errors, must be negligible, and the objective must curve upwards.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from pcdemand.estimators.gmm.covariance import Covariance
 from pcdemand.estimators.gmm.objective import OptimisationResult
+from pcdemand.estimators.logit_common.checks import SETTLED, ConvergenceReport
 from pcdemand.model.problem import first_collinear_column
 from pcdemand.runtime.arrays import Flags, Floats
 from pcdemand.solvers.trust_region import active_bounds, least_squares
 
-SETTLED = 1e-3  # standard errors; an estimate that the next step would move further has not converged
 SADDLE = -1e-3  # curvature below this, relative to the Gauss-Newton part of the Hessian, is not rounding
-
-
-class ConvergenceReport(NamedTuple):
-    """What the checks of a fit found, in the words that its summary prints."""
-
-    failures: list[str]  #: any of these means that the fit has not converged
-    warnings: list[str]  #: these cast doubt on the fit, but leave it usable
-    summary_rows: dict[str, str]
 
 
 def check_search(covariance: Covariance, steps: list[OptimisationResult]) -> ConvergenceReport:

@@ -14,7 +14,8 @@ from pcdemand.errors import InputError
 from pcdemand.estimators.estimate import Estimate, GMMOutput
 from pcdemand.estimators.gmm.covariance import Covariance
 from pcdemand.estimators.gmm.estimator import prepare
-from pcdemand.estimators.gmm.moments import DEMAND, StructuralErrors, net_of_effects
+from pcdemand.estimators.gmm.moments import DEMAND, StructuralErrors
+from pcdemand.estimators.logit_common.checks import net_of_effects
 from pcdemand.model.fixed_effects import make_absorber
 from pcdemand.model.formulas import DesignMatrix, evaluate
 from pcdemand.model.problem import Problem, first_collinear_column

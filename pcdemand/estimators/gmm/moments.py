@@ -11,10 +11,11 @@ import numpy as np
 from pcdemand.engines.logit.engine import InversionOutput, LogitEngine
 from pcdemand.errors import InputError
 from pcdemand.estimators.gmm.settings import GMM
+from pcdemand.estimators.logit_common.checks import net_of_effects
 from pcdemand.model.fixed_effects import make_absorber
 from pcdemand.model.formulas import DesignMatrix
 from pcdemand.model.problem import first_collinear_column
-from pcdemand.runtime.arrays import Flags, Floats
+from pcdemand.runtime.arrays import Floats
 
 DEMAND, SUPPLY = 0, 1  # positions along an axis of sides
 
@@ -144,9 +145,3 @@ class Moments:
             f"parameters ({', '.join(parameters)}). Add at least {-self.n_overidentifying} more, or fix some "
             "parameters."
         )
-
-
-def net_of_effects(absorbed: Floats, original: Floats) -> Floats:
-    """The absorbed columns, with zeros for those of which only rounding is left."""
-    gone: Flags = np.linalg.norm(absorbed, axis=0) <= 1e-9 * np.linalg.norm(original, axis=0)
-    return np.where(gone, 0.0, absorbed)

@@ -19,12 +19,12 @@ from jax import Array
 from pcdemand.engines.logit.jax_setup import run_each, using_jax
 from pcdemand.errors import InputError
 from pcdemand.estimators.estimate import Chains, Estimate, GMMSetup
-from pcdemand.estimators.gmm.convergence import ConvergenceReport
 from pcdemand.estimators.gmm.covariance import Covariance, weighting_root
 from pcdemand.estimators.gmm.cue_jax import ArrayArguments, StaticArguments, make_arguments, objective
 from pcdemand.estimators.gmm.objective import WeightedMoments, concentrated, weight_moments
 from pcdemand.estimators.gmm.settings import NUTS
 from pcdemand.estimators.gmm.standard_errors import build_estimate
+from pcdemand.estimators.logit_common.checks import ConvergenceReport
 from pcdemand.runtime.arrays import Floats
 from pcdemand.runtime.progress import Progress
 

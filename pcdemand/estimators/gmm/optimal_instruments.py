@@ -12,7 +12,8 @@ import numpy as np
 from pcdemand.engines.logit.engine import LogitEngine
 from pcdemand.engines.logit.equilibrium import Economy
 from pcdemand.errors import InputError
-from pcdemand.estimators.gmm.moments import DEMAND, SUPPLY, Moments, StructuralErrors, evaluate, net_of_effects
+from pcdemand.estimators.gmm.moments import DEMAND, SUPPLY, Moments, StructuralErrors, evaluate
+from pcdemand.estimators.logit_common.checks import net_of_effects
 from pcdemand.model.formulas import DesignMatrix, find
 from pcdemand.model.problem import Problem, first_collinear_column
 from pcdemand.model.utility import Utility

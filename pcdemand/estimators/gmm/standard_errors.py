@@ -1,25 +1,20 @@
 """The ``Estimate`` at a point, however it was found: standard errors, the checks on them, and the summary's rows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import stats
 
 from pcdemand.engines.logit.engine import LogitEngine
 from pcdemand.estimators.estimate import Estimate, GMMOutput, GMMSetup
-from pcdemand.estimators.gmm.convergence import ConvergenceReport
 from pcdemand.estimators.gmm.covariance import Covariance
 from pcdemand.estimators.gmm.moments import DEMAND, SUPPLY, Moments, StructuralErrors
 from pcdemand.estimators.gmm.objective import WeightedMoments
 from pcdemand.estimators.gmm.settings import CUE, GMM, MPEC, NUTS
-from pcdemand.model.fixed_effects import count_effects
-from pcdemand.model.formulas import find
+from pcdemand.estimators.logit_common.checks import ConvergenceReport, check_identified
 from pcdemand.model.integration import drawn_terms
-from pcdemand.model.problem import first_collinear_column
-from pcdemand.runtime.arrays import Flags, Floats
-from pcdemand.solvers.trust_region import least_squares
+from pcdemand.runtime.arrays import Floats
 
-WEAK = 10.0  # a first-stage F statistic below this is warned of
 MANY_CLUSTERS = 50  # enough for the standard error of any one parameter, however many dummies there are
 
 
@@ -61,20 +56,9 @@ def check_inference(covariance: Covariance, jacobian: Floats, variance: Floats) 
     weak instruments, negative variances and few clusters.
     """
     moments = covariance.moments
-    names = [entry.name for entry in moments.problem.parameters.free]
-    report = check_first_stage(_first_stage(moments))
-    if collinear := first_collinear_column(jacobian):
-        column, earlier = collinear
-        others = f" apart from {', '.join(names[k] for k in earlier)}" if earlier else ""
-        report.failures.append(
-            f"{names[column]} is not identified{others} at the estimate, so there are no standard errors. Add "
-            "instruments, fix it, or try another start."
-        )
+    report = check_identified(moments.problem, jacobian, variance)
+    if report.failures:
         return report
-    for k in np.flatnonzero(np.diag(variance) < 0):
-        report.warnings.append(
-            f"The variance of {names[k]} came out negative, as it can with two-way clusters. Use one way."
-        )
     if fewest := covariance.fewest_clusters():
         name, count = fewest
         if count < MANY_CLUSTERS:
@@ -83,34 +67,6 @@ def check_inference(covariance: Covariance, jacobian: Floats, variance: Floats) 
                 "the standard errors are noisy, and often too small. Compare them with those from finer clusters."
             )
     return report
-
-
-def check_first_stage(statistics: Mapping[str, float]) -> ConvergenceReport:
-    """The summary's row for these F statistics, by endogenous term, and a warning for each that is weak."""
-    report = ConvergenceReport([], [], {})
-    if statistics:
-        report.summary_rows["First stage"] = ", ".join(f"F = {f:.1f} for {name}" for name, f in statistics.items())
-    for name, f in statistics.items():
-        if f < WEAK:
-            report.warnings.append(
-                f"The instruments are weak for {name} (F = {f:.1f}), so the standard errors may mislead."
-            )
-    return report
-
-
-def f_statistic(column: Floats, instruments: Floats, included: Flags, n_effects: int) -> float:
-    """The classical test that the instruments which are not ``included`` explain nothing of ``column``.
-
-    ``n_effects`` fixed effects have already been taken out of both.
-    """
-
-    def unexplained(regressors: Floats) -> float:
-        return float(np.sum((column - regressors @ least_squares(regressors, column)) ** 2))
-
-    with_all = unexplained(instruments)
-    gain_each = (unexplained(instruments[:, included]) - with_all) / max((~included).sum(), 1)
-    degrees_of_freedom = len(column) - len(included) - n_effects
-    return float(gain_each / max(with_all, 1e-300) * degrees_of_freedom)
 
 
 def describe_consumers(engine: LogitEngine, integration: str) -> dict[str, str]:
@@ -122,21 +78,6 @@ def describe_consumers(engine: LogitEngine, integration: str) -> dict[str, str]:
     span = " to ".join(f"{count:,}" for count in sorted({counts.min(), counts.max()}))
     source = integration if drawn_terms(utility).size else "the agents"
     return {"Consumers": f"{span} in each market, from {source}"}
-
-
-def _first_stage(moments: Moments) -> dict[str, float]:
-    """The F statistic of the excluded instruments, for each endogenous linear term."""
-    problem = moments.problem
-    included = np.array([find(name, problem.utility.linear.names) is not None for name in problem.instruments.names])
-    endogenous = problem.regressors.select(
-        find(name, problem.instruments.names) is None for name in problem.regressors.names
-    )
-    columns = moments.absorbers[DEMAND](endogenous.matrix).T
-    n_effects = count_effects(problem.model.absorb, problem.products)
-    return {
-        name: f_statistic(column, moments.instruments[DEMAND], included, n_effects)
-        for name, column in zip(endogenous.names, columns, strict=True)
-    }
 
 
 def _method_name(settings: GMM) -> str:

@@ -7,10 +7,9 @@ import pandas as pd
 from scipy import stats
 
 from pcdemand.estimators.estimate import Estimate
-from pcdemand.estimators.gmm.convergence import SETTLED
-from pcdemand.estimators.gmm.standard_errors import check_first_stage, f_statistic
 from pcdemand.estimators.likelihood.error_density import ErrorDensity
 from pcdemand.estimators.likelihood.maximise import Maximum
+from pcdemand.estimators.logit_common.checks import SETTLED, check_first_stage, f_statistic
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Flags, Floats
 from pcdemand.solvers.trust_region import active_bounds

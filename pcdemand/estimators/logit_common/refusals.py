@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from pcdemand.engines.logit.choice_probabilities import LARGE
 from pcdemand.errors import InputError
 from pcdemand.model.problem import Problem
 
@@ -38,6 +37,8 @@ def check_nothing_to_draw(problem: Problem, integration: str, draws: int | None)
 
 def check_constrained(name: str, problem: Problem) -> None:
     """Refuse what a program cannot hold whose constraints are the share equations, in a dense block for each market."""
+    from pcdemand.engines.logit.choice_probabilities import LARGE  # loads JAX, which PPML does without
+
     model = problem.model
     if model.costs is not None:
         raise InputError(f"{name} fits demand alone, and costs is {model.costs!r}. Remove it, or use pcd.GMM().")

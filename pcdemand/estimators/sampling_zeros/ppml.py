@@ -17,13 +17,8 @@ from scipy import special
 from pcdemand.errors import InputError
 from pcdemand.estimators.clusters import Clusters, is_nested
 from pcdemand.estimators.estimate import Estimate
-from pcdemand.estimators.sampling_zeros.common import (
-    ConvergenceReport,
-    EstimatingEquations,
-    build_estimate,
-    check_model,
-    net_of_effects,
-)
+from pcdemand.estimators.logit_common.checks import ConvergenceReport, net_of_effects
+from pcdemand.estimators.sampling_zeros.common import EstimatingEquations, build_estimate, check_model
 from pcdemand.estimators.sampling_zeros.poisson import ABSORBED, solve_poisson
 from pcdemand.estimators.sampling_zeros.ppml_separation import find_separated
 from pcdemand.estimators.sampling_zeros.sandwich import fixest_correction, sandwich
@@ -31,6 +26,7 @@ from pcdemand.estimators.sampling_zeros.settings import PPML
 from pcdemand.model.fixed_effects import FixedEffects
 from pcdemand.model.problem import Problem, first_collinear_column
 from pcdemand.runtime.arrays import Flags, Floats
+from pcdemand.solvers.program import unbounded
 from pcdemand.solvers.trust_region import least_squares, minimise_trust_region
 
 
@@ -190,7 +186,8 @@ def _check_instruments(problem: Problem) -> None:
     """Refuse instruments that are redundant, or too few."""
     instruments = problem.instruments
     absorb = problem.model.absorb
-    if found := first_collinear_column(net_of_effects(FixedEffects(absorb, problem.products), instruments.matrix)):
+    net = FixedEffects(absorb, problem.products).residuals(instruments.matrix)
+    if found := first_collinear_column(net_of_effects(net, instruments.matrix)):
         column, earlier = found
         others = [repr(instruments.names[k]) for k in earlier]
         if absorb:
@@ -217,7 +214,7 @@ def _solve(equations: Equations, start: Floats) -> tuple[Floats, Floats]:
 
     theta = start
     if np.isfinite(evaluate(start)[0]).all():
-        theta = minimise_trust_region(evaluate, start, np.outer([-np.inf, np.inf], np.ones(len(start))))[0]
+        theta = minimise_trust_region(evaluate, start, unbounded(len(start)))[0]
     return theta, equations.index_at(theta)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 from pcdemand.errors import InputError
-from pcdemand.estimators.sampling_zeros.common import net_of_effects
+from pcdemand.estimators.logit_common.checks import net_of_effects
 from pcdemand.model.fixed_effects import FixedEffects
 from pcdemand.model.problem import Problem, first_collinear_column
 from pcdemand.runtime.arrays import Flags, Floats
@@ -30,7 +30,8 @@ def find_separated(problem: Problem) -> Flags:
     design = sparse.csr_array(sparse.hstack([sparse.csr_array(terms), effects.dummies]))
     while (lowered := _lowered_zeros(design[~separated], zero[~separated])).any():
         separated[np.flatnonzero(~separated)[lowered]] = True
-    net_terms = net_of_effects(FixedEffects(absorb, products, ~separated), terms[~separated])
+    rest = terms[~separated]
+    net_terms = net_of_effects(FixedEffects(absorb, products, ~separated).residuals(rest), rest)
     if found := first_collinear_column(net_terms):
         raise _separating_term(problem, *found, separated)
     return separated
@@ -48,8 +49,7 @@ def _positive_rows_suffice(terms: Floats, effects: FixedEffects, zero: Flags) ->
     on_positive_rows = effects.weighted((~zero).astype(float))
     net_index = on_positive_rows.residuals(index[:, None])[:, 0]
     net_terms = on_positive_rows.residuals(terms)
-    vanished = np.linalg.norm(net_terms[~zero], axis=0) <= 1e-9 * np.linalg.norm(terms[~zero], axis=0)
-    if vanished.any() or first_collinear_column(net_terms[~zero]):
+    if first_collinear_column(net_of_effects(net_terms[~zero], terms[~zero])):
         return False
     coefficients = np.linalg.lstsq(net_terms[~zero], net_index[~zero])[0]
     return bool(np.abs(net_index - net_terms @ coefficients).max() < 1e-7)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pcdemand.data.dirichlet import check_consumers
 from pcdemand.errors import check_choice
 from pcdemand.estimators.gmm.settings import GMM
+from pcdemand.estimators.logit_common.settings import check_cluster
 from pcdemand.model.parameters import Bounds
 
 
@@ -39,7 +40,7 @@ class PPML:
 
     def __post_init__(self) -> None:
         check_choice("outcome", self.outcome, ("odds", "quantities"))
-        object.__setattr__(self, "cluster", GMM(cluster=self.cluster).cluster)
+        object.__setattr__(self, "cluster", check_cluster(self.cluster))
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,12 @@ class GandhiLuShi:
         The number of consumers behind each market's shares. By default, its ``market_size``.
     start, bounds, cluster, draws, seed
         As for ``GMM``, with Sobol draws. Clusters enter only the errors.
+
+    Examples
+    --------
+    >>> settings = pcd.GandhiLuShi(n_consumers=2000, cluster="market_ids")
+    >>> settings.n_consumers, settings.cluster
+    (2000, ('market_ids',))
     """
 
     n_consumers: float | None = None
@@ -63,10 +70,13 @@ class GandhiLuShi:
 
     def __post_init__(self) -> None:
         check_consumers(self.n_consumers)
-        checked = self._gmm
+        checked = as_gmm(self)
         for argument in ("start", "bounds", "cluster"):
             object.__setattr__(self, argument, getattr(checked, argument))
 
-    @property
-    def _gmm(self) -> GMM:
-        return GMM(start=self.start, bounds=self.bounds, cluster=self.cluster, draws=self.draws, seed=self.seed)
+
+def as_gmm(settings: GandhiLuShi) -> GMM:
+    """The settings under which GMM's engine inverts the shares for the bounds estimator."""
+    return GMM(
+        start=settings.start, bounds=settings.bounds, cluster=settings.cluster, draws=settings.draws, seed=settings.seed
+    )

@@ -20,6 +20,7 @@ DESIGN = {"n_consumers": 100_000, "graded": True}
 PRODUCTS = sampled_products(**DESIGN)
 
 
+@pytest.mark.slow
 def test_dropping_is_biased_and_the_bounds_cover():
     samples = [pcd.Markets(sampled_products(**DESIGN, seed=seed)) for seed in range(30)]
     fits = [pcd.fit(INSTRUMENTED, markets, pcd.GandhiLuShi()) for markets in samples]
@@ -31,25 +32,28 @@ def test_dropping_is_biased_and_the_bounds_cover():
     assert misses(pcd.fit(INSTRUMENTED, pcd.treat_zeros(samples[0], "drop")))["beta[hit]"] < -5
 
 
+@pytest.mark.slow
 def test_random_coefficients_are_recovered():
     products = sampled_products(**DESIGN, sigma=0.8)
     model = replace(INSTRUMENTED, random="0 + v", instruments="w + I(v**2)")
-    fit, zero = pcd.fit(model, pcd.Markets(products), pcd.GandhiLuShi(draws=64)), products["shares"] == 0
+    fit = pcd.fit(model, pcd.Markets(products), pcd.GandhiLuShi(draws=64))
+    zero = products["shares"] == 0
     assert fit.converged and not fit.warnings and zero.mean() > 0.15
     assert misses(fit).abs().max() < 3 and fit.std_errors.max() < 0.15
     assert fit.products["censored"].equals(zero) and fit.products["delta"].isna().equals(zero)
     assert misses(pcd.fit(model, pcd.treat_zeros(pcd.Markets(products), "drop"), pcd.GMM(draws=64))).abs().max() > 5
 
 
+@pytest.mark.slow
 def test_the_estimate_minimises_a_plain_criterion_and_the_errors_are_its_sensitivity():
     products = sampled_products(40, **DESIGN).sort_index()
     problem = Problem.of(INSTRUMENTED, pcd.Markets(products), sampling_zeros=True)
-    counts, x = (
-        100_000 * products["shares"].to_numpy(),
-        products.assign(one=1)[["one", "hit", "x", "prices"]].to_numpy(),
-    )
-    outside, tiny = (100_000 - counts.reshape(40, 20).sum(axis=1)).repeat(20), 2.0**-52
-    upper, lower = np.log((counts + 2) / (outside + tiny)), np.log((counts + tiny) / (outside + 2))
+    counts = 100_000 * products["shares"].to_numpy()
+    x = products.assign(one=1)[["one", "hit", "x", "prices"]].to_numpy()
+    outside = (100_000 - counts.reshape(40, 20).sum(axis=1)).repeat(20)
+    tiny = 2.0**-52
+    upper = np.log((counts + 2) / (outside + tiny))
+    lower = np.log((counts + tiny) / (outside + 2))
     cubes = hypercubes(problem, np.log(counts + 1))
 
     def solve(weights):
@@ -59,7 +63,8 @@ def test_the_estimate_minimises_a_plain_criterion_and_the_errors_are_its_sensiti
 
         return optimize.least_squares(violations, TRUTH.iloc[:4], "3-point", xtol=1e-15, ftol=1e-15, gtol=1e-15)
 
-    fit, plain = pcd.fit(INSTRUMENTED, pcd.Markets(products), pcd.GandhiLuShi(cluster="market_ids")), solve(1)
+    fit = pcd.fit(INSTRUMENTED, pcd.Markets(products), pcd.GandhiLuShi(cluster="market_ids"))
+    plain = solve(1)
     np.testing.assert_allclose(fit.params, plain.x, rtol=1e-6)
     assert fit.objective == pytest.approx(2 * plain.cost / 800)
     # The infinitesimal jackknife also has a term in the violations themselves, which vanishes as the data grow.

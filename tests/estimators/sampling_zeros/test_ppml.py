@@ -43,7 +43,8 @@ def errors(jacobian, scores, clusters=None):
 @pytest.mark.parametrize("cluster", [None, "market_ids"])
 def test_poisson_equals_a_direct_optimisation(absorb, cluster):
     fit = pcd.fit(replace(EXOGENOUS, absorb=absorb), pcd.Markets(PRODUCTS), pcd.PPML(cluster))
-    x, y = with_dummies(PRODUCTS, ["hit", "x", "prices"], absorb), odds(PRODUCTS)
+    x = with_dummies(PRODUCTS, ["hit", "x", "prices"], absorb)
+    y = odds(PRODUCTS)
     beta = poisson(x, y)
     mean = np.exp(x @ beta)
     expected = errors(x.T * mean @ x, x * (y - mean)[:, None], cluster and PRODUCTS[cluster])
@@ -78,7 +79,8 @@ def test_instruments_recover_the_slopes(fixed):
 
 @pytest.mark.parametrize("model", [EXOGENOUS, INSTRUMENTED])
 def test_a_group_that_is_never_chosen_changes_nothing(model):
-    model, never = replace(model, absorb="product_ids"), PRODUCTS["product_ids"] == 3
+    model = replace(model, absorb="product_ids")
+    never = PRODUCTS["product_ids"] == 3
     fit = pcd.fit(model, pcd.Markets(PRODUCTS.assign(shares=PRODUCTS["shares"] * ~never)), pcd.PPML())
     without = pcd.fit(model, pcd.Markets(PRODUCTS[~never]), pcd.PPML())
     assert fit.converged and warned(fit, "separate 30 zero shares")
@@ -88,7 +90,8 @@ def test_a_group_that_is_never_chosen_changes_nothing(model):
 def test_separation_by_two_effects_together():
     """Half the products sell in half the markets, and the rest in the rest. One half is also on offer everywhere."""
     model = replace(EXOGENOUS, absorb=["market_ids", "product_ids"])
-    early, low = PRODUCTS["market_ids"] < 15, PRODUCTS["product_ids"] < 10
+    early = PRODUCTS["market_ids"] < 15
+    low = PRODUCTS["product_ids"] < 10
     products = PRODUCTS.assign(shares=PRODUCTS["shares"] * (early == low))
     fit = pcd.fit(model, pcd.Markets(products[early | ~low]), pcd.PPML())
     assert fit.converged and warned(fit, "separate 150 zero shares")
@@ -116,7 +119,7 @@ def test_equations_with_no_solution_say_so():
 
 def test_weak_instruments_and_ignored_limits_are_warned_of():
     fit = pcd.fit(replace(INSTRUMENTED, instruments="v"), pcd.Markets(PRODUCTS.assign(share_limit=1e-5)), pcd.PPML())
-    assert warned(fit, "weak for prices") and warned(fit, "share_limit")
+    assert warned(fit, "weak for prices") and warned(fit, "pcd.Tobit() and pcd.SMC() use the limits")
 
 
 @pytest.mark.parametrize(

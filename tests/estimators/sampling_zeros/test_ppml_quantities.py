@@ -125,6 +125,12 @@ def test_predictions_are_the_poisson_means_of_a_fit_with_dummies(absorb):
         np.testing.assert_allclose(predicted, expected[held_out.index], rtol=1e-7, atol=1e-7)
 
 
+def test_a_negative_two_way_variance_is_warned_of():
+    fit = fit_flows(FLOWS, ("origin:year", "destination:year"), ("origin", "destination"))
+    assert fit.std_errors.isna().any()
+    assert any("came out negative" in warning for warning in fit.warnings)
+
+
 def test_a_new_market_needs_its_size():
     fit = fit_flows(FLOWS, ())
     row = pd.DataFrame({"market_ids": [-1], "distance": 0.0, "border": 0})
