@@ -70,7 +70,8 @@ def solve_jointly(
     if solver == "trust-constr":
         z = _trust_constr(scaled, start, scaled_bounds)
     elif default_solver() == "ipopt":
-        from pcdemand.solvers import ipopt  # loads casadi
+        with warnings.catch_warnings():  # loading casadi would add a filter to the user's
+            from pcdemand.solvers import ipopt
 
         z = ipopt.solve(scaled, start, scaled_bounds, hessian, ITERATIONS, TOLERANCE)
     else:

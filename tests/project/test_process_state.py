@@ -45,6 +45,7 @@ truth = {"beta[1]": 0, "beta[x1]": 1, "beta[prices]": -2, "sigma[x1]": 2}
 fit = pcd.fit(model, pcd.simulate(model, truth, n_markets=8, n_products=8).markets, pcd.GMM(draws=16))
 fit.elasticities(0)
 fit.report("report.html")
+pcd.fit(pcd.Model("1 + x1", shock="logit"), fit.markets, pcd.MPEC(steps=1))
 changed = [name for name, value in state().items() if value != before[name]]
 assert not changed, changed
 ours = files("cache")
@@ -61,7 +62,7 @@ assert theirs
 before = state()
 fit.surplus()
 fit.counterfactual(fit.markets.products)
-pcd.fit(pcd.Model("1 + x1", shock="logit"), fit.markets)
+pcd.fit(model, fit.markets, pcd.GMM(draws=8))
 assert state() == before and files("cache") == ours and len(files("theirs")) > len(theirs)
 multiprocessing.set_start_method("spawn")
 """
