@@ -5,6 +5,7 @@ from pcdemand.analysis.counterfactuals.run import Counterfactual
 from pcdemand.bootstrap import bootstrap_markets
 from pcdemand.data.flows import complete_flows
 from pcdemand.data.markets import Markets
+from pcdemand.data.sales import complete_sales
 from pcdemand.data.zero_treatments import treat_zeros
 from pcdemand.engines.pure.invert import Inversion, StepSize, invert
 from pcdemand.errors import FitWarning, InputError
@@ -57,6 +58,7 @@ __all__ = [
     "calibrate",
     "compare",
     "complete_flows",
+    "complete_sales",
     "datasets",
     "fit",
     "invert",

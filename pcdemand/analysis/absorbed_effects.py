@@ -25,11 +25,12 @@ class Groups:
         self.column = column
         codes = products.codes(column)
         first_rows = np.unique(codes, return_index=True)[1]
-        names = products.table.crossed(column)
+        names = products.table.id_parts.get(column) or products.table.crossed(column)
         parts = [products.table.column(name).iloc[products.order[first_rows]] for name in names]
         order = np.lexsort([sorted_codes(part)[0] for part in reversed(parts)])
         ids = [part.iloc[order].tolist() for part in parts]
-        self.ids = pd.Index(ids[0], name=column) if len(names) == 1 else pd.MultiIndex.from_arrays(ids, names=names)
+        levels = [pd.Index(level, tupleize_cols=False) for level in ids]
+        self.ids = levels[0].rename(column) if len(names) == 1 else pd.MultiIndex.from_arrays(levels, names=names)
         self.codes: Integers = np.argsort(order)[codes]
         self.first_rows: Integers = first_rows[order]
 

@@ -132,9 +132,11 @@ class Characteristics:
 
     def labels(self, rows: slice) -> pd.Index:
         """The product ids, or else the rows' labels."""
-        frame = self.products.table.frame
+        table = self.products.table
         places = self.products.order[rows]
-        return pd.Index(frame["product_ids"].iloc[places]) if "product_ids" in frame else frame.index[places]
+        if "product_ids" not in table.frame:
+            return table.frame.index[places]
+        return table.id_index("product_ids", table.frame["product_ids"].iloc[places])
 
     def series(self, values: Floats, name: str) -> pd.Series:
         """Arranged values, in the table's own row order."""

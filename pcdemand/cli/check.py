@@ -71,7 +71,7 @@ def _market_facts(data: MarketData) -> Facts:
     outside = 1 - products.totals(data.shares)
     yield "Markets", f"{len(data.ids):,}: {_listed(data.ids)}"
     yield "Products", f"{len(products):,} rows, {_range(np.diff(products.offsets), ',')} in a market"
-    advice = "" if zeros.any() else ". If the file omits them, pcd.complete_flows adds them"
+    advice = "" if zeros.any() else ". If the file omits them, pcd.complete_sales or pcd.complete_flows adds them"
     yield "Zero shares", f"{zeros.sum():,} ({zeros.mean():.1%}){advice}"
     yield "Outside", f"share of {_range(outside, '.4g')}"
     if data.agents is not None:

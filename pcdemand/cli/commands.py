@@ -125,7 +125,7 @@ def _write_fit(result: Fit, markets: Markets, folder: Path) -> None:
     outputs = OUTPUTS | {name: write for name, write in ESTIMATOR_OUTPUTS.items() if Path(name).stem in tables}
     for name, write in outputs.items():
         write(result, folder / name)
-    ids = markets.products.filter(["market_ids", "product_ids"])
+    ids = MarketData.of(markets).products.table.id_columns()
     products = pd.concat([ids, result.products], axis=1)
     formatting.write(folder / PRODUCTS, formatting.csv_text(products), False)
 

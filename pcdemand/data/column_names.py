@@ -52,6 +52,19 @@ def match(name: str, headers: Collection[str], label: str) -> str | None:
     return found[0] if found else None
 
 
+def split(name: str) -> list[str]:
+    """The columns in a name such as ``"store:week"``, which crosses them."""
+    return [part.strip() for part in name.split(":")]
+
+
+def find(name: str, headers: Collection[str], label: str) -> list[str]:
+    """The header with this name, or else the headers of the columns that it crosses. Empty if any is missing."""
+    if (header := match(name, headers, label)) is not None:
+        return [header]
+    found = [match(part, headers, label) for part in split(name)]
+    return [] if None in found else [str(header) for header in found]
+
+
 def is_near_miss(header: str, name: str) -> bool:
     """Whether a header is a name with a letter dropped, added or swapped."""
     header = fold(header)

@@ -7,7 +7,7 @@ through a spreadsheet. So ids are never joined by equality. Every join and look-
 import datetime
 import re
 import unicodedata
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -56,6 +56,22 @@ def respell(labels: pd.Series, known: pd.Index) -> pd.Series:
     found = positions(labels, known)
     spelt = np.where(found >= 0, known.to_numpy(object)[found], labels.to_numpy(object))
     return pd.Series(spelt, labels.index, name=labels.name).infer_objects()
+
+
+def cross(parts: Sequence[pd.Series]) -> pd.Series:
+    """The id that several columns make together: a tuple in each row. Each distinct tuple is built only once."""
+    codes = cross_codes([pd.factorize(part, use_na_sentinel=False)[0] for part in parts])
+    first_rows = np.unique(codes, return_index=True)[1]
+    distinct = zip(*(part.iloc[first_rows].tolist() for part in parts), strict=True)
+    return pd.Series(np.fromiter(distinct, object)[codes], parts[0].index)
+
+
+def cross_codes(parts: Sequence[Integers]) -> Integers:
+    """Number the distinct combinations of some codes from 0, in order of the first, then of the second, and so on."""
+    codes = np.zeros(len(parts[0]), np.int64)
+    for part in parts:
+        codes = np.unique(codes * (part.max(initial=0) + 1) + part, return_inverse=True)[1]
+    return codes
 
 
 def _factorize(labels: Iterable[Hashable]) -> tuple[Integers, list[Hashable]]:
@@ -131,6 +147,8 @@ def find_twins(labels: Iterable[Hashable]) -> tuple[Hashable, Hashable] | None:
 
 def is_total(label: object) -> bool:
     """Whether a label marks a row of totals."""
+    if isinstance(label, tuple):
+        return any(map(is_total, label))
     return isinstance(label, str) and likeness(label).rstrip(":") in ("total", "totals", "grand total", "sum")
 
 

@@ -1,20 +1,21 @@
 """``Markets``: products and agents, checked and arranged market by market."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from pcdemand.data.column_names import ID_COLUMNS, STANDARD_COLUMNS, is_standard
-from pcdemand.data.ids import is_total, positions
+from pcdemand.data.column_names import ID_COLUMNS, STANDARD_COLUMNS, is_standard, split
+from pcdemand.data.ids import cross_codes, is_total, positions
 from pcdemand.data.readers.tables import Source, read_frame
 from pcdemand.data.table import Table
 from pcdemand.errors import InputError, suggest
 from pcdemand.runtime.arrays import Flags, Floats, Integers
 
 MOST_INSIDE_SHARE = 1 - 1e-12
+ColumnNames = Mapping[str, str | Sequence[str]]
 
 
 class MarketTable:
@@ -109,12 +110,13 @@ class Markets:
         A data frame or a path with ``market_ids``, demographics, and optionally ``weights`` and ``nodes0``, ``nodes1``
         and so on.
     columns
-        Your names for the standard columns, as in ``{"market_ids": "origin"}``.
+        Your names for the standard columns, as in ``{"market_ids": "origin"}``. An id may be several columns, as in
+        ``{"market_ids": ["store", "week"]}``. Each of its values is then a tuple.
 
     Attributes
     ----------
     ids
-        The markets' ids, sorted.
+        The markets' ids, sorted, with a level for each of their columns.
     products, agents
         Copies of the tables, in their original row order. A mapped column is there under both its names.
 
@@ -126,11 +128,12 @@ class Markets:
     <Markets: 2 markets, 4 rows, 25.0% zero shares>
     >>> markets.ids.tolist()
     ['a', 'b']
+    >>> weekly = sales.assign(week=[1, 2, 1, 1])
+    >>> pcd.Markets(weekly, columns={"market_ids": ["store", "week"], "quantities": "sold"}).ids.tolist()
+    [('a', 1), ('b', 1), ('b', 2)]
     """
 
-    def __init__(
-        self, products: Source, agents: Source | None = None, columns: Mapping[str, str] | None = None
-    ) -> None:
+    def __init__(self, products: Source, agents: Source | None = None, columns: ColumnNames | None = None) -> None:
         ids, product_rows, agent_rows = arrange(products, agents, columns)
         shares, sizes = _read_shares(product_rows, ids)
         self._data = MarketData(
@@ -145,7 +148,9 @@ class Markets:
     @property
     def ids(self) -> pd.Index:
         """The markets' ids, sorted."""
-        return self._data.ids
+        data = self._data
+        table = data.products.table
+        return table.id_index("market_ids", data.ids) if "market_ids" in table.id_parts else data.ids
 
     @property
     def products(self) -> pd.DataFrame:
@@ -173,7 +178,7 @@ def with_treatment(markets: Markets, treatment: str) -> Markets:
 
 
 def arrange(
-    products: Source, agents: Source | None, columns: Mapping[str, str] | None
+    products: Source, agents: Source | None, columns: ColumnNames | None
 ) -> tuple[pd.Index, MarketTable, MarketTable | None]:
     """Read both tables and sort them by market, so that results do not depend on the order of the rows."""
     columns = _check_columns(columns)
@@ -184,19 +189,34 @@ def arrange(
     for standard, given in columns.items():
         if not any(standard in table.given_names for table in tables):
             known = [name for table in tables for name in table.frame.columns]
+            _check_parts(tables[0], standard, given)
             raise InputError(
                 f"columns gives {given!r} for {standard!r}, but no such column exists. {suggest(given, known)}"
             )
+    for table in tables:
+        if "market_ids" in columns and "market_ids" not in table:
+            _check_parts(table, "market_ids", columns["market_ids"])
     market_ids, product_rows = _arrange_products(tables[0])
     agent_rows = None if agents is None else _arrange_agents(tables[1], market_ids)
     return market_ids, product_rows, agent_rows
 
 
-def _check_columns(columns: Mapping[str, str] | None) -> dict[str, str]:
-    """The map from standard names to the user's."""
+def _check_parts(table: Table, standard: str, given: str) -> None:
+    """Refuse a table that lacks one of the columns of an id."""
+    parts = split(given)
+    missing = [part for part in parts if part not in table]
+    if standard in ID_COLUMNS and len(parts) > 1 and missing:
+        raise InputError(
+            f"columns gives {parts} for {standard!r}, but the {table.label} have no column {missing[0]!r}. "
+            f"{suggest(missing[0], table.frame.columns)}"
+        )
+
+
+def _check_columns(columns: ColumnNames | None) -> dict[str, str]:
+    """The map from standard names to the user's, in which several columns are crossed, as in ``"store:week"``."""
     if columns is None:
         return {}
-    if not isinstance(columns, Mapping) or not all(isinstance(name, str) for pair in columns.items() for name in pair):
+    if not isinstance(columns, Mapping) or not all(isinstance(name, str) for name in columns):
         raise InputError(f"columns is {columns!r}. Give a dictionary such as {{'market_ids': 'origin'}}.")
     for standard in columns:
         if not is_standard(standard):
@@ -204,17 +224,39 @@ def _check_columns(columns: Mapping[str, str] | None) -> dict[str, str]:
                 f"columns maps standard names to yours, and {standard!r} is not a standard name. "
                 f"{suggest(standard, STANDARD_COLUMNS)}"
             )
-    return dict(columns)
+    return {standard: _one_name(standard, columns) for standard in columns}
+
+
+def _one_name(standard: str, columns: ColumnNames) -> str:
+    """What ``columns`` gives for a standard name, as one name."""
+    given = columns[standard]
+    fact = f"columns gives {given!r} for {standard!r}"
+    parts = split(given) if isinstance(given, str) else given
+    if not isinstance(parts, list | tuple) or not parts or not all(isinstance(part, str) for part in parts):
+        raise InputError(f"{fact}. Give a dictionary such as {{'market_ids': 'origin'}}, or a list of names for an id.")
+    if len(parts) > 1:
+        for part in parts:
+            if columns.get(part, part) != part:
+                raise InputError(f"{fact}, and also gives {part!r} a new meaning. Rename that column.")
+    if isinstance(given, str):
+        return given
+    if len(parts) == 1:
+        return parts[0]
+    if standard not in ID_COLUMNS:
+        raise InputError(f"{fact}, but only an id can be several columns. Name one.")
+    if len(set(parts)) < len(parts) or any(":" in part for part in parts):
+        raise InputError(f"{fact}. Name each column once, and rename any that has a colon in its name.")
+    return ":".join(parts)
 
 
 def _arrange_products(table: Table) -> tuple[pd.Index, MarketTable]:
     """Within a market, products are ordered by their ids, or without ids by their numbers."""
-    codes, market_ids = sorted_codes(table.column("market_ids"))
+    codes, market_ids = sorted_ids(table, "market_ids")
     last = codes[-1]
     if last not in codes[:-1] and is_total(market_ids[last]):
         table.refuse(codes == last, "market_ids", "That is a row of totals, not a market. Remove it.")
     if "product_ids" in table:
-        within, _ = sorted_codes(table.column("product_ids"))
+        within, _ = sorted_ids(table, "product_ids")
         repeated = pd.DataFrame({"market": codes, "product": within}).duplicated()
         table.refuse(repeated, "product_ids", "That product is already in this market. Merge the rows, or rename one.")
     else:
@@ -234,11 +276,20 @@ def agent_weights(agents: MarketTable) -> Floats:
 
 def sorted_codes(column: pd.Series) -> tuple[Integers, pd.Index]:
     """Number the distinct ids in an order that is the same whether they are stored as numbers, text or categories."""
-    codes, distinct = pd.factorize(column.astype(object))
-    ids = pd.Index(list(distinct), tupleize_cols=False)
+    codes, distinct = pd.factorize(column)
+    ids = pd.Index(list(distinct.astype(object)), tupleize_cols=False)
     text = ids.map(str)
     order = np.lexsort((np.asarray(text, dtype=str), pd.to_numeric(pd.Series(text), errors="coerce").to_numpy(float)))
     return np.argsort(order)[codes], ids[order]
+
+
+def sorted_ids(table: Table, name: str) -> tuple[Integers, pd.Index]:
+    """As ``sorted_codes``. An id of several columns is sorted by the first, then by the second, and so on."""
+    if name not in table.id_parts:
+        return sorted_codes(table.column(name))
+    codes = cross_codes([sorted_codes(table.frame[part])[0] for part in table.parts(name)])
+    first_rows = np.unique(codes, return_index=True)[1]
+    return codes, pd.Index(table.frame[name].to_numpy()[first_rows], tupleize_cols=False)
 
 
 def _arrange_agents(table: Table, market_ids: pd.Index) -> MarketTable:

@@ -28,7 +28,8 @@ def data_warnings(data: MarketData, variables: Collection[str], prices: Collecti
         yield from _placeholder(data, name, name in prices)
     ids = [name for name in column_names.ID_COLUMNS if name in table]
     copies = {table.given_names.get(name) for name in ids}
-    for name in dict.fromkeys([*ids, *sorted(set(variables) - copies)]):
+    parts = [part for name in ids for part in table.parts(name)]
+    for name in dict.fromkeys([*parts, *sorted(set(variables) - copies)]):
         yield from _ids_spelt_two_ways(table, name)
     yield from _agent_weights(data)
     yield from _unsupported_columns(data)

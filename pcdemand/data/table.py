@@ -1,14 +1,14 @@
 """A user's table, with checked access to its columns."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from pcdemand.data import column_names
-from pcdemand.data.ids import likeness, loose_spelling
+from pcdemand.data.ids import cross, likeness, loose_spelling
 from pcdemand.data.readers.numbers import advice, to_floats
 from pcdemand.errors import InputError, suggest
 from pcdemand.runtime.arrays import Floats
@@ -20,7 +20,8 @@ class Table:
     """A frame in the user's row order, whose columns also answer to their standard names.
 
     ``label`` names the table in messages, as in ``"products"``. ``columns`` maps standard names to the user's, and
-    ``given_names`` keeps the part of that map which this table has.
+    ``given_names`` keeps the part of that map which this table has. An id of several columns is given as
+    ``"store:week"``: its standard column holds a tuple in each row, and ``id_parts`` names the columns behind it.
     """
 
     def __init__(self, frame: pd.DataFrame, label: str, columns: Mapping[str, str]) -> None:
@@ -39,6 +40,34 @@ class Table:
         copies |= {standard: frame[found[standard]] for standard in self.given_names}
         respelt = [header for header in found.values() if header and header not in copies]
         self.frame = frame.drop(columns=respelt).assign(**copies)
+        self.id_parts: dict[str, list[str]] = {}
+        for standard, given in columns.items():
+            if standard in column_names.ID_COLUMNS and found[standard] is None:
+                self._add_crossed_id(standard, given)
+
+    def _add_crossed_id(self, standard: str, given: str) -> None:
+        """Make a standard id from the columns that ``given`` crosses, if this table has them all."""
+        parts = column_names.find(given, self.frame.columns, self.label)
+        if len(parts) < 2:
+            return
+        self.frame[standard] = cross([self.column(part) for part in parts]).to_numpy()
+        self.given_names[standard] = given
+        self.id_parts[standard] = parts
+
+    def parts(self, name: str) -> list[str]:
+        """The columns behind an id: several if it was made of several, and otherwise itself."""
+        return self.id_parts.get(name, [name])
+
+    def id_index(self, standard: str, ids: Iterable[object]) -> pd.Index:
+        """Some ids as the index of a result, which has a level for each of their columns."""
+        if standard in self.id_parts:
+            return pd.MultiIndex.from_tuples(list(ids), names=self.id_parts[standard])  # type: ignore[arg-type]
+        return pd.Index(ids, name=standard, tupleize_cols=False)  # type: ignore[call-overload]
+
+    def id_columns(self) -> pd.DataFrame:
+        """The columns that say which market and product each row is."""
+        names = [*self.parts("market_ids"), *self.parts("product_ids")]
+        return self.frame.filter(list(dict.fromkeys(names)))
 
     def header(self, name: str) -> str | None:
         """The frame's name for a column, which may differ in case and spaces.
@@ -64,7 +93,7 @@ class Table:
         """The columns that a name such as ``"origin:year"`` crosses. A column's own name stands for itself."""
         if name in self:
             return [name]
-        return [part.strip() for part in name.split(":")]
+        return column_names.split(name)
 
     def column(self, name: str) -> pd.Series:
         """A column of numbers or labels. Two spellings of one label would quietly split a market or a category.
@@ -72,7 +101,9 @@ class Table:
         Crossed columns give a tuple in each row.
         """
         if len(parts := self.crossed(name)) > 1:
-            return pd.Series(list(zip(*map(self.column, parts), strict=True)), self.frame.index, name=name)
+            return cross([self.column(part) for part in parts]).rename(name)
+        if name in self.id_parts:  # its parts were checked when it was made
+            return self.frame[name]
         column = self._filled(name)
         if pd.api.types.is_float_dtype(column):
             self.refuse(np.isinf(column.to_numpy(float)), name, "It must be finite. Correct it, or remove the row.")
@@ -94,7 +125,7 @@ class Table:
                 twin = numbers.get(loose_spelling(label), label)
             if twin != label:
                 remedy = f"Other rows have {twin!r}. Spell them alike, or if they differ give them clearer names."
-                self.refuse(column == label, name, remedy)
+                self.refuse(column.isin([label]), name, remedy)
 
     def _labels(self, column: pd.Series, name: str) -> list[object]:
         try:

@@ -38,6 +38,8 @@ class Average:
             )
         if self.markets is not None:
             markets = tuple(self.markets) if pd.api.types.is_list_like(self.markets) else (self.markets,)
+            # A spec file can write an id of several columns only as a list.
+            markets = tuple(tuple(market) if isinstance(market, list) else market for market in markets)
             object.__setattr__(self, "markets", markets)
 
     @property

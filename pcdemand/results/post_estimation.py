@@ -16,6 +16,7 @@ from pcdemand.analysis.expected_flows import NewFlows
 from pcdemand.analysis.fitted_markets import FittedMarket, FittedMarkets
 from pcdemand.analysis.fitted_model import FittedModel
 from pcdemand.analysis.prediction import NewMarkets
+from pcdemand.data import column_names
 from pcdemand.data.markets import MarketData, Markets, MarketTable, arrange
 from pcdemand.data.readers.tables import Source, read_frame
 from pcdemand.errors import FitWarning, InputError
@@ -339,7 +340,7 @@ class PostEstimation:
 
     @property
     def _market_index(self) -> pd.Index:
-        return self._problem.market_ids.rename("market_ids")
+        return self._problem.products.table.id_index("market_ids", self._problem.market_ids)
 
     def _markets(self, variable: str | None = None) -> FittedMarkets:
         """The markets, after any warnings about the fit and about a question that varies this ``variable``."""
@@ -359,7 +360,8 @@ class PostEstimation:
         names = self._problem.products.table.given_names
         ids = [name for standard, name in names.items() if standard.endswith("_ids")]
         frame = read_frame(products, "products", ids)
-        columns = {key: name for key, name in names.items() if key not in OPTIONAL_IN_PREDICTION or name in frame}
+        present = {key for key, name in names.items() if column_names.find(name, frame.columns, "products")}
+        columns = {key: name for key, name in names.items() if key not in OPTIONAL_IN_PREDICTION or key in present}
         return arrange(frame, agents, columns)[1:]
 
     def _warn_of_prediction(self, messages: list[str]) -> None:

@@ -70,11 +70,15 @@ def _describe(fit: FittedModel, archive: Archive) -> Manifest:
 
 
 def _as_given(rows: MarketTable | None) -> pd.DataFrame | None:
-    """A table keeps a mapped column under both names. That needs undoing only if the user's is a standard one too."""
+    """A table keeps a mapped column under both names. That needs undoing only if the user's is a standard one too.
+
+    An id of several columns is left out, since loading makes it again from them.
+    """
     if rows is None:
         return None
-    frame = rows.table.frame
-    return frame.assign(**{given: frame[standard] for standard, given in rows.table.given_names.items()})
+    table = rows.table
+    frame = table.frame.drop(columns=list(table.id_parts))
+    return frame.assign(**{given: frame[name] for name, given in table.given_names.items() if name in frame})
 
 
 def read_fit(source: Path | IO[bytes], label: object) -> FittedModel:

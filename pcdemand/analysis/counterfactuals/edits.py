@@ -8,9 +8,10 @@ import pandas as pd
 from pcdemand.analysis.absorbed_effects import Groups, find_groups
 from pcdemand.analysis.characteristics import Characteristics
 from pcdemand.analysis.fitted_markets import FittedMarkets
-from pcdemand.data.ids import as_text, positions
+from pcdemand.data.ids import as_text, cross, positions, respell
 from pcdemand.data.markets import MarketTable, arrange
 from pcdemand.data.readers.tables import Source, read_frame
+from pcdemand.data.table import Table
 from pcdemand.errors import InputError, is_number
 from pcdemand.runtime.arrays import Flags, Floats, Integers
 
@@ -127,14 +128,53 @@ def per_row(values: PerRow, products: MarketTable, argument: str, default: float
 def _read_products(fitted: FittedMarkets, source: Source) -> tuple[pd.Index, MarketTable]:
     """The edited table's market ids and rows, under the fit's column names."""
     table = fitted.problem.products.table
-    names = table.given_names
-    frame = _merge_aliases(read_frame(source, "products", list(names.values())), table.frame, names)
+    names = {standard: name for standard, name in table.given_names.items() if standard not in table.id_parts}
+    frame = _merge_aliases(read_frame(source, "products", list(table.given_names.values())), table.frame, names)
     if fitted.problem.model.costs is not None and "shares" in frame:
         # Cost terms may read these columns, where an added row's value only starts the search.
         filled = {name: frame[name].fillna(frame[name].mean()) for name in ("shares", "quantities") if name in frame}
         frame = frame.assign(**filled)
-    ids, products, _ = arrange(frame, None, {standard: name for standard, name in names.items() if name in frame})
+    columns = {standard: name for standard, name in names.items() if name in frame}
+    for standard in table.id_parts:
+        if standard in frame:
+            frame[standard] = _as_tuples(frame[standard], table.frame[standard])
+        if _is_read_from_parts(frame, table, standard):
+            columns[standard] = table.given_names[standard]
+    ids, products, _ = arrange(frame, None, columns)
     return ids, products
+
+
+def _as_tuples(ids: pd.Series, fitted: pd.Series) -> pd.Series:
+    """A table that has been through a file has each fitted tuple as its text."""
+    by_text = {str(label): label for label in fitted.unique()}
+    return ids.astype(object).map(lambda label: by_text.get(label, label))
+
+
+def _is_read_from_parts(frame: pd.DataFrame, fitted: Table, standard: str) -> bool:
+    """``Markets.products`` has an id of several columns both whole and in parts, and an edit to either must count."""
+    parts = fitted.parts(standard)
+    has_parts = all(part in frame for part in parts)
+    if standard not in frame:
+        return has_parts or standard in ("market_ids", "product_ids")  # which are required, so a missing part is named
+    if not has_parts:
+        return False
+    whole = frame[standard]
+    known = pd.Index(fitted.frame[standard].unique(), tupleize_cols=False)
+    from_parts = respell(cross([frame[part] for part in parts]), known)
+    if (whole.isna() | (whole == from_parts)).all():
+        return True
+    parts_edited = not _is_untouched(from_parts, fitted.frame[standard])
+    whole_edited = not _is_untouched(whole, fitted.frame[standard])
+    if parts_edited == whole_edited:
+        raise InputError(f"{standard!r} is made of the columns {parts}, but differs from them. Drop {standard!r}.")
+    return parts_edited
+
+
+def _is_untouched(column: pd.Series, fitted: pd.Series) -> bool:
+    """Whether a column is as it was fitted. If the rows were relabelled, whether it has only fitted values."""
+    if fitted.index.is_unique and column.index.isin(fitted.index).all():
+        return bool((column == fitted.reindex(column.index)).all())
+    return bool(column.dropna().isin(fitted).all())
 
 
 def _read_xi(products: MarketTable) -> Floats:
@@ -148,20 +188,13 @@ def _read_xi(products: MarketTable) -> Floats:
 
 def _merge_aliases(frame: pd.DataFrame, fitted: pd.DataFrame, names: dict[str, str]) -> pd.DataFrame:
     """``Markets.products`` has a mapped column under both names, and an edit to either must count."""
-    aligned = fitted.index.is_unique and frame.index.isin(fitted.index).all()
-
-    def is_untouched(column: str, name: str) -> bool:
-        if aligned:
-            return bool((frame[column] == fitted[name].reindex(frame.index)).all())
-        return bool(frame[column].dropna().isin(fitted[name]).all())
-
     for standard, name in names.items():
         if standard not in frame:
             continue
         if name not in frame:
             frame = frame.assign(**{name: frame[standard]})
         elif not frame[standard].equals(frame[name]):
-            edited = [column for column in (standard, name) if not is_untouched(column, name)]
+            edited = [column for column in (standard, name) if not _is_untouched(frame[column], fitted[name])]
             if len(edited) != 1:
                 raise InputError(f"The columns {name!r} and {standard!r} are one variable, but differ. Drop one.")
             frame = frame.assign(**{name: frame[edited[0]]})
@@ -200,13 +233,19 @@ def _find_products(ids: pd.Series, known: pd.Index) -> tuple[Integers, list[str]
     warnings = []
     for k, label in enumerate(distinct.tolist()):
         fitted_id = fitted_ids[places[k]]
-        if places[k] >= 0 and as_text(label).lstrip("0") != as_text(fitted_id).lstrip("0"):
+        if places[k] >= 0 and _unpadded(label) != _unpadded(fitted_id):
             places[k] = -1
             warnings.append(
                 f"{label!r} was taken as a new product, and not as the fitted {fitted_id!r}. If they are one product, "
                 "spell them alike."
             )
     return places[codes], warnings[:1]
+
+
+def _unpadded(label: object) -> list[str]:
+    """Each part of an id as text, without leading zeros."""
+    parts = label if isinstance(label, tuple) else (label,)
+    return [as_text(part).lstrip("0") for part in parts]
 
 
 def _check_labels(before: Characteristics, after: Characteristics, home: Integers, same: Integers) -> None:

@@ -74,7 +74,8 @@ def _cost_effects(fitted: FittedMarkets) -> AbsorbedEffects:
 def _standard_columns(fitted: FittedMarkets) -> set[str]:
     """Those with a standard role, under either name."""
     table = fitted.problem.products.table
-    return {name for name in table.frame.columns if is_standard(name)} | set(table.given_names.values())
+    standard = {name for name in table.frame.columns if is_standard(name)}
+    return standard.union(table.given_names.values(), *table.id_parts.values())
 
 
 def _unused_columns(model: FittedModel, changes: Changes, settings: Collection[str]) -> set[str]:

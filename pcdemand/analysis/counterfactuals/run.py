@@ -110,7 +110,7 @@ def counterfactual(
     tables = [result.tables for result in results]
     by_product, by_firm, by_market = (pd.concat(frames) for frames in zip(*tables, strict=True))
     by_product = by_product.iloc[np.argsort(products.order)].set_axis(frame.index.copy())
-    by_product = pd.concat([frame.filter(["market_ids", "product_ids"]), by_product], axis=1)
+    by_product = pd.concat([products.table.id_columns(), by_product], axis=1)
     unwanted = _unwanted_columns(changes, options)
     return Counterfactual(
         products=by_product.drop(columns=unwanted, errors="ignore"),

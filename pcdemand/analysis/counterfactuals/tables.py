@@ -24,7 +24,7 @@ def tabulate(scenario: Scenario, changes: Changes, after: Floats) -> Tables:
     """``after`` has a row of each outcome's lower end, a row of its upper end, and perhaps one of its expectation."""
     market = scenario.market
     fitted_table = market.fitted.problem.products.table
-    label = market.fitted.problem.market_ids[[market.number]].rename("market_ids")
+    label = fitted_table.id_index("market_ids", market.fitted.problem.market_ids[[market.number]])
     n = len(scenario.prices)
     prices = market.prices if "prices" in fitted_table else np.full(len(market), np.nan)
     profits = np.where(market.sold, (prices - scenario.costs_before) * market.shares, 0.0)
@@ -42,7 +42,9 @@ def tabulate(scenario: Scenario, changes: Changes, after: Floats) -> Tables:
     firms, firm_profits = _firms_before(scenario.firms, owners, profits)
     # A firm that is gone, as after a merger, earns nothing.
     later = np.pad(after[:, len(BY_PRODUCT) * n : -len(TOTALS)], [(0, 0), (0, len(firms) - len(scenario.firms))])
-    firm_index = pd.MultiIndex.from_product([label, firms], names=["market_ids", "firm_ids"])
+    levels = [label.get_level_values(k) for k in range(label.nlevels)]
+    firm_ids = pd.Index(firms, tupleize_cols=False)
+    firm_index = pd.MultiIndex.from_product([*levels, firm_ids], names=[*label.names, "firm_ids"])
 
     totals = {
         "inside_share": market.shares.sum(),

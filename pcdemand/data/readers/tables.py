@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from pcdemand.data.column_names import check_distinct, clean, is_standard, match
+from pcdemand.data.column_names import check_distinct, clean, is_standard, match, split
 from pcdemand.data.readers.compression import ZIP, unpack
 from pcdemand.data.readers.csv import read_delimited
 from pcdemand.data.readers.encodings import decode
@@ -35,6 +35,7 @@ TEXT_COPIES = 8  # bytes of memory for each byte of a text file, at the least, w
 
 def read_frame(source: Source, label: str, ids: Collection[str] = ()) -> pd.DataFrame:
     """A private copy of a table. In a file, ``ids`` and every ``*_ids`` column keep leading zeros and ``NA``."""
+    ids = [*ids, *(part for name in ids if ":" in name for part in split(name))]
     if isinstance(source, str | os.PathLike):
         return read_file(Path(source), label, ids)[0]
     table: Any = source
