@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -131,14 +131,23 @@ def _holds_years(column: pd.Series) -> bool:
 def _given_periods(table: Table, names: list[str], periods: Iterable[Hashable]) -> Ids:
     if not pd.api.types.is_list_like(periods, allow_sets=False):
         raise InputError(f"periods is {periods!r}. Give a list of every period, in order.")
+    if isinstance(periods, Sized):
+        size_limits.check_limit(len(periods), size_limits.MOST_ROWS, f"periods has {len(periods):,}", "Give fewer.")
     known = pd.Index(list(periods), tupleize_cols=False)
     if known.has_duplicates:
         raise InputError(f"periods has {known[known.duplicated()].tolist()[0]!r} twice. Give each once, in order.")
-    if len(names) > 1 and not all(isinstance(label, tuple) and len(label) == len(names) for label in known):
-        raise InputError(f"period is the columns {names}, so each of periods must be a tuple of {len(names)} values.")
+    if len(names) > 1:
+        check_tuples(known, "periods", names)
     codes = positions(labels_of(table.frame, names), known)
     table.refuse(codes < 0, ":".join(names), "It is not among periods. Add it there, or remove the row.")
     return Ids(codes, frame_of(known, names))
+
+
+def check_tuples(labels: pd.Index, argument: str, names: list[str]) -> None:
+    """Ids of several columns need a value for each."""
+    for label in labels.tolist():
+        if not isinstance(label, tuple) or len(label) != len(names):
+            raise InputError(f"{argument} has {label!r}. Give a tuple for each, with a value for each of {names}.")
 
 
 def labels_of(frame: pd.DataFrame, names: list[str]) -> pd.Series:
@@ -251,14 +260,14 @@ def read_price_sources(price_from: Names, elsewhere: str) -> list[str]:
     return list(dict.fromkeys(sources))  # type: ignore[arg-type]
 
 
-def read_prices(table: Table, name: str) -> Floats:
-    """The listed prices, with NaN for a blank or a zero, which is how files write that there is none."""
+def read_prices(table: Table, name: str, rows: Integers) -> Floats:
+    """The prices in these rows of the list. NaN for each -1, and for a blank or a zero, by which files mean none."""
     is_given = table.frame[name].notna().to_numpy()
     prices = np.full(len(table), np.nan)
     if is_given.any():
         prices[is_given] = Table(table.frame[is_given], table.label, {}).numbers(name)
     table.refuse(prices < 0, name, "It cannot be negative. Leave it blank to have it filled in.")
-    return np.where(prices > 0, prices, np.nan)
+    return np.where((rows >= 0) & (prices[rows] > 0), prices[rows], np.nan)
 
 
 def fill_prices(full: pd.DataFrame, name: str, listed: Floats, groups: Mapping[str, Sequence[Integers]]) -> str:

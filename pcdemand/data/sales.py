@@ -121,7 +121,7 @@ def complete_sales(
     full[ADDED] = rows.listed < 0
     summary = [panels.describe_rows(rows.listed < 0, len(times.values), spells.n_long_gaps)]
     if price is not None:
-        prices = np.where(rows.listed < 0, np.nan, panels.read_prices(table, price)[rows.listed])
+        prices = panels.read_prices(table, price, rows.listed)
         summary.append(panels.fill_prices(full, price, prices, _lenders(table, listed, rows, sources, region)))
     others = [name for name in table.frame.columns if name not in (*ids, *quantity, *price_column)]
     summary += _copy_constants(table, others, listed, rows, full)

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -96,3 +98,90 @@ def test_listed_places_may_be_spelt_another_way():
 def test_one_column_with_both_spellings_is_refused():
     with pytest.raises(pcd.InputError, match=r"'6037' in row 1.*Other rows have '06037'"):
         complete({"from": ["06037", "6037"], "to": ["1001", "36061"], "movers": 1})
+
+
+def random_panel(seed):
+    rng = np.random.default_rng(seed)
+    cells = pd.DataFrame(itertools.product(range(2000, 2008), range(5), range(5)), columns=["year", "from", "to"])
+    cells["movers"] = rng.poisson(0.15, len(cells))
+    cells["fare"] = rng.uniform(1, 2, len(cells))
+    return cells[(cells["movers"] > 0) & (cells["from"] != cells["to"])].sample(frac=1, random_state=seed)
+
+
+def panel_plainly(flows, longest_gap):
+    """Each year and pair in turn, by the definitions."""
+    listed = {(year, start, end): (movers, fare) for year, start, end, movers, fare in flows.itertuples(index=False)}
+
+    def is_present(year, named):
+        earlier = [t for t in named if t <= year]
+        later = [t for t in named if t >= year]
+        return earlier and later and min(later) - max(earlier) - 1 <= longest_gap
+
+    for year, (start, end) in itertools.product(range(2000, 2008), itertools.permutations(range(5), 2)):
+        as_origin = [t for t, i, _ in listed if i == start]
+        at_either_end = [t for t, i, j in listed if end in (i, j)]
+        if not is_present(year, as_origin) or not is_present(year, at_either_end):
+            continue
+        others = [fare for (t, _, j), (_, fare) in listed.items() if (t, j) == (year, end)]
+        earlier = [listed[t, start, end][1] for t in range(2000, year) if (t, start, end) in listed]
+        if (year, start, end) in listed:
+            yield year, start, end, *listed[year, start, end], False, "listed"
+        elif others:
+            yield year, start, end, 0, np.median(others), True, "other_origins"
+        else:
+            yield year, start, end, 0, [np.nan, *earlier][-1], True, "last_seen" if earlier else "none"
+
+
+@pytest.mark.parametrize("seed, longest_gap", [(0, None), (1, 0), (2, 1), (3, 2)])
+def test_a_panel_agrees_with_a_loop_over_every_year_and_pair(seed, longest_gap):
+    flows = random_panel(seed)
+    full = complete(flows, period="year", periods=range(2000, 2008), longest_gap=longest_gap, price="fare")
+    expected = pd.DataFrame(panel_plainly(flows, np.inf if longest_gap is None else longest_gap), columns=full.columns)
+    pd.testing.assert_frame_equal(full.astype({"price_source": str}), expected, check_dtype=False)
+    assert f"{len(flows)} listed and {len(expected) - len(flows)} added" in full.attrs["summary"]
+
+
+def test_in_a_panel_what_changes_is_copied_only_within_a_year():
+    flows = {
+        "year": [1, 2, 2],
+        "from": ["a", "a", "b"],
+        "to": ["b", "b", "a"],
+        "movers": 1,
+        "people": [10, 11, 20],
+        "coast": [1, 1, 0],
+        "miles": [5, 5, 6],
+    }
+    copied = {"by_origin": "people", "by_destination": "coast", "by_pair": "miles"}
+    full = complete(flows, period="year", origins=["a", "b"], **copied)
+    assert full["added"].tolist() == [False, True, False, False]
+    np.testing.assert_array_equal(full[["people", "coast", "miles"]].iloc[1], [np.nan, 0, 6])
+    assert full.attrs["summary"].endswith("Blank in added rows: people (1).")
+
+
+def test_a_place_may_be_several_columns():
+    flows = random_panel(4)
+    parts = flows.assign(
+        state=flows["from"] // 2 + 9,
+        county=(flows["from"] % 2).map("{:03}".format),
+        to_state=flows["to"] // 2 + 9,
+        to_county=flows["to"] % 2,
+    )
+    full = pcd.complete_flows(parts, ["state", "county"], ["to_state", "to_county"], "movers", period="year")
+    expected = complete(flows, period="year")
+    assert full["movers"].equals(expected["movers"])
+    assert full["state"].equals(expected["from"] // 2 + 9)
+    assert full["to_county"].tolist() == (expected["to"] % 2).map("{:03}".format).tolist()
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({}, "already has a flow.*name its period"),
+        ({"longest_gap": 1}, "for a panel"),
+        ({"period": "year", "by_pair": "fare"}, "gives that pair another value"),
+        ({"period": "year", "origins": range(3000), "destinations": range(3000)}, "in 8 periods make 72,000,000 rows"),
+    ],
+)
+def test_a_doubtful_panel_is_refused(options, message):
+    with pytest.raises(pcd.InputError, match=message):
+        complete(random_panel(0), **options)
