@@ -22,6 +22,7 @@ Names = str | Sequence[str]
 ADDED = "added"
 PRICE_SOURCE = "price_source"
 LAST_SEEN = "last_seen"
+NO_PRICE = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL")  # how programs write a blank
 SPELL_ALIKE = "Spell them alike, or if they differ give them clearer names."
 
 
@@ -262,7 +263,8 @@ def read_price_sources(price_from: Names, elsewhere: str) -> list[str]:
 
 def read_prices(table: Table, name: str, rows: Integers) -> Floats:
     """The prices in these rows of the list. NaN for each -1, and for a blank or a zero, by which files mean none."""
-    is_given = table.frame[name].notna().to_numpy()
+    column = table.frame[name]
+    is_given = (column.notna() & ~column.isin(NO_PRICE)).to_numpy()
     prices = np.full(len(table), np.nan)
     if is_given.any():
         prices[is_given] = Table(table.frame[is_given], table.label, {}).numbers(name)

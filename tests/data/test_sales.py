@@ -136,6 +136,13 @@ def test_a_period_in_which_nothing_sold_counts_if_it_is_given():
     assert full[["week", "units", "price"]].to_numpy().tolist() == [["Mar", 2, 3], ["Apr", 0, 3], ["May", 2, 4]]
 
 
+@pytest.mark.parametrize("blank", ["", "NA", "NaN", ".", "0"])
+def test_a_file_may_write_a_missing_price_in_any_usual_way(blank, tmp_path):
+    (tmp_path / "sales.csv").write_text(f"store,week,upc,units,price\na,1,7,2,3.25\na,2,7,1,{blank}\n")
+    full = complete(tmp_path / "sales.csv")
+    assert full[["price", "price_source"]].to_numpy().tolist() == [[3.25, "listed"], [3.25, "last_seen"]]
+
+
 def test_a_file_keeps_its_leading_zeros(tmp_path):
     SALES.rename(columns=str.upper).to_csv(tmp_path / "sales.csv", sep=";", decimal=",", index=False)
     pd.testing.assert_frame_equal(complete(tmp_path / "sales.csv"), complete())
