@@ -17,6 +17,7 @@ from pcdemand.runtime.arrays import Flags, Floats
 CONSUMERS_TO_RESOLVE = 2.0  # a share, when there is no shock
 NOISE = 0.3  # of the errors' standard deviation: the most simulation error that a share's utility may have
 ROWS_IN_BAND = 50
+ROUNDING = 1e-5  # quantities this close are the same, stored in single precision or as shares
 
 
 class Censoring(NamedTuple):
@@ -30,16 +31,22 @@ class Censoring(NamedTuple):
         return np.where(self.censored, self.thresholds, 0.0)
 
 
-def least_quantity(problem: Problem) -> float:
-    """The smallest positive quantity in the data, or the smallest share if markets have no sizes."""
+def recording_threshold(problem: Problem) -> float:
+    """The quantity below which the data show a zero. If markets have no sizes, it is a share.
+
+    It lies under the smallest positive quantity by half the gap to the next. That gives 1/2 for counts, 9 1/2 for counts
+    that are suppressed below 10, and about the smallest value for amounts that are cut off (Eaton and Kortum 2001).
+    """
     quantities = problem.shares * MarketData.of(problem.markets).sizes[problem.products.market]
-    return float(quantities[quantities > 0].min())
+    least = quantities[quantities > 0].min()
+    next_least = quantities[quantities > least * (1 + ROUNDING)].min(initial=2 * least)
+    return float(least - (next_least - least) / 2)
 
 
 def censor(problem: Problem, floor: float) -> Censoring:
-    """A zero is below its ``share_limit``, or else below half of the smallest positive quantity."""
+    """A zero is below its ``share_limit``, or else below the recording threshold."""
     market = problem.products.market
-    unrecorded = 0.5 * least_quantity(problem) / MarketData.of(problem.markets).sizes[market]
+    unrecorded = recording_threshold(problem) / MarketData.of(problem.markets).sizes[market]
     # A limit is known only for zeros. Rows that sold take their market's highest, which serves only for prediction.
     market_limits = np.maximum.reduceat(problem.share_limits, problem.products.offsets[:-1])[market]
     given = np.where(problem.censored, problem.share_limits, market_limits)

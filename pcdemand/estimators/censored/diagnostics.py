@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.stats import chi2
 
-from pcdemand.estimators.censored.censoring import least_quantity
+from pcdemand.estimators.censored.censoring import recording_threshold
 from pcdemand.estimators.censored.instruments import predict
 from pcdemand.estimators.censored.normality import find_departures
 from pcdemand.estimators.censored.rounds import Search
@@ -64,17 +64,18 @@ class Report:
         if search.censoring.floor:
             parts.append(f"below a share of {search.censoring.floor:.2g}, which takes in {thin:,} positive shares")
         elif unlimited:
-            parts.append(f"a zero is under {least_quantity(problem) / 2:.2g}, half the least positive quantity")
+            parts.append(
+                f"a zero means under {recording_threshold(problem):.3g}, just below the least that is recorded"
+            )
         if problem.share_limits.any():
             parts.append("at share_limit")
         if parts:
             self.facts["Censoring"] = "; ".join(parts)
         if unlimited and (shock == "logit" or is_drawn_and_unbounded(shock)):
             self.warnings.append(
-                f"A {shock} shock gives every product a positive share, so {unlimited:,} zeros were read as less than "
-                "half of the smallest positive quantity. The estimates depend on that. Give a share_limit column if "
-                "you know the threshold, or choose a bounded shock. If zeros come from having few buyers, use "
-                "pcd.PPML()."
+                f"A {shock} shock gives every product a positive share, so {unlimited:,} zeros were read as just below "
+                "the smallest positive quantity. The estimates depend on that. Give a share_limit column if you know "
+                "the threshold, or choose a bounded shock. If zeros come from having few buyers, use pcd.PPML()."
             )
         if thin > 0.4 * np.count_nonzero(~problem.censored):
             self.warnings.append(

@@ -15,6 +15,7 @@ from pcdemand.model.problem import first_collinear_column
 from pcdemand.runtime.arrays import Floats, Integers
 
 MOST_LEVERAGE = 0.9
+MOST_QUANTILE_LEVERAGE = 0.5
 
 
 class Inference(NamedTuple):
@@ -60,9 +61,7 @@ def infer(solution: Solution, outcome_errors: Floats, micro_errors: Floats) -> I
 
     def influence_by(codes: Integers) -> Floats:
         """Each cluster's part in the estimate's error, as it would be had the cluster not been fitted."""
-        crossing = [not is_nested(effect, codes) for effect in sample.effects.codes]
-        leverage = weights * effect_variances(absorber, crossing)
-        shrinkage = np.sqrt(1 - np.minimum(leverage, MOST_LEVERAGE))
+        shrinkage = _score_shrinkage(solution, codes)
         influence = group_sums(codes, scores / shrinkage[:, None]) @ inverse.T
         pull = weights * np.einsum("nk,nk->n", columns, influence[codes])
         return influence + group_sums(codes, instruments * pull[:, None]) @ inverse.T
@@ -102,6 +101,20 @@ def effect_variances(absorber: WeightedEffects, counted: list[bool] | None = Non
         if counted is None or counted[k]:
             variances += (1 - absorber.weights * variances) * inverse[codes]
     return variances
+
+
+def _score_shrinkage(solution: Solution, clusters: Integers) -> Floats:
+    """By row, how much smaller its score is for having helped to fit the effects.
+
+    In Tobit that is as in least squares, where an effect within one cluster takes nothing from the cluster's sum. A
+    quantile follows its nearest rows more closely, so there every effect counts, and as if the row had been left out.
+    """
+    specification = solution.moments.specification
+    absorber = solution.point.regression.absorber
+    if not specification.free_precision:
+        return 1 - np.minimum(absorber.weights * effect_variances(absorber), MOST_QUANTILE_LEVERAGE)
+    crossing = [not is_nested(effect, clusters) for effect in absorber.effects.codes]
+    return np.sqrt(1 - np.minimum(absorber.weights * effect_variances(absorber, crossing), MOST_LEVERAGE))
 
 
 def _square_system(solution: Solution) -> tuple[Floats, Floats, Floats]:

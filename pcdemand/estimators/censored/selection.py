@@ -57,7 +57,9 @@ def quantile_loss(
     """The smoothed loss on these rows, and a start for its regression, from a Tobit fit."""
     unknowns = point.regression.unknowns
     n_fitted = len(tobit.space.problem.parameters.free) + sample.n_effects
-    bandwidth = error_deviation(tobit, point) * (n_fitted / len(sample.censored)) ** 0.25
+    # The bandwidth shrinks as rows are added, but stays wide enough for several rows to decide each effect.
+    fitted_per_row = n_fitted / len(sample.censored)
+    bandwidth = error_deviation(tobit, point) * max(fitted_per_row**0.25, 2.5 * fitted_per_row**0.5)
 
     # Equally likely values of the normal error below each bound.
     kept = sample.rows[tobit.sample.rows]
