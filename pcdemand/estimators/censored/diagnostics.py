@@ -114,13 +114,8 @@ class Report:
                 "stronger ones. Without absorbed effects, pcd.SMC() gives intervals that allow for weak ones."
             )
 
-        values = solution.point.values
-        errors = np.linalg.norm(np.linalg.pinv(solution.linearisation.jacobian, 1e-30), axis=1)
-        vague = []
-        for k, strength, error in zip(np.flatnonzero(specification.searched), strengths, errors, strict=True):
-            is_vague = error > 2 * max(abs(values[k]), space.typical[k]) and not space.at_zero(values)[k]
-            if space.is_taste[k] and (strength < WEAK or is_vague):
-                vague.append(space.names[k])
+        searched = np.flatnonzero(specification.searched)
+        vague = [space.names[k] for k, f in zip(searched, strengths, strict=True) if space.is_taste[k] and f < WEAK]
         if vague:
             self.warnings.append(
                 f"The data barely identify {', '.join(vague)}: the instruments built for the tastes are weak, so the "
@@ -182,10 +177,10 @@ class Report:
                 f"lean on normal errors after all. Raise quantile above {quantile:g}, or use pcd.SMC()."
             )
 
-    def warn_of_zero(self, name: str) -> None:
+    def warn_near_zero(self, name: str, upper: float) -> None:
         self.warnings.append(
-            f"{name} is estimated at zero, so the data show no variation in that taste. Its interval is approximate. "
-            "Consider removing the random term."
+            f"{name} cannot be told from zero: the data allow anything up to {upper:.2g}, and its interval is only "
+            "approximate. Add a micro moment that depends on it, or remove the random term."
         )
 
     def judge_bounds(self, search: Search, values: Floats) -> None:

@@ -17,6 +17,7 @@ from pcdemand.estimators.estimate import Estimate, NormalErrors
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Floats
 
+NORMAL_95 = 1.959964
 MATERIAL_BIAS = 0.3  # standard errors; a smaller one costs a 95% interval about one point of coverage
 
 
@@ -53,7 +54,7 @@ def estimate(settings: CensoredSettings, problem: Problem) -> Estimate:
                 report.judge_tobit(search, solution)
             else:
                 report.judge_quantile(solution, quantile)
-        result = _settle_at_zero(search, point.values, result, report)
+        result = _settle_near_zero(search, point.values, result, report)
         report.judge_bounds(search, result.values)
         report.judge_errors(search, solution, np.diag(result.covariance), result.simulation_variances)
 
@@ -125,6 +126,9 @@ def _correct_bias(
     if not search.problem.model.absorb:
         return values
     corrected = values - inference.bias
+    # Utilities are nearly linear in a variance, even where they are flat in its root.
+    for k in np.flatnonzero(space.is_deviation & (values[:n] > 0)):
+        corrected[k] = np.sqrt(max(values[k] * (values[k] - 2 * inference.bias[k]), 0.0))
     # The correction is a linear one, which holds neither at a bound nor past it.
     specification = solution.moments.specification
     corrected[:n] = np.clip(corrected[:n], *specification.bounds)
@@ -158,21 +162,24 @@ def _on_the_models_scale(search: Search, values: Floats, inference: Inference | 
     return Result(values, covariance, np.diag(simulation))
 
 
-def _settle_at_zero(search: Search, searched_values: Floats, result: Result, report: diagnostics.Report) -> Result:
-    """Set to zero each deviation that the search ran down to its least.
+def _settle_near_zero(search: Search, searched_values: Floats, result: Result, report: diagnostics.Report) -> Result:
+    """Mend the error of each deviation that is within one standard error of zero, and round the tiniest down.
 
-    Near zero, utilities are linear in the variance and not in the deviation. So the standard error is chosen to make
-    the interval end at the root of the variance's upper 95% limit.
+    Near zero, utilities are linear in the variance and flat in the deviation, whose usual error grows without limit.
+    So the error is chosen to make the interval end at the root of the variance's upper 95% limit.
     """
+    space = search.space
     values = result.values.copy()
     scales = np.ones(len(values))
-    for k in np.flatnonzero(search.space.at_zero(searched_values)):
+    for k in np.flatnonzero(space.is_deviation):
         error = np.sqrt(result.covariance[k, k])
-        scales[k] = np.sqrt(1.96 * 2 * values[k] * error) / 1.96 / error
-        values[k] = max(
-            0.0, search.space.bounds[0, k] * (search.space.bounds[0, k] > search.space.default_bounds[0, k])
-        )
-        report.warn_of_zero(search.space.names[k])
+        if not 0 < values[k] < error:
+            continue
+        upper = np.sqrt(values[k] ** 2 + NORMAL_95 * 2 * values[k] * error)
+        if space.is_tiny(searched_values)[k]:
+            values[k] = 0.0
+        scales[k] = (upper - values[k]) / NORMAL_95 / error
+        report.warn_near_zero(space.names[k], upper)
     return Result(values, result.covariance * np.outer(scales, scales), result.simulation_variances * scales**2)
 
 

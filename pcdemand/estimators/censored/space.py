@@ -17,7 +17,7 @@ from pcdemand.model.parameters import Parameter
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Flags, Floats
 
-NEAR_ZERO = 0.01  # of its typical size: the least that a deviation is tried at, since at zero it has no derivative
+NEAR_ZERO = 0.02  # of its typical size: the least that a deviation is tried at, since at zero it has no derivative
 
 
 class ParameterSpace:
@@ -111,9 +111,9 @@ class ParameterSpace:
         """The derivative of ``rescale`` in the log of its factor."""
         return np.where(self.is_proportional, values, self.is_mu.astype(float))
 
-    def at_zero(self, values: Floats) -> Flags:
-        """The deviations that are as small as the search lets them be."""
-        return self.is_deviation & (values > 0) & (values <= 1.0001 * self.default_bounds[0])
+    def is_tiny(self, values: Floats) -> Flags:
+        """The deviations that are about as small as the search lets them be, unless the user keeps them from zero."""
+        return self.is_deviation & (values <= 3 * self.default_bounds[0]) & (self.bounds[0] <= self.default_bounds[0])
 
     def _utility_unit(self) -> float:
         """A typical spread of utility, from whatever sets the scale: the shock, or the fixed coefficients."""

@@ -126,12 +126,16 @@ def draw_consumers(
             nodes[draws.drawn[dimension], i] = draws.quantiles[dimension, level]
             weights[i] *= draws.densities[level]
 
+    for agent in range(n_agents):
+        _scale_to(weights[agent * copies : (agent + 1) * copies], draws.weights[draws.offsets[m] + agent])
+    for term in draws.drawn:
+        _centre(nodes[term, :count], weights[:count])
+
     tastes = np.empty((n_terms, length))
     slopes = np.empty((len(free.term), length))
     for agent in range(n_agents):
         row = draws.rows[draws.offsets[m] + agent]
         own = slice(agent * copies, (agent + 1) * copies)
-        _scale_to(weights[own], draws.weights[draws.offsets[m] + agent])
         for term in range(n_terms):
             taste = tastes[term, own]
             taste[:] = mean_taste(agents, theta, 0, row, term)
@@ -188,3 +192,13 @@ def _scale_to(values: Floats, total: float) -> None:
     factor = total / values.sum()
     for i in range(len(values)):
         values[i] *= factor
+
+
+@jit
+def _centre(nodes: Floats, weights: Floats) -> None:
+    """Give the draws a mean of exactly zero. Otherwise a small deviation would act mostly through their mean."""
+    mean = 0.0
+    for i in range(len(nodes)):
+        mean += weights[i] * nodes[i]
+    for i in range(len(nodes)):
+        nodes[i] -= mean
