@@ -52,6 +52,8 @@ def cases():
         "DynamicMLE": (DURABLE, durables, pcd.DynamicMLE(0.5, "period", "region", degree=4, nodes=3)),
         "PPML": (EXOGENOUS, sampled, pcd.PPML()),
         "GandhiLuShi": (EXOGENOUS, sampled, pcd.GandhiLuShi()),
+        "Tobit": (replace(EXOGENOUS, shock="triangular", absorb="market_ids"), sampled, pcd.Tobit()),
+        "CensoredQuantile": (replace(EXOGENOUS, shock="triangular"), sampled, pcd.CensoredQuantile(0.75)),
     }
 
 

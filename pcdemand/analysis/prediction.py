@@ -30,6 +30,7 @@ class NewMarkets:
     def __init__(self, model: FittedModel, products: MarketTable, agents: MarketTable | None) -> None:
         fitted = model.markets
         self._coefficients = fitted.coefficients
+        self._fitted_data = MarketData.of(model.problem.markets)
         self._population = _read_population(model, products, agents)
         self._characteristics = Characteristics(model.problem, fitted.coefficients.beta, products)
         self._effects = np.zeros(len(products))
@@ -53,12 +54,13 @@ class NewMarkets:
         return self._characteristics.series(np.concatenate(in_threads(in_market, self._n_markets)), "shares")
 
     def zero_chances(self, errors: NormalErrors) -> pd.Series:
-        """The part of the draws of ``xi`` in which a row's share is 0, or at most its ``share_limit``.
+        """The part of the draws of ``xi`` in which a row's share is under its limit, or too small to record.
 
         A new row's first-stage residual is not known, so the control function's variance adds to that of ``xi``.
         """
         deviation = np.sqrt(np.var(errors.mean) + errors.deviation**2)
         limits = _read_share_limits(self._characteristics.products)
+        limits = np.where(limits > 0, limits, errors.threshold / self._market_sizes())
 
         def in_market(m: int) -> Floats:
             demand, choice_set = self._market(m)
@@ -71,6 +73,15 @@ class NewMarkets:
             return np.mean(shares <= own_limits, axis=0)
 
         return self._characteristics.series(np.concatenate(in_threads(in_market, self._n_markets)), "zero_chance")
+
+    def _market_sizes(self) -> Floats | float:
+        """By row if both tables give them, and otherwise the fitted markets' median."""
+        products = self._characteristics.products
+        if "market_size" in products.table and "market_size" in self._fitted_data.products.table:
+            sizes = products.table.numbers("market_size")
+            products.table.refuse(sizes <= 0, "market_size", "It must be positive.")
+            return sizes[products.order]
+        return float(np.median(self._fitted_data.sizes))
 
     @property
     def _n_markets(self) -> int:
@@ -103,7 +114,7 @@ def _read_population(model: FittedModel, products: MarketTable, agents: MarketTa
 
 
 def _read_share_limits(products: MarketTable) -> Floats:
-    """By arranged row. A blank, like a table without the column, means that only a share of 0 is a zero."""
+    """By arranged row. It is zero for a blank, and in a table without the column."""
     table = products.table
     table.check_spelling("share_limit")
     limits = np.zeros(len(products))

@@ -147,7 +147,7 @@ def _agent_weights(data: MarketData) -> Iterator[str]:
         return
     yield (
         f"The agents' weights sum to {totals[market]:.4g} in market {data.ids.tolist()[market]!r}. They are shares of "
-        "a market's consumers, not survey weights or counts, and only the sampler rescales them. Divide them by "
+        "a market's consumers, not survey weights or counts, and the logit estimators keep them. Divide them by "
         "their sum in each market."
     )
 

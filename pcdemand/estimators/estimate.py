@@ -55,6 +55,8 @@ class NormalErrors(NamedTuple):
 
     mean: Floats  #: by arranged row; the control function's part, and zero if nothing is endogenous
     deviation: float
+    #: The quantity below which a row without a ``share_limit`` shows as a zero. It is a share if markets have no sizes.
+    threshold: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

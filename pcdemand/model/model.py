@@ -35,7 +35,7 @@ class Model:
         For each random term, a formula for ``d`` in the agents' columns. It never has an intercept.
     spreads
         The same, for demographics that scale a taste: its ``nu`` is multiplied by ``sigma[term]`` plus the sum of
-        ``sigma[term|demographic] d``. It needs a shock, and ``SMC``.
+        ``sigma[term|demographic] d``. It needs a shock, and ``SMC``, ``Tobit`` or ``CensoredQuantile``.
     endogenous
         The terms, or the columns, that are correlated with ``xi``. By default, whatever involves ``prices``.
     absorb, absorb_costs
@@ -118,7 +118,7 @@ class Model:
             raise InputError(f"spreads is {self.spreads!r}, which needs a shock. Choose one, or remove spreads.")
         if self.spreads and (self.nests or self.costs):
             argument = "nests" if self.nests else "costs"
-            raise InputError(f"Only the sampler fits spreads, and it cannot fit {argument}. Remove one of the two.")
+            raise InputError(f"No estimator fits both spreads and {argument}. Remove one of the two.")
         if self.nests is not None and (not isinstance(self.nests, str) or self.shock != "logit"):
             raise InputError(f"nests is {self.nests!r}. It must name a column, and it needs shock='logit'.")
         if self.rho_by_nest and self.nests is None:

@@ -303,8 +303,9 @@ class PostEstimation:
     def predict_zeros(self, products: Source | Markets, agents: Source | None = None) -> pd.Series:
         """The chance that each row of other markets is a zero, for a fit that takes ``xi`` to be normal, as Tobit does.
 
-        A zero is a share of 0, or of at most the row's ``share_limit`` if the table has one. Every row's ``xi`` is
-        drawn 128 times, with a mean of zero and its whole variance, the control function's part included.
+        A zero is a share of at most the row's ``share_limit``. Without one, it is what the fitted data would have
+        recorded as a zero. Every row's ``xi`` is drawn 128 times, with a mean of zero and its whole variance, the
+        control function's part included.
 
         Parameters
         ----------
@@ -318,11 +319,12 @@ class PostEstimation:
 
         Examples
         --------
-        >>> table = pd.DataFrame({"market_ids": 0, "prices": [1.0, 2.0], "shares": [0.3, 0.2]})
-        >>> fit = pcd.calibrate(pcd.Model("0 + prices", shock="logit"), pcd.Markets(table), {"beta[prices]": -2})
-        >>> fit.predict_zeros(table)
-        Traceback (most recent call last):
-        pcdemand.errors.InputError: The chance of a zero needs a distribution of xi, ...
+        >>> model = pcd.Model("1 + x1", shock="logit")
+        >>> table = pcd.simulate(model, {"beta[1]": -4, "beta[x1]": 1}).products
+        >>> table = table.assign(shares=table["shares"].where(table["shares"] > 0.01, 0), share_limit=0.01)
+        >>> fit = pcd.fit(model, pcd.Markets(table), pcd.Tobit())
+        >>> fit.predict_zeros(pd.DataFrame({"market_ids": 0, "x1": [-2, 1], "share_limit": 0.01})).tolist()
+        [1.0, 0.0]
         """
         errors = self._estimate.normal_errors
         if errors is None:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pcdemand.errors import InputError
 from pcdemand.estimators.censored import diagnostics
+from pcdemand.estimators.censored.censoring import recording_threshold
 from pcdemand.estimators.censored.equations import predict_micro
 from pcdemand.estimators.censored.inference import Inference, infer, unidentified
 from pcdemand.estimators.censored.regression import Unknowns, regress
@@ -64,6 +65,7 @@ def estimate(settings: CensoredSettings, problem: Problem) -> Estimate:
     control = np.zeros(len(problem.shares))
     control[specification.sample.rows] = specification.controls @ result.values[len(point.values) : -1]
     residuals = solution.linearisation.residuals
+    threshold = recording_threshold(problem) if (problem.censored & (problem.share_limits == 0)).any() else 0.0
     return Estimate(
         method="Tobit" if is_tobit else f"censored quantile regression at {quantile:g}",
         theta=result.values[free],
@@ -75,7 +77,7 @@ def estimate(settings: CensoredSettings, problem: Problem) -> Estimate:
         facts=report.facts,
         micro=problem.micro.table(predict_micro(problem.micro, point.inversion)[0], solution.moments.micro_errors),
         auxiliary=_auxiliary(search, result) if is_tobit else None,
-        normal_errors=NormalErrors(control, float(result.values[-1])) if is_tobit else None,
+        normal_errors=NormalErrors(control, float(result.values[-1]), threshold) if is_tobit else None,
         normalises_weights=True,
     )
 
