@@ -17,10 +17,10 @@ MODELS = {
     "PPML": (replace(MODEL, shock="logit", random=None), pcd.PPML(outcome="quantities", cluster="market_ids")),
 }
 METHOD = (
-    "A fifth of the pairs, drawn at random, were left out of each fit and then predicted. Tobit predicts the flow with "
-    "xi at zero, which is about its median, and PPML predicts its mean. PPML's own chance of a zero would depend on the "
-    "unit of the flows, so it gets a logistic curve in its log prediction, fitted to the other pairs. Lower is better. "
-    "In brackets is the standard error of the gap to the best model, clustered by importer."
+    "A fifth of the pairs, drawn at random, were left out of each fit and then predicted. Tobit predicts the flow "
+    "with xi at zero, which is about its median, and PPML predicts its mean. PPML's own chance of a zero would depend "
+    "on the unit of the flows, so it gets a logistic curve in its log prediction, fitted to the other pairs. Lower is "
+    "better. In brackets is the standard error of the gap to the best model, clustered by importer."
 )
 
 

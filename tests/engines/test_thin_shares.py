@@ -123,7 +123,7 @@ def test_spreads_are_refused_where_they_cannot_be_used():
     with pytest.raises(pcd.InputError, match="needs a shock"):
         pcd.Model("1", "1", shock="none", spreads={"1": "young"})
     for extra in ({"nests": "nesting_ids"}, {"costs": "1 + w"}):
-        with pytest.raises(pcd.InputError, match="Only the sampler fits spreads"):
+        with pytest.raises(pcd.InputError, match="No estimator fits both spreads"):
             pcd.Model("1 + prices", "1", shock="logit", instruments="w", spreads={"1": "young"}, **extra)
     model, products = (
         pcd.Model("1", "1", shock="logit", spreads={"1": "young"}),

@@ -34,8 +34,8 @@ class Censoring(NamedTuple):
 def recording_threshold(problem: Problem) -> float:
     """The quantity below which the data show a zero. If markets have no sizes, it is a share.
 
-    It lies under the smallest positive quantity by half the gap to the next. That gives 1/2 for counts, 9 1/2 for counts
-    that are suppressed below 10, and about the smallest value for amounts that are cut off (Eaton and Kortum 2001).
+    It lies under the smallest positive quantity by half the gap to the next. That gives 0.5 for counts, and 9.5 for
+    counts that are suppressed below 10. For amounts that are cut off, it is about the smallest of them.
     """
     quantities = problem.shares * MarketData.of(problem.markets).sizes[problem.products.market]
     least = quantities[quantities > 0].min()
