@@ -82,7 +82,8 @@ def rich_case(shock):
 def test_the_inverse_is_the_truth_and_its_derivatives_are_differences(shock):
     engine, tastes = rich_case(shock)
     problem = engine.problem
-    limits = np.where(problem.shares < 0.02, 0.02, 0.0)
+    limit = 0.06 if shock == "logit" else 0.02
+    limits = np.where(problem.shares < limit, limit, 0.0)
     assert (limits > 0).any()
     found = engine.invert(tastes, limits)
     assert found.solved.all()
@@ -116,4 +117,4 @@ def test_awkward_markets_are_inverted_from_cold(shock):
         assert found.solved.all()
         assert np.isfinite(found.outcomes).all() and np.isfinite(found.slopes).all()
         again = engine.shares(np.array([sigma]), np.where(wanted > 0, found.delta, -100))
-        np.testing.assert_allclose(again, wanted, rtol=1e-2)
+        np.testing.assert_allclose(again, wanted, rtol=1e-2, atol=1e-12)

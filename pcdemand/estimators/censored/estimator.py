@@ -45,7 +45,8 @@ def estimate(settings: CensoredSettings, problem: Problem) -> Estimate:
         values = np.concatenate([point.values, specification.control_coefficients(point), [deviation]])
         inference = None if report.failures else infer(solution, *search.simulation_errors(point))
         corrected = values if inference is None else _correct_bias(search, solution, values, inference, report)
-        columns = _columns(search, solution, tobit, corrected)
+        # The deviation is always corrected, but alone that is no reason to fit the effects again.
+        columns = _columns(search, solution, tobit, values if (corrected == values)[:-1].all() else corrected)
         result = _on_the_models_scale(search, corrected, inference)
 
         report.describe_censoring(search)
@@ -197,7 +198,7 @@ def _columns(search: Search, solution: Solution, tobit: TobitFit | None, values:
     if not search.problem.model.absorb:
         return {"delta": outcomes, "xi": qualities}
 
-    # The effects are fitted again, since correcting the bias moved what they were fitted to.
+    # The effects are fitted again, in case correcting the bias has moved what they were fitted to.
     unknowns = point.regression.unknowns
     precision = 1 / values[-1]
     targets = qualities[sample.rows] - specification.controls @ values[len(parameters) : -1]

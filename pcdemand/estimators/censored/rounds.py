@@ -10,7 +10,7 @@ from pcdemand.engines.pure.sensitivity.packing import Sensitivity
 from pcdemand.errors import InputError
 from pcdemand.estimators.censored import censoring as floors
 from pcdemand.estimators.censored.equations import Moments, Point, Specification
-from pcdemand.estimators.censored.instruments import predict, standardise
+from pcdemand.estimators.censored.instruments import Prediction, predict, standardise
 from pcdemand.estimators.censored.losses import NormalLoss
 from pcdemand.estimators.censored.regression import Unknowns
 from pcdemand.estimators.censored.sample import Sample, full_sample, orthonormal_basis
@@ -68,7 +68,7 @@ class Search:
             tobit, point = self.regress(values, inversion, start)
             instruments = np.empty((len(self.sample.censored), 0))
             if tobit.searched.any():
-                slopes = predict(tobit, point, self.second_engine, False).taste_slopes(self.censoring.thresholds)
+                slopes = self._taste_instruments(predict(tobit, point, self.second_engine, False), point)
                 instruments = tobit.by_searched(self.sample.terms, slopes[self.sample.rows])
             solution = solve(self._moments(tobit, point, instruments), point, tolerance)
             values, inversion, regression = solution.point
@@ -110,7 +110,7 @@ class Search:
                 searched=tobit.searched | instrumented,
             )
             fitted_terms = sample.terms - sample.first_stage.unexplained(self.problem.utility.linear.names)
-            slopes = prediction.taste_slopes(self.censoring.thresholds)[sample.rows]
+            slopes = self._taste_instruments(prediction, point)[sample.rows]
             first = specification.fit(point.values, point.inversion, start)
             moments = self._moments(specification, first, specification.by_searched(fitted_terms, slopes))
             solution = solve(moments, first, self.tolerance if round_ == n_rounds else ROUGH)
@@ -209,6 +209,10 @@ class Search:
                 "overflowing: give smaller tastes in start, or rescale the random terms."
             )
         return inversion
+
+    def _taste_instruments(self, prediction: Prediction, point: Point) -> Floats:
+        slopes = prediction.taste_slopes(self.censoring.thresholds)
+        return slopes if self.scale_coefficient is None else self.space.without_scale(slopes, point.values)
 
     def _moments(self, specification: Specification, point: Point, instruments: Floats) -> Moments:
         micro = self.problem.micro

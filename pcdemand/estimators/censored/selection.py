@@ -59,7 +59,7 @@ def quantile_loss(
     n_fitted = len(tobit.space.problem.parameters.free) + sample.n_effects
     # The bandwidth shrinks as rows are added, but stays wide enough for several rows to decide each effect.
     fitted_per_row = n_fitted / len(sample.censored)
-    bandwidth = error_deviation(tobit, point) * max(fitted_per_row**0.25, 2.5 * fitted_per_row**0.5)
+    bandwidth = error_deviation(tobit, point) * max(1.2 * fitted_per_row ** (1 / 3), 2.5 * fitted_per_row**0.5)
 
     # Equally likely values of the normal error below each bound.
     kept = sample.rows[tobit.sample.rows]

@@ -111,6 +111,15 @@ class ParameterSpace:
         """The derivative of ``rescale`` in the log of its factor."""
         return np.where(self.is_proportional, values, self.is_mu.astype(float))
 
+    def without_scale(self, slopes: Floats, values: Floats) -> Floats:
+        """Derivatives in the tastes, less their part in the direction that only rescales utility.
+
+        As instruments they then span the same space, whichever taste is held.
+        """
+        direction = self.scale_direction(self.away_from_zero(values))[self.is_taste]
+        weights = direction / self.typical[self.is_taste] ** 2
+        return slopes - np.outer(slopes @ direction, weights / (weights @ direction))
+
     def is_tiny(self, values: Floats) -> Flags:
         """The deviations that are about as small as the search lets them be, unless the user keeps them from zero."""
         return self.is_deviation & (values <= 3 * self.default_bounds[0]) & (self.bounds[0] <= self.default_bounds[0])

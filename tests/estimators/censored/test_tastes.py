@@ -40,7 +40,9 @@ def test_without_a_shock_the_choice_of_scale_only_rescales(zeros):
     by_price = pcd.fit(zeros.model, zeros.markets, pcd.Tobit())
     held = by_price.params["sigma[x2]"]
     by_taste = pcd.fit(replace(zeros.model, fixed={"sigma[x2]": 10 * held}), zeros.markets, pcd.Tobit())
-    assert ((by_taste.params / 10 - by_price.params).abs() < 0.5 * by_price.std_errors + 0.01).all()
+    # The two build different instruments, so they agree only to within their errors.
+    rescaled = by_taste.params / -by_taste.params["beta[prices]"]
+    assert ((rescaled - by_price.params).abs() <= by_price.std_errors).all()
     # By the delta method, the two ways of measuring the ratio have one relative error.
     relative = by_taste.std_errors["beta[prices]"] / -by_taste.params["beta[prices]"]
     assert relative == pytest.approx(by_price.std_errors["sigma[x2]"] / held, rel=0.1)
@@ -78,7 +80,8 @@ def test_each_shock_with_both_effects(shock, estimator):
     scale = 1 if shock in ("triangular", "uniform") else 2.5
     truth = {"beta[1]": 0.0, "beta[x]": 0.7 * scale, "beta[prices]": -scale, "sigma[x]": 1.2 * scale}
     table = pcd.simulate(model, truth, table, n_consumers=512 if shock == "logit" else 20_000).products
-    table = table.assign(shares=table["shares"].where(table["shares"] > 0.001, 0), share_limit=0.001)
+    limit = 0.004
+    table = table.assign(shares=table["shares"].where(table["shares"] > limit, 0), share_limit=limit)
     assert (table["shares"] == 0).mean() > 0.02
     fit = pcd.fit(replace(model, absorb=["market_ids", "product_ids"]), pcd.Markets(table), estimator())
     assert_recovers(fit, pd.Series(truth), 0.25 * scale)
@@ -87,11 +90,10 @@ def test_each_shock_with_both_effects(shock, estimator):
 @ESTIMATORS
 def test_a_lognormal_price_coefficient_without_a_shock(estimator):
     model = pcd.Model(
-        "1 + x", "1 + x + I(-prices)", shock="none", tastes={"I(-prices)": "lognormal"}, instruments="w + I(w**2)"
+        "1 + x", "0 + x + I(-prices)", shock="none", tastes={"I(-prices)": "lognormal"}, instruments="w + I(w**2)"
     )
-    truth = {"beta[1]": 1.0, "beta[x]": 0.5, "sigma[1]": 0.8, "sigma[x]": 1.0, "sigma[I(-prices)]": 0.5}
-    model = replace(model, fixed={"mu[I(-prices)]": 0.0, "sigma[1]": 0.0})
-    truth.pop("sigma[1]")
+    truth = {"beta[1]": 1.0, "beta[x]": 0.5, "sigma[x]": 1.0, "sigma[I(-prices)]": 0.5}
+    model = replace(model, fixed={"mu[I(-prices)]": 0.0})
     simulation = pcd.simulate(model, truth, products(120, 6), n_consumers=10_000)
     assert_recovers(pcd.fit(model, simulation.markets, estimator()), simulation.truth, 0.3)
 

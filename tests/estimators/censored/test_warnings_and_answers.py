@@ -35,7 +35,7 @@ def test_sound_data_raise_no_warning(estimator):
     ],
 )
 def test_tobit_says_how_the_errors_differ_from_normal_ones(errors, words):
-    table = suppressed(500, errors=errors, shift=1).assign(prices=0)
+    table = suppressed(500)
     rng = np.random.default_rng(1)
     odds = np.exp(-8.5 + table["x"] + errors(rng, table).clip(-9, 5))
     table["shares"] = odds.where(odds > 1e-4, 0) / 10
