@@ -9,6 +9,7 @@ utilities would be biased upwards.
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pcdemand.data.markets import MarketData
 from pcdemand.model.problem import Problem
@@ -21,14 +22,10 @@ ROUNDING = 1e-5  # quantities this close are the same, stored in single precisio
 
 
 class Censoring(NamedTuple):
-    thresholds: Floats  #: by row: the share below which it is censored, or would be
+    limits: Floats  #: by row: the share below which a censored row lies, and zero for the others
+    thresholds: Floats  #: by row: the share below which it would be censored, judged without knowing whether it is
     censored: Flags
     floor: float  #: the least share that the simulated consumers resolve
-
-    @property
-    def limits(self) -> Floats:
-        """The thresholds of the censored rows, and zero for the others."""
-        return np.where(self.censored, self.thresholds, 0.0)
 
 
 def recording_threshold(problem: Problem) -> float:
@@ -47,11 +44,29 @@ def censor(problem: Problem, floor: float) -> Censoring:
     """A zero is below its ``share_limit``, or else below the recording threshold."""
     market = problem.products.market
     unrecorded = recording_threshold(problem) / MarketData.of(problem.markets).sizes[market]
-    # A limit is known only for zeros. Rows that sold take their market's highest, which serves only for prediction.
-    market_limits = np.maximum.reduceat(problem.share_limits, problem.products.offsets[:-1])[market]
-    given = np.where(problem.censored, problem.share_limits, market_limits)
-    thresholds = np.clip(np.where(given > 0, given, unrecorded), floor, 0.999)
-    return Censoring(thresholds, problem.censored | (problem.shares < floor), floor)
+    censored = problem.censored | (problem.shares < floor)
+    listed = _listed_limits(problem)
+    thresholds = np.clip(np.where(listed > 0, listed, unrecorded), floor, 0.999)
+    limits = np.clip(np.where(problem.share_limits > 0, problem.share_limits, unrecorded), floor, 0.999)
+    limits[~problem.censored] = floor
+    return Censoring(np.where(censored, limits, 0.0), thresholds, censored, floor)
+
+
+def _listed_limits(problem: Problem) -> Floats:
+    """``share_limit`` for every row, or zeros if there is none.
+
+    Where it is listed only for the zeros, every row takes its market's median. A row's own limit would betray that it
+    is a zero, and so make the instruments and the choice of rows depend on ``xi``.
+    """
+    products = problem.products
+    if not problem.share_limits.any():
+        return problem.share_limits
+    column = products.table.frame[products.table.header("share_limit")]
+    listed = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)[products.order]
+    if (listed > 0).all():
+        return listed
+    of_zeros = pd.Series(problem.share_limits).where(problem.censored)
+    return of_zeros.groupby(products.market).transform("median").fillna(of_zeros.median()).to_numpy()
 
 
 def floor_without_shock(problem: Problem, n_consumers: float) -> float:

@@ -15,7 +15,8 @@ from pcdemand.runtime.arrays import Floats
 
 WEAK = 10.0  # an F statistic
 FEW_SURE = 15  # rows that are sure to sell, for each parameter
-MANY_UNKNOWN = 0.1  # of the kept rows
+MANY_UNKNOWN = 1.5  # zeros of unknown sign, over the root of the kept rows
+MANY_UNDER_LIMIT = 0.25  # of the positive shares
 MUCH_SIMULATION = 0.25  # of a parameter's variance
 LARGE_BIAS = 3.0  # standard errors
 FEW_ROWS_FOR_EFFECT = 4.0
@@ -147,6 +148,14 @@ class Report:
                 "With many zeros this biases the estimates. Compare with pcd.CensoredQuantile(), which does not "
                 "assume it."
             )
+        problem = search.problem
+        under = (problem.shares < search.censoring.thresholds)[~search.censoring.censored].mean()
+        if problem.share_limits.any() and under > MANY_UNDER_LIMIT:
+            self.warnings.append(
+                f"{under:.0%} of the positive shares are below the share_limit of the zeros around them. Tobit takes a "
+                "limit as the threshold at which a share is reported, so one that is only an upper bound biases it. "
+                "pcd.CensoredQuantile() and pcd.SMC() need only a bound."
+            )
         if tobit.sample.censored.any():
             n_sure = np.count_nonzero(predict(tobit, solution.point, search.second_engine, False).shares)
             if n_sure < FEW_SURE * len(search.problem.parameters.free):
@@ -171,7 +180,7 @@ class Report:
                 f"Too few rows are sure to sell: {n_kept:,}, for {n_parameters} parameters and {sample.n_effects:,} "
                 f"effects. The estimates and their errors may mislead. {remedy}"
             )
-        if n_unknown > MANY_UNKNOWN * n_kept:
+        if n_unknown > MANY_UNKNOWN * np.sqrt(n_kept):
             self.warnings.append(
                 f"{n_unknown:,} of the {n_kept:,} kept rows are zeros whose xi has an unknown sign, so the estimates "
                 f"lean on normal errors after all. Raise quantile above {quantile:g}, or use pcd.SMC()."

@@ -8,6 +8,7 @@ zeros of unknown sign that remain get the chance of each sign that Tobit's fit g
 import numpy as np
 from scipy.optimize import isotonic_regression
 from scipy.special import log_ndtr, ndtri, ndtri_exp
+from scipy.stats import iqr
 
 from pcdemand.estimators.censored.equations import Point, Specification
 from pcdemand.estimators.censored.losses import QuantileLoss
@@ -16,7 +17,7 @@ from pcdemand.estimators.censored.sample import Sample
 from pcdemand.runtime.arrays import Flags, Floats
 
 SAFETY = 0.1  # a kept row's chance of being censored is this far below the quantile, or half of it if that is less
-MOST_UNKNOWN = 0.05  # of the kept rows
+MOST_UNKNOWN = 0.3  # zeros of unknown sign, over the root of the kept rows: their bias then shrinks as the errors do
 GAPS = 16
 
 
@@ -42,7 +43,7 @@ def select_rows(tobit: Specification, point: Point, margins: Floats, quantile: f
     control = tobit.controls @ tobit.control_coefficients(point)
     xi_bounds = point.regression.residuals / point.regression.unknowns.precision + control
     unknown = sample.censored & (xi_bounds > ndtri(quantile) * error_deviation(tobit, point))
-    unknown_so_far = np.cumsum(np.bincount(tie, unknown[order])) / np.cumsum(sizes)
+    unknown_so_far = np.cumsum(np.bincount(tie, unknown[order])) / np.sqrt(np.cumsum(sizes))
     allowed = (chances < max(quantile - SAFETY, quantile / 2)) & (unknown_so_far <= MOST_UNKNOWN) & (levels < np.inf)
 
     kept = np.zeros(len(sample.rows), bool)
@@ -56,15 +57,20 @@ def quantile_loss(
 ) -> tuple[QuantileLoss, Unknowns]:
     """The smoothed loss on these rows, and a start for its regression, from a Tobit fit."""
     unknowns = point.regression.unknowns
-    n_fitted = len(tobit.space.problem.parameters.free) + sample.n_effects
-    # The bandwidth shrinks as rows are added, but stays wide enough for several rows to decide each effect.
-    fitted_per_row = n_fitted / len(sample.censored)
-    bandwidth = error_deviation(tobit, point) * max(1.2 * fitted_per_row ** (1 / 3), 2.5 * fitted_per_row**0.5)
-
-    # Equally likely values of the normal error below each bound.
     kept = sample.rows[tobit.sample.rows]
-    bounds = point.regression.residuals[kept][sample.censored, None]
+    z = point.regression.residuals[kept]
+    # Equally likely values of the normal error below each bound.
+    bounds = z[sample.censored, None]
     errors = ndtri_exp(log_ndtr(bounds) + np.log((np.arange(GAPS) + 0.5) / GAPS))
+
+    # The bandwidth shrinks as rows are added, but stays wide enough for several rows to decide each effect.
+    z[sample.censored] = errors[:, GAPS // 2]
+    xi = z / unknowns.precision + tobit.controls[kept] @ tobit.control_coefficients(point)
+    deviation = error_deviation(tobit, point)
+    spread = min(deviation, float(iqr(xi, scale="normal")))  # heavy tails should not widen it
+    fitted_per_row = (len(tobit.space.problem.parameters.free) + sample.n_effects) / len(z)
+    bandwidth = max(1.2 * spread * fitted_per_row ** (1 / 3), 2.5 * deviation * fitted_per_row**0.5)
+
     gaps = (bounds - errors) / unknowns.precision / bandwidth
     effects = unknowns.effects[kept] / unknowns.precision
     start = Unknowns(point.values[regressed] / bandwidth, 1 / bandwidth, effects / bandwidth)

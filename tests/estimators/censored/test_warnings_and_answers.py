@@ -149,3 +149,13 @@ def test_from_a_spec_to_a_counterfactual(method, extra, tmp_path, monkeypatch):
     np.testing.assert_allclose(middle, actual, atol=0.05)
     assert "beta[prices]" in pcd.compare({"fit": fit}, coefficients_only=True).summary()
     assert isinstance(fit.effects["product_ids"], pd.Series)
+
+
+def test_limits_that_are_only_upper_bounds_mislead_tobit_but_not_the_quantile():
+    table = suppressed(600)
+    loose = 1e-4 * np.random.default_rng(1).choice([1, 3, 9], len(table))
+    table["share_limit"] = np.where(table["shares"] == 0, loose, np.nan)
+    assert "only an upper bound" in said(MODEL, table, pcd.Tobit())
+    fit = pcd.fit(MODEL, pcd.Markets(table), pcd.CensoredQuantile())
+    assert (np.abs(fit.params - [-8, 1, -1]) < 3 * fit.std_errors).all()
+    assert (fit.std_errors < 0.15).all()
