@@ -10,6 +10,7 @@ from pcdemand.data.zero_treatments import treat_zeros
 from pcdemand.engines.pure.invert import Inversion, StepSize, invert
 from pcdemand.errors import FitWarning, InputError
 from pcdemand.estimators.censored.settings import CensoredQuantile, Tobit
+from pcdemand.estimators.counts.settings import CountMLE
 from pcdemand.estimators.gmm.settings import CUE, GMM, MPEC, NUTS
 from pcdemand.estimators.likelihood.settings import MLE, DynamicMLE
 from pcdemand.estimators.sampling_zeros.settings import PPML, GandhiLuShi
@@ -38,6 +39,7 @@ __all__ = [
     "CensoredQuantile",
     "Comparison",
     "ConfidenceSet",
+    "CountMLE",
     "Counterfactual",
     "DynamicMLE",
     "Fit",

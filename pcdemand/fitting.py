@@ -33,7 +33,11 @@ def set_up(model: Model, markets: Markets, estimator: Estimator | None) -> tuple
     else:
         method = method_of(estimator)
         problem = Problem.of(
-            model, markets, sampling_zeros=method.sampling_zeros, estimating=not method.checks_identification
+            model,
+            markets,
+            sampling_zeros=method.sampling_zeros,
+            estimating=not method.checks_identification,
+            full_markets=method.full_markets,
         )
     if model.spreads and not method.spreads:
         able = " or ".join(f"pcd.{other.name}()" for other in METHODS.values() if other.spreads)

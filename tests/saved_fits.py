@@ -54,6 +54,7 @@ def cases():
         "GandhiLuShi": (EXOGENOUS, sampled, pcd.GandhiLuShi()),
         "Tobit": (replace(EXOGENOUS, shock="triangular", absorb="market_ids"), sampled, pcd.Tobit()),
         "CensoredQuantile": (replace(EXOGENOUS, shock="triangular"), sampled, pcd.CensoredQuantile(0.75)),
+        "CountMLE": (EXOGENOUS, sampled, pcd.CountMLE()),
     }
 
 

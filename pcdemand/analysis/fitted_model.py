@@ -50,10 +50,17 @@ class FittedModel:
 
             population = Population(problem.utility, consumers=draw_consumers(estimate.weighted.setup))
             return FittedMarkets(problem, estimate.theta, population, estimate.columns["delta"])
+        if self.has_counts:
+            problem = replace(problem, shares=estimate.columns["expected_shares"])
         # The sampler always normalises them, and its saved fits may be older than that field.
         normalised = estimate.normalises_weights or estimate.sample is not None
         utility = problem.utility.normalised() if normalised else problem.utility
         return FittedMarkets(problem, estimate.theta, Population(utility))
+
+    @property
+    def has_counts(self) -> bool:
+        """Whether the shares were read as noisy counts. Questions are then answered at the expected shares."""
+        return "expected_shares" in (self.original or self).estimate.columns
 
     @property
     def expected_quantities(self) -> Floats | None:
@@ -77,7 +84,7 @@ class FittedModel:
         population = self.markets.population
         if draws == population.draws:
             return self
-        markets = FittedMarkets(self.problem, self.estimate.theta, Population(population.utility, draws))
+        markets = FittedMarkets(self.markets.problem, self.estimate.theta, Population(population.utility, draws))
         return replace(self, given_markets=markets)
 
     @property

@@ -53,23 +53,28 @@ class NewMarkets:
 
         return self._characteristics.series(np.concatenate(in_threads(in_market, self._n_markets)), "shares")
 
-    def zero_chances(self, errors: NormalErrors) -> pd.Series:
+    def zero_chances(self, errors: NormalErrors, has_counts: bool) -> pd.Series:
         """The part of the draws of ``xi`` in which a row's share is under its limit, or too small to record.
 
-        A new row's first-stage residual is not known, so the control function's variance adds to that of ``xi``.
+        A new row's first-stage residual is not known, so the control function's variance adds to that of ``xi``. With
+        counts, it is the mean over the draws of the chance that no buyer chooses the row.
         """
         deviation = np.sqrt(np.var(errors.mean) + errors.deviation**2)
         limits = _read_share_limits(self._characteristics.products)
         limits = np.where(limits > 0, limits, errors.threshold / self._market_sizes())
+        buyers = np.broadcast_to(self._market_sizes(), len(limits))
 
         def in_market(m: int) -> Floats:
             demand, choice_set = self._market(m)
             own_limits = limits[self._characteristics.rows(m)]
             present = choice_set.select(np.isfinite(choice_set.delta))
-            if not own_limits.any() and np.isneginf(demand.entry_thresholds(present, present)).all():
+            is_exact = not has_counts and not own_limits.any()
+            if is_exact and np.isneginf(demand.entry_thresholds(present, present)).all():
                 return np.isneginf(choice_set.delta).astype(float)  # under an unbounded shock, all that is there sells
             draws = deviation * special.ndtri(stratified_points(XI_DRAWS, len(own_limits), m))
             shares = [shares_of_present(demand, choice_set._replace(delta=choice_set.delta + xi)) for xi in draws]
+            if has_counts:
+                return np.mean((1 - np.minimum(shares, 1)) ** buyers[self._characteristics.rows(m)], axis=0)
             return np.mean(shares <= own_limits, axis=0)
 
         return self._characteristics.series(np.concatenate(in_threads(in_market, self._n_markets)), "zero_chance")

@@ -14,7 +14,9 @@ from pcdemand.data.readers.numbers import holds_numerals
 from pcdemand.data.readers.tables import read_file
 from pcdemand.data.table import Table
 from pcdemand.errors import InputError
+from pcdemand.estimators.counts.buyers import small_count_warnings
 from pcdemand.estimators.memory import check_size
+from pcdemand.estimators.registry import method_of
 from pcdemand.fitting import set_up
 from pcdemand.model.formulas import locate
 from pcdemand.runtime import size_limits
@@ -45,6 +47,13 @@ def _file_facts(path: Path) -> Facts:
     yield from _column_facts(table)
     for warning in data_warnings(data, variables=prices, prices=prices):
         yield "Warning", warning
+    for warning in small_count_warnings(data):
+        yield "Warning", warning
+    if data.is_full.any():
+        yield (
+            "Warning",
+            f"In {data.is_full.sum():,} markets every buyer bought something. Only pcd.CountMLE() fits those.",
+        )
 
 
 def _spec_facts(path: Path) -> Facts:
@@ -61,7 +70,7 @@ def _spec_facts(path: Path) -> Facts:
     yield "Not used", _listed(problem.unused_columns)
     yield "Scale", problem.normalisation
     yield "Estimator", f"{type(estimator).__name__}, with at least {size_limits.in_words(memory)} of arrays"
-    for warning in problem.warnings:
+    for warning in (*method_of(estimator).count_warnings(problem), *problem.warnings):
         yield "Warning", warning
 
 

@@ -87,6 +87,20 @@ class MarketData:
         return markets._data
 
     @property
+    def is_full(self) -> Flags:
+        """The markets in which every buyer bought something."""
+        return self.products.totals(self.shares) > MOST_INSIDE_SHARE
+
+    def refuse_full_markets(self) -> None:
+        """Such a market has no finite mean utilities, so only a likelihood of its counts can use it."""
+        if self.is_full.any():
+            raise InputError(
+                f"Shares in market {self.ids.tolist()[int(self.is_full.argmax())]!r} sum to 1. They must leave room "
+                "for the outside option: check the market size, and give the outside option no row. If every one of a "
+                "few buyers really bought something, fit with pcd.CountMLE()."
+            )
+
+    @property
     def columns(self) -> dict[str, str]:
         """The user's names for standard columns, in either table."""
         names = dict(self.products.table.given_names)
@@ -346,7 +360,10 @@ def _read_shares(products: MarketTable, market_ids: pd.Index) -> tuple[Floats, F
         if name == "quantities":
             shares = shares / by_row
     totals = products.totals(shares)
-    if (is_full := totals > MOST_INSIDE_SHARE).any():
+    is_full = totals > MOST_INSIDE_SHARE
+    if "market_size" in table and not is_full.all():  # by chance, all of a market's few buyers may buy something
+        is_full = totals > 1 / MOST_INSIDE_SHARE
+    if is_full.any():
         m = int(is_full.argmax())
         percent = " If they are percentages, divide them by 100." if name == "shares" and shares.max() > 1 else ""
         raise InputError(

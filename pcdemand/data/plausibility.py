@@ -44,7 +44,7 @@ def _outside_option(data: MarketData) -> Iterator[str]:
     rounding = of_shares if "shares" in products.table else of_counts
     is_rounding = outside <= np.clip(rounding, 1e-3, 0.02)
     # One market may well have few outside buyers. It takes most markets to show that the shares were made so.
-    doubtful = is_rounding if is_rounding.mean() > 0.5 else outside < LEAST_OUTSIDE_SHARE
+    doubtful = is_rounding if is_rounding.mean() > 0.5 else (outside < LEAST_OUTSIDE_SHARE) & ~data.is_full
     if doubtful.any():
         market = int(outside.argmin())
         yield (

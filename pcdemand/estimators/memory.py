@@ -7,6 +7,7 @@ import numpy as np
 from pcdemand.engines.pure.draws import default_draws, is_random
 from pcdemand.engines.pure.sensitivity import engine as sensitivity
 from pcdemand.errors import InputError
+from pcdemand.estimators.counts.settings import CountMLE
 from pcdemand.estimators.gmm.settings import GMM
 from pcdemand.estimators.registry import method_of
 from pcdemand.estimators.smc.settings import SMC, count_particles
@@ -35,6 +36,8 @@ def check_size(problem: Problem, estimator: Any) -> int:
         needs |= _sensitivity_engine_needs(problem, draws)
     else:  # the logit estimators integrate as GMM does by default
         needs |= _logit_engine_needs(problem, estimator if isinstance(estimator, GMM) else GMM(draws=draws))
+    if isinstance(estimator, CountMLE):
+        needs |= _count_needs(problem)
     total = sum(needs.values())
     memory = f"The fit would need at least {size_limits.in_words(total)} of memory"
 
@@ -103,6 +106,13 @@ def _sensitivity_engine_needs(problem: Problem, draws: int | None) -> Needs:
     n_cells = n_consumers * sensitivity.count_cells(problem)
     phrase = f"{n_consumers:,} consumers choosing among {n_options:,} options. Lower draws, or split the largest market"
     return {phrase: FLOAT_BYTES * (3 * n_options * n_cells + n_chosen**2)}
+
+
+def _count_needs(problem: Problem) -> Needs:
+    """Every market's matrices of weights and of rivals, at the current point and at two that are tried."""
+    n_pairs = int(np.sum((1 + np.diff(problem.products.offsets)) ** 2))
+    phrase = f"{n_pairs:,} pairs of options that share a market. Fit a sample of the markets, or use pcd.Tobit()"
+    return {phrase: 7 * FLOAT_BYTES * n_pairs}
 
 
 def _logit_engine_needs(problem: Problem, settings: GMM) -> Needs:

@@ -1,11 +1,14 @@
 """Every estimator, registered once. ``fit``, spec files, saved fits and the size checks all read this table."""
 
 import importlib
-from dataclasses import Field, dataclass
+from dataclasses import Field, dataclass, replace
 from typing import Any, ClassVar, Literal, Protocol
 
+from pcdemand.data.markets import MarketData
 from pcdemand.errors import InputError
 from pcdemand.estimators.censored.settings import CensoredQuantile, Tobit
+from pcdemand.estimators.counts.buyers import small_count_warnings
+from pcdemand.estimators.counts.settings import CountMLE
 from pcdemand.estimators.estimate import Estimate
 from pcdemand.estimators.gmm.settings import CUE, GMM, MPEC, NUTS
 from pcdemand.estimators.likelihood.settings import MLE, DynamicMLE
@@ -31,6 +34,8 @@ class Method:
     spreads: bool = False  #: whether it fits a model with ``spreads``
     sampling_zeros: bool = False  #: whether it takes a zero under a logit shock, though it has no ``share_limit``
     checks_identification: bool = False  #: whether it replaces ``Problem``'s checks of terms and instruments
+    few_buyers: bool = False  #: whether it allows for the noise in small counts, so that they need no warning
+    full_markets: bool = False  #: whether it takes a market in which every buyer bought something
 
     @property
     def name(self) -> str:
@@ -39,7 +44,12 @@ class Method:
     def estimate(self, settings: Estimator, problem: Problem) -> Estimate:
         """Run the estimator. Its module is imported only now, because most of them load JAX."""
         module = importlib.import_module(f"pcdemand.estimators.{self.module}")
-        return module.estimate(settings, problem)
+        found = module.estimate(settings, problem)
+        return replace(found, warnings=(*found.warnings, *self.count_warnings(problem)))
+
+    def count_warnings(self, problem: Problem) -> tuple[str, ...]:
+        """A warning if the shares are counts small enough to bias this estimator."""
+        return () if self.few_buyers else tuple(small_count_warnings(MarketData.of(problem.markets)))
 
 
 #: By the ``method`` of a spec file.
@@ -49,6 +59,15 @@ METHODS = {
     "censored_quantile": Method(
         CensoredQuantile, "censored.estimator", "sensitivity", spreads=True, sampling_zeros=True
     ),
+    "count_mle": Method(
+        CountMLE,
+        "counts.estimator",
+        "sensitivity",
+        spreads=True,
+        sampling_zeros=True,
+        few_buyers=True,
+        full_markets=True,
+    ),
     "gmm": Method(GMM, "gmm.estimator", "logit"),
     "cue": Method(CUE, "gmm.estimator", "logit"),
     "nuts": Method(NUTS, "gmm.estimator", "logit"),
@@ -56,7 +75,7 @@ METHODS = {
     "mle": Method(MLE, "likelihood.static", "logit"),
     # Dynamic demand is identified by lagged prices, which no formula names.
     "dynamic_mle": Method(DynamicMLE, "likelihood.dynamic", "logit", checks_identification=True),
-    "ppml": Method(PPML, "sampling_zeros.ppml", "logit", sampling_zeros=True),
+    "ppml": Method(PPML, "sampling_zeros.ppml", "logit", sampling_zeros=True, few_buyers=True),
     "gandhi_lu_shi": Method(GandhiLuShi, "sampling_zeros.gandhi_lu_shi", "logit", sampling_zeros=True),
 }
 

@@ -120,13 +120,23 @@ class Problem:
         return basis @ np.linalg.lstsq(basis, columns)[0]
 
     @classmethod
-    def of(cls, model: Model, markets: Markets, sampling_zeros: bool = False, estimating: bool = True) -> "Problem":
+    def of(
+        cls,
+        model: Model,
+        markets: Markets,
+        sampling_zeros: bool = False,
+        estimating: bool = True,
+        full_markets: bool = False,
+    ) -> "Problem":
         """Evaluate a model on the data.
 
         ``sampling_zeros`` is for estimators that explain a zero under a logit shock by there being few consumers.
-        ``estimating`` also checks that the free parameters could be identified.
+        ``estimating`` also checks that the free parameters could be identified. ``full_markets`` is for an estimator
+        that takes a market in which every buyer bought something.
         """
         data = MarketData.of(markets)
+        if not full_markets:
+            data.refuse_full_markets()
         products = data.products
         utility = Utility.of(model, products, data.agents)
         prices = products.table.aliases("prices")
@@ -139,7 +149,8 @@ class Problem:
                 "shares",
                 "A logit shock gives every product a positive share. Choose shock='none', 'triangular' or 'uniform', "
                 "which allow zeros, or add a share_limit column if a zero means 'below this share'. To keep logit and "
-                "the zeros, fit with pcd.PPML() or pcd.GandhiLuShi(). pcd.treat_zeros(markets, method) with 'drop', "
+                "the zeros, fit with pcd.CountMLE(), pcd.PPML() or pcd.GandhiLuShi(). "
+                "pcd.treat_zeros(markets, method) with 'drop', "
                 "'constant', 'laplace' or 'empirical_bayes' also lets a logit model run, but biases it.",
                 products.to_input_order(data.shares),
             )

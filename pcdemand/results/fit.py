@@ -104,7 +104,10 @@ class Fit(PostEstimation):
 
     @property
     def products(self) -> pd.DataFrame:
-        """``delta``, ``xi`` and ``censored`` in the input's row order. Where censored, both are upper bounds."""
+        """``delta``, ``xi`` and ``censored`` in the input's row order. Where censored, both are upper bounds.
+
+        After ``CountMLE`` they are means given the counts, as is a further column, ``expected_shares``.
+        """
         products = self._problem.products
         columns = {name: products.to_input_order(values) for name, values in self._estimate.columns.items()}
         return pd.DataFrame(columns, products.table.frame.index.copy())

@@ -184,7 +184,7 @@ class PostEstimation:
     def concentration(self) -> pd.Series:
         """By market: the Herfindahl-Hirschman index of firms' parts of the inside share, from 0 to 10,000."""
         characteristics = self._fitted.markets.characteristics
-        shares = self._problem.shares
+        shares = self._fitted.markets.problem.shares
         markets = map(characteristics.rows, range(self._problem.n_markets))
         values = [bertrand.concentration(shares[rows], characteristics.firms[rows]) for rows in markets]
         return pd.Series(values, self._market_index, name="concentration")
@@ -305,7 +305,8 @@ class PostEstimation:
 
         A zero is a share of at most the row's ``share_limit``. Without one, it is what the fitted data would have
         recorded as a zero. Every row's ``xi`` is drawn 128 times, with a mean of zero and its whole variance, the
-        control function's part included.
+        control function's part included. After ``CountMLE``, a zero is that none of the market's buyers chooses the
+        product. Their number is its ``market_size``, or without that column the fitted markets' median.
 
         Parameters
         ----------
@@ -334,7 +335,7 @@ class PostEstimation:
             )
         markets = NewMarkets(self._fitted, *self._read_new(products, agents))
         self._warn_of_prediction(markets.warnings)
-        return markets.zero_chances(errors)
+        return markets.zero_chances(errors, self._fitted.has_counts)
 
     @cached_property
     def _fitted(self) -> FittedModel:
@@ -391,7 +392,7 @@ class PostEstimation:
         markets = self._markets(variable)
         values = np.concatenate(markets.each(compute))
         series = markets.characteristics.series(values, name)
-        series.attrs["missing"] = self._explain(values, self._problem.shares)
+        series.attrs["missing"] = self._explain(values, markets.problem.shares)
         return series
 
     def _by_market(self, name: str, values: list[float]) -> pd.Series:

@@ -90,7 +90,7 @@ def read_fit(source: Path | IO[bytes], label: object) -> FittedModel:
             raise ValueError("its data are not tables")  # Markets would take text for the path of another file
         markets = with_treatment(Markets(products, agents, decode(manifest["columns"])), manifest["treatment"])
         _check_formulas(label, model, markets)
-        decode.problem = Problem.of(model, markets, sampling_zeros=True, estimating=False)
+        decode.problem = Problem.of(model, markets, sampling_zeros=True, estimating=False, full_markets=True)
         fit = FittedModel(decode.problem, decode(manifest["estimate"]))
         _check_formulas(label, model, markets, *decode.records)
         if manifest["draws"] is not None:

@@ -34,6 +34,7 @@ LAYERS = {
         {"logit_common"},
         {"smc", "gmm"},
         {"likelihood", "sampling_zeros", "censored"},
+        {"counts"},
         {"registry"},
         {"memory"},
     ],

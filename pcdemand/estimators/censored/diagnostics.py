@@ -10,6 +10,7 @@ from pcdemand.estimators.censored.instruments import predict
 from pcdemand.estimators.censored.normality import find_departures
 from pcdemand.estimators.censored.rounds import Search
 from pcdemand.estimators.censored.search import Solution
+from pcdemand.estimators.censored.space import ScaledSearch
 from pcdemand.model.distributions import is_drawn_and_unbounded
 from pcdemand.runtime.arrays import Floats
 
@@ -192,7 +193,7 @@ class Report:
             "approximate. Add a micro moment that depends on it, or remove the random term."
         )
 
-    def judge_bounds(self, search: Search, values: Floats) -> None:
+    def judge_bounds(self, search: ScaledSearch, values: Floats) -> None:
         space = search.space
         values = values[: len(space.names)]
         for k in np.flatnonzero(space.is_bounded & np.isclose(values, space.bounds, rtol=1e-9, atol=0).any(axis=0)):

@@ -12,8 +12,10 @@ from pcdemand.estimators.censored.equations import predict_micro
 from pcdemand.estimators.censored.inference import Inference, infer, unidentified
 from pcdemand.estimators.censored.regression import Unknowns, regress
 from pcdemand.estimators.censored.rounds import Search, TobitFit, independent_columns
+from pcdemand.estimators.censored.sample import Sample
 from pcdemand.estimators.censored.search import Solution
 from pcdemand.estimators.censored.settings import CensoredQuantile, CensoredSettings
+from pcdemand.estimators.censored.space import ScaledSearch
 from pcdemand.estimators.estimate import Estimate, NormalErrors
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Floats
@@ -47,7 +49,7 @@ def estimate(settings: CensoredSettings, problem: Problem) -> Estimate:
         corrected = values if inference is None else _correct_bias(search, solution, values, inference, report)
         # The deviation is always corrected, but alone that is no reason to fit the effects again.
         columns = _columns(search, solution, tobit, values if (corrected == values)[:-1].all() else corrected)
-        result = _on_the_models_scale(search, corrected, inference)
+        result = on_the_models_scale(search, corrected, inference)
 
         report.describe_censoring(search)
         if inference is not None:
@@ -56,7 +58,7 @@ def estimate(settings: CensoredSettings, problem: Problem) -> Estimate:
                 report.judge_tobit(search, solution)
             else:
                 report.judge_quantile(solution, quantile)
-        result = _settle_near_zero(search, point.values, result, report)
+        result = settle_near_zero(search, point.values, result, report)
         report.judge_bounds(search, result.values)
         report.judge_errors(search, solution, np.diag(result.covariance), result.simulation_variances)
 
@@ -77,7 +79,7 @@ def estimate(settings: CensoredSettings, problem: Problem) -> Estimate:
         warnings=(*report.failures, *report.warnings),
         facts=report.facts,
         micro=problem.micro.table(predict_micro(problem.micro, point.inversion)[0], solution.moments.micro_errors),
-        auxiliary=_auxiliary(search, result) if is_tobit else None,
+        auxiliary=auxiliary_table(search.sample, result) if is_tobit else None,
         normal_errors=NormalErrors(control, float(result.values[-1]), threshold) if is_tobit else None,
         normalises_weights=True,
     )
@@ -138,8 +140,8 @@ def _correct_bias(
     on_bound = (values[:n] == specification.bounds).any(axis=0)
     corrected[:n][on_bound] = values[:n][on_bound]
 
-    before = _on_the_models_scale(search, values, inference)
-    after = _on_the_models_scale(search, corrected, inference)
+    before = on_the_models_scale(search, values, inference)
+    after = on_the_models_scale(search, corrected, inference)
     shifts = (np.abs(after.values - before.values) / np.sqrt(np.diag(before.covariance)))[:n][space.is_free]
     if not shifts.max() > MATERIAL_BIAS or not search.scale_factor(corrected) > 0:
         return np.append(values[:-1], corrected[-1])
@@ -147,7 +149,7 @@ def _correct_bias(
     return corrected
 
 
-def _on_the_models_scale(search: Search, values: Floats, inference: Inference | None) -> Result:
+def on_the_models_scale(search: ScaledSearch, values: Floats, inference: Inference | None) -> Result:
     """Rescale utility so that the coefficient that sets its scale has its fixed value, by the delta method."""
     space = search.space
     n = len(space.is_free)
@@ -165,7 +167,9 @@ def _on_the_models_scale(search: Search, values: Floats, inference: Inference | 
     return Result(values, covariance, np.diag(simulation))
 
 
-def _settle_near_zero(search: Search, searched_values: Floats, result: Result, report: diagnostics.Report) -> Result:
+def settle_near_zero(
+    search: ScaledSearch, searched_values: Floats, result: Result, report: diagnostics.Report
+) -> Result:
     """Mend the error of each deviation that is within one standard error of zero, and round the tiniest down.
 
     Near zero, utilities are linear in the variance and flat in the deviation, whose usual error grows without limit.
@@ -234,11 +238,11 @@ def _extend_effects(search: Search, solution: Solution, tobit: TobitFit, qualiti
     return extended
 
 
-def _auxiliary(search: Search, result: Result) -> pd.DataFrame:
+def auxiliary_table(sample: Sample, result: Result) -> pd.DataFrame:
     """The coefficient on each first stage's residual, and the standard deviation of what is left of ``xi``."""
-    first_stage = search.sample.first_stage
+    first_stage = sample.first_stage
     controlled = np.array(first_stage.names, object)[independent_columns(first_stage.residuals)]
     names = [*(f"control[{name}]" for name in controlled), "deviation[xi]"]
-    own = slice(len(search.space.is_free), None)
+    own = slice(-len(names), None)
     table = {"estimate": result.values[own], "std_error": np.sqrt(np.diag(result.covariance))[own]}
     return pd.DataFrame(table, pd.Index(names, name="parameter"))

@@ -7,6 +7,8 @@ a linear one, such as the price's, the search would have to find the scale throu
 So it holds the largest taste instead, lets the regression find that coefficient, and rescales at the end.
 """
 
+from typing import Protocol
+
 import numpy as np
 
 from pcdemand.errors import InputError
@@ -36,9 +38,10 @@ class ParameterSpace:
         drawn = not problem.utility.agents.nodes.shape[1]
         self.is_deviation = self.is_taste & np.array([drawn and entry.is_deviation for entry in entries], bool)
 
-        self._unit = self._utility_unit()
+        #: A typical spread of utility.
+        self.unit = self._utility_unit()
         #: A change in each parameter that moves utilities appreciably.
-        self.typical = np.where(in_logs, 1.0, self._unit) / [_size(problem, entry) for entry in entries]
+        self.typical = np.where(in_logs, 1.0, self.unit) / [_size(problem, entry) for entry in entries]
         self.is_bounded = np.zeros(len(entries), bool)
         self.default_bounds = np.array([np.full(len(entries), -np.inf), np.full(len(entries), np.inf)])
         self.default_bounds[0, self.is_deviation] = NEAR_ZERO * self.typical[self.is_deviation]
@@ -78,7 +81,7 @@ class ParameterSpace:
             term = entry.position[0]
             if entry.block == "mu":
                 values[k] = np.log(
-                    boldness * self._unit / _root_mean_square(self.problem.utility.random.matrix[:, term])
+                    boldness * self.unit / _root_mean_square(self.problem.utility.random.matrix[:, term])
                 )
             elif not self.is_proportional[k]:
                 values[k] = 0.5 * self.typical[k] * entry.is_deviation
@@ -100,7 +103,7 @@ class ParameterSpace:
         sizes = np.where(self.is_taste & self.is_proportional, np.abs(values) / self.typical, 0.0)
         for k in np.flatnonzero(self.is_taste & self.is_mu):
             term = self.problem.utility.random.matrix[:, self.problem.parameters.entries[k].position[0]]
-            sizes[k] = np.exp(values[k]) * _root_mean_square(term) / self._unit
+            sizes[k] = np.exp(values[k]) * _root_mean_square(term) / self.unit
         return int(sizes.argmax()), 1 / float(sizes.max())
 
     def rescale(self, values: Floats, factor: float) -> Floats:
@@ -138,6 +141,15 @@ class ParameterSpace:
             elif self.is_proportional[k]:
                 sizes.append(abs(value) * _size(problem, entry))
         return float(max(sizes))
+
+
+class ScaledSearch(Protocol):
+    """A search that may hold a taste in place of the coefficient that sets the scale of utility."""
+
+    space: ParameterSpace
+    scale_coefficient: int | None
+
+    def scale_factor(self, values: Floats) -> float: ...
 
 
 def _is_lognormal(problem: Problem, entry: Parameter) -> bool:

@@ -22,7 +22,7 @@ TEMPERATURE = 0.1  # as a fraction of the mean lead of a consumer's choice over 
 
 
 @jit
-def _best_two(utilities: Floats, delta: Floats) -> tuple[Floats, Floats]:
+def best_two(utilities: Floats, delta: Floats) -> tuple[Floats, Floats]:
     """Each consumer's highest utility and second highest."""
     n_options, n_consumers = utilities.shape
     best = np.empty(n_consumers)
@@ -40,7 +40,7 @@ def _best_two(utilities: Floats, delta: Floats) -> tuple[Floats, Floats]:
 
 
 @jit
-def _logit_margins(
+def logit_margins(
     utilities: Floats, weights: Floats, delta: Floats, best: Floats, temperature: float
 ) -> tuple[Margins, Floats]:
     """The margins of logit demand, and each consumer's sum of the odds against its best option."""
@@ -88,7 +88,7 @@ def _marginal_gains(weights: Floats, leads: Floats, rival_chances: Floats) -> Fl
 
 
 @jit
-def _tile(utilities: Floats) -> Floats:
+def tile(utilities: Floats) -> Floats:
     """The exact solver's layout."""
     n_options, n_consumers = utilities.shape
     tiles = aligned(utilities.size).reshape(n_consumers // WIDTH, n_options, WIDTH)
@@ -116,19 +116,19 @@ def invert_markets(task: Task, logit: bool, markets: Integers, out: Sensitivity)
         for j in range(len(delta)):
             network.delta[j] = delta[j]
         warm = np.isfinite(delta.sum())
-        if not solve_market(network, _tile(utilities), weights, options.shares, warm, logit)[0]:
+        if not solve_market(network, tile(utilities), weights, options.shares, warm, logit)[0]:
             continue
         out.solved[m] = True
         for j in range(len(delta)):
             delta[j] = network.delta[j]
 
-        best, second = _best_two(utilities, delta)
+        best, second = best_two(utilities, delta)
         temperature = 1.0
         if not logit:
             # Where nothing sold there is no second best, and the spread of a product's utility stands in.
             lead = inner(weights, best) - inner(weights, second) if len(delta) > 1 else _spread(task, m, tastes)
             temperature = max(TEMPERATURE * lead, 1e-100)
-        margins, odds_sums = _logit_margins(utilities, weights, delta, best, temperature)
+        margins, odds_sums = logit_margins(utilities, weights, delta, best, temperature)
         responses = respond(margins, options.terms, slopes, term_of, int(np.argmax(options.shares)))
         write_options(options, responses, out)
         if len(out.micro_sums):
@@ -157,7 +157,7 @@ def invert_markets(task: Task, logit: bool, markets: Integers, out: Sensitivity)
                     others[i] += np.log(max(rival_chances[i], 1e-300))
                 elif utilities[option, i] + delta[option] == best[i]:
                     others[i] = second[i]
-            bound = bound_zero(_tile(own), 0, others, weights, task.limits[row], logit)
+            bound = bound_zero(tile(own), 0, others, weights, task.limits[row], logit)
             out.outcomes[row] = bound - delta[0]
             if len(term_of):
                 for i in range(count):
@@ -181,9 +181,9 @@ def market_shares(task: Task, logit: bool, markets: Integers, delta: Floats, sha
         weights, tastes, _ = draw_consumers(task.draws, task.agents, task.theta, task.free, m, task.seeds[m], count)
         options = gather_options(task, m, delta, True)
         utilities = random_utilities(options.terms, tastes)
-        best = _best_two(utilities, options.delta)[0]
+        best = best_two(utilities, options.delta)[0]
         if logit:
-            chances = _logit_margins(utilities, weights, options.delta, best, 1.0)[0].gains
+            chances = logit_margins(utilities, weights, options.delta, best, 1.0)[0].gains
         else:
             chances = _count_choices(utilities, weights, options.delta, best, 1e-12)
         for j in range(1, len(options.rows)):

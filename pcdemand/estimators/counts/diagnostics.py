@@ -1,0 +1,132 @@
+"""What ``CountMLE`` tells its user: why it failed, what to doubt, and the lines of its summary."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pcdemand.estimators.counts.regression import is_at_floor
+from pcdemand.estimators.counts.search import SETTLED, Search, Solution
+from pcdemand.model.problem import first_collinear_column
+from pcdemand.runtime.arrays import Floats
+
+WEAK = 10.0  # an F statistic
+VAGUE = 1.0  # a standard error, as a part of the taste's size or its typical size
+FEW_ROWS_FOR_EFFECT = 5  # that sold
+MANY_UNSETTLED = 0.01  # of the markets
+FEW_CONSUMERS = 0.2  # for each buyer, when there is no shock
+
+
+def failures(search: Search, solution: Solution) -> Iterator[str]:
+    names = np.array(search.space.names)
+    point = solution.point
+    settled = point.likelihood.posterior.settled
+    jacobian = solution.system.jacobian
+    if not point.regression.converged:
+        yield (
+            "The likelihood's maximum over the linear coefficients was not found. The terms may nearly separate the "
+            "zeros from the other rows, or the counts may be too few. Use fewer terms or effects."
+        )
+    elif np.mean(~settled) > MANY_UNSETTLED:
+        market = search.problem.market_ids.tolist()[int(settled.argmin())]
+        yield (
+            f"The utilities of {np.sum(~settled):,} markets, such as {market!r}, could not be integrated out. Their "
+            "counts are probably next to impossible under this model. Try an unbounded shock, such as 'logit'."
+        )
+    elif (k := _unidentified(jacobian, search.sizes(point.values))) is not None:
+        yield (
+            f"{names[search.searched][k]} is not identified: the terms, the effects and the other tastes can undo any "
+            "change in it. Fix it, or remove it."
+        )
+    elif not solution.distance <= SETTLED:
+        yield (
+            f"The search stopped {solution.distance:.2g} standard errors from a solution, and there may be none. The "
+            "tastes are probably not identified by so few buyers. Fix some, or give a start."
+        )
+    if search.scale_coefficient is not None and not search.scale_factor(point.values) > 0:
+        yield (
+            f"The data give {names[search.scale_coefficient]} the opposite sign to its fixed value, so it cannot set "
+            "the scale of utility. Check its instruments, or fix a sigma in its place."
+        )
+
+
+def doubts(search: Search, solution: Solution, converged: bool) -> Iterator[str]:
+    space = search.space
+    names = np.array(space.names)
+    yield from _effect_doubts(search)
+    if weak := [f"{name} (F = {value:.1f})" for name, value in _first_stages(search).items() if value < WEAK]:
+        yield (
+            f"The instruments are weak for {', '.join(weak)}, so the estimates and their errors may mislead. Find "
+            "stronger ones."
+        )
+    if converged and search.searched.any():
+        errors = np.linalg.norm(np.linalg.pinv(solution.system.jacobian, 1e-30), axis=1)
+        is_vague = errors > VAGUE * search.sizes(solution.point.values)
+        is_vague &= ~space.is_deviation[search.searched]  # which have a warning of their own
+        if is_vague.any():
+            yield (
+                f"The counts barely identify {', '.join(names[search.searched][is_vague])}, so the errors may "
+                "mislead, and not only for the tastes. Fix some tastes, or add markets."
+            )
+    if is_at_floor(solution.point.likelihood):
+        yield (
+            "The counts vary no more than the buyers' luck explains, so xi's deviation cannot be told from zero. It is "
+            "held at the least that is tried, and the expected shares hardly depend on each row's own count."
+        )
+    n_consumers = np.median(search.engine.draws.counts)
+    n_buyers = np.median(search.engine.counts.buyers)
+    is_thin = (search.problem.shares < 1 / n_consumers).mean() > 0.05
+    if search.problem.model.shock == "none" and n_consumers < FEW_CONSUMERS * n_buyers and is_thin:
+        yield (
+            f"Without a shock, {n_consumers:,.0f} simulated consumers cannot resolve the thin shares among "
+            f"{n_buyers:,.0f} buyers, which biases the tastes. Raise draws, or use pcd.Tobit(), which censors them."
+        )
+    yield from search.sample.clusters.warnings
+
+
+def facts(search: Search, quantities: Floats, log_likelihood: float) -> dict[str, str]:
+    buyers = np.median(search.engine.counts.buyers)
+    sale = np.median(quantities[quantities > 0])
+    found = {
+        "Counts": f"a median of {buyers:,.0f} buyers in a market, and of {sale:,.0f} for a product that sold",
+        "Likelihood": f"{log_likelihood:,.1f} in logs",
+    }
+    if not search.sample.rows.all():
+        found["Left out"] = f"{np.sum(~search.sample.rows):,} rows, of effects whose rows are all zero"
+    if strengths := _first_stages(search):
+        found["First stage"] = ", ".join(f"F = {value:,.1f} for {name}" for name, value in strengths.items())
+    found["Errors"] = search.sample.clusters.description
+    if search.engine.is_simulated:
+        found["Consumers"] = f"{int(search.engine.draws.counts.max()):,} a market"
+    return found
+
+
+def _unidentified(jacobian: Floats, sizes: Floats) -> int | None:
+    """A searched parameter, by its place among them, that moves no equation once the others have adjusted."""
+    if not jacobian.size:
+        return None
+    if not np.isfinite(jacobian).all():
+        return 0
+    is_flat = np.linalg.norm(jacobian, axis=0) * sizes < 1e-5
+    found = first_collinear_column(np.where(is_flat, 0.0, jacobian), 1e-6)
+    return None if found is None else found[0]
+
+
+def _first_stages(search: Search) -> dict[str, float]:
+    """The F statistic of each endogenous term whose coefficient is estimated."""
+    estimated = np.array(search.space.names)[search.regressed | search.searched]
+    return {name: value for name, value in search.sample.first_stage.strengths.items() if f"beta[{name}]" in estimated}
+
+
+def _effect_doubts(search: Search) -> Iterator[str]:
+    sample = search.sample
+    if empty := [f"{count:,} of {name!r}" for name, count in sample.empty_effects.items() if count]:
+        yield (
+            f"Some effects have rows that are all zero: {' and '.join(empty)}. Those effects are minus infinity, so "
+            f"their {np.sum(~sample.rows):,} rows say nothing of the coefficients, and are given no chance of selling. "
+            "To learn about such groups, put their characteristics in place of their effects."
+        )
+    if sample.n_observed < FEW_ROWS_FOR_EFFECT * sample.n_effects:
+        yield (
+            f"Only {sample.n_observed:,} rows sold, for {sample.n_effects:,} effects. Noise in so many effects biases "
+            "the coefficients. Absorb fewer, or compare with pcd.PPML()."
+        )
