@@ -73,7 +73,7 @@ def answers(fit: pcd.Fit, market: pd.DataFrame, delisted: int) -> dict[str, str]
     return {
         "Products with an elasticity": f"{elasticities.notna().sum()} of {len(market)}",
         "Median elasticity": f"{elasticities.median():.2f}",
-        "Delisted sales kept by other mouthwash": f"{diversion.drop(delisted).sum():.2%}",
+        "Delisted sales kept by other mouthwash": f"{1 - diversion.loc['outside', 'upper']:.2%}",
         f"Rise in {SELLER}'s prices": f"{rises.mean():.3%}",
     }
 

@@ -34,15 +34,23 @@ def count_mle(model: pcd.Model) -> Callable[[pd.DataFrame], None]:
     return run
 
 
-def seconds(task: Callable[[pd.DataFrame], None], table: pd.DataFrame, repeats: int) -> float:
-    """The median."""
-    task(table[table["market"] % 40 == 0])
-    times = []
+def seconds(task: Callable[[pd.DataFrame], None], table: pd.DataFrame) -> float:
+    began = time.process_time()
+    task(table)
+    return time.process_time() - began
+
+
+def compare(name: str, model: pcd.Model, table: pd.DataFrame, repeats: int) -> None:
+    """The two take turns, so that both meet the same load. The times are medians."""
+    for task in (fepois, count_mle(model)):
+        task(table[table["market"] % 40 == 0])
+    theirs = [seconds(fepois, table)]
+    ours = []
     for _ in range(repeats):
-        began = time.process_time()
-        task(table)
-        times.append(time.process_time() - began)
-    return float(np.median(times))
+        ours.append(seconds(count_mle(model), table))
+        theirs += [seconds(fepois, table), seconds(fepois, table)]
+    ratio = np.median(ours) / np.median(theirs)
+    print(f"{name}: CountMLE {np.median(ours):.2f} s, fepois {np.median(theirs):.2f} s, {ratio:.1f} times as long")
 
 
 def main() -> None:
@@ -51,14 +59,9 @@ def main() -> None:
     warnings.simplefilter("ignore", pcd.FitWarning)
     table = read_sales(parser.parse_args().folder, "mouthwash")
     table["market"] = table.groupby(["store_id", "week_end_date"]).ngroup()
-    theirs = seconds(fepois, table, 5)
-    print(f"fepois on {len(table):,} rows: {theirs:.2f} s")
-    for name, model, repeats in (
-        ("logit", demand("logit"), 3),
-        ("triangular, with a taste", demand("triangular", "0 + prices"), 1),
-    ):
-        ours = seconds(count_mle(model), table, repeats)
-        print(f"CountMLE, {name}: {ours:.2f} s, {ours / theirs:.1f} times as long")
+    print(f"{len(table):,} rows")
+    compare("Logit", demand("logit"), table, 5)
+    compare("Triangular, with a taste for price", demand("triangular", "0 + prices"), table, 1)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     print(f"The process has peaked at {peak / 1e9:.2f} GB")
 

@@ -23,6 +23,7 @@ from pcdemand.runtime.arrays import Floats
 
 MAX_STEPS = 100
 MAX_GRADIENT_STEPS = 200
+LINEAR = 0.003  # a step that moves no mean by this part of s, nor s by this part of itself, is the last
 RIDGE = 1e-4  # holds still the effect of a market in which everyone bought, where the likelihood is flat
 ROUGH_EFFECTS = 0.02  # the relative error in absorbing them that a Newton step can bear
 
@@ -33,7 +34,11 @@ class Unknowns(NamedTuple):
     effects: Floats  #: their sum, by row
 
     def moved(self, step: "Unknowns", length: float) -> "Unknowns":
-        return Unknowns(*(own + length * change for own, change in zip(self, step, strict=True)))  # type: ignore[arg-type]
+        return Unknowns(
+            self.coefficients + length * step.coefficients,
+            self.log_deviation + length * step.log_deviation,
+            self.effects + length * step.effects,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,8 +188,11 @@ def regress(current: Likelihood, tolerance: float) -> Regression:
         if slope < tolerance**2:
             return Regression(current, True, travelled)
 
+        move = design.regressors @ step.coefficients + step.effects
+        if max(np.abs(move).max() / np.sqrt(current.variance), abs(step.log_deviation)) < LINEAR:
+            return Regression(_extrapolate(current, step, move), True, travelled)
+
         # The likelihood's value is less accurate than its slope, so a step is judged by the slope at its end.
-        move = np.abs(design.regressors @ step.coefficients + step.effects)
         typical_move = np.sqrt(np.mean(move**2)) / (np.sqrt(current.variance) + np.median(design.expansion.widths))
         length = 1 / max(1.0, typical_move / 2, abs(step.log_deviation) / 0.7)
         for _ in range(12):
@@ -202,6 +210,14 @@ def regress(current: Likelihood, tolerance: float) -> Regression:
 def is_at_floor(likelihood: Likelihood) -> bool:
     """Whether ``s`` is as small as it may be: the counts vary no more than buyers' luck explains."""
     return likelihood.variance <= 1.001 * likelihood.design.least_deviation**2
+
+
+def _extrapolate(current: Likelihood, step: Unknowns, move: Floats) -> Likelihood:
+    """After a step so short that the scores are linear along it, which spares integrating again."""
+    scores = current.scores - current.weights @ move - current.deviation_column * step.log_deviation
+    values = current.posterior.log_likelihoods + _slope(current, step) / 2 / len(current.posterior.log_likelihoods)
+    posterior = current.posterior._replace(scores=scores, log_likelihoods=values)
+    return Likelihood(current.design, current.unknowns.moved(step, 1.0), current.means + move, posterior)
 
 
 def _newton_step(current: Likelihood) -> tuple[Unknowns, float]:

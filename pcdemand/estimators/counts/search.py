@@ -117,8 +117,8 @@ class Search:
                 start = self._hold_largest(self._run_from(start, 1).point.values)
             return self._run_from(start, MAX_ROUNDS)
         solutions = []
-        for start in dict.fromkeys(tuple(self.space.start(boldness)) for boldness in BOLDNESS):
-            solutions.append(self._run_from(np.array(start), MAX_ROUNDS))
+        for values in dict.fromkeys(tuple(self.space.start(boldness)) for boldness in BOLDNESS):
+            solutions.append(self._run_from(np.array(values), MAX_ROUNDS))
             if solutions[-1].distance <= SETTLED:
                 break
         return min(solutions, key=lambda solution: np.nan_to_num(solution.distance, nan=np.inf))

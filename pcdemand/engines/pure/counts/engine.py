@@ -17,7 +17,7 @@ from pcdemand.runtime.arrays import Flags, Floats, Integers
 from pcdemand.runtime.threads import run_batches
 
 LEAST_EXPECTED = 1e-3  # buyers, added to each reference share so that it can be inverted
-TOLERANCE = 3e-3  # on a cavity's move, in standard deviations; the error left is about its square
+TOLERANCE = 0.02  # on a cavity's move, in standard deviations; the error left is about its square
 TOLERANCE_WITH_TASTES = 1e-3  # whose derivatives are finite differences
 SAME_SHARES = 1e-3  # the mean over markets of the total change in shares
 

@@ -97,7 +97,7 @@ def expand_logit(task: Task, counts: Counts, markets: Integers, out: Expansion) 
         for j in range(len(delta)):
             network.delta[j] = delta[j]
         warm = np.isfinite(delta.sum())
-        if not solve_market(network, tile(utilities), weights, shares, warm, np.bool_(True))[0]:
+        if not solve_market(network, tile(utilities), weights, shares, warm, True)[0]:
             continue
         out.solved[m] = True
         for j in range(len(delta)):

@@ -17,7 +17,8 @@ from pcdemand.runtime.simd import WIDTH, Lanes, exp, load, minimum, multiply_add
 DROP = 20.0  # the window ends where the log of the integrand is this far below its peak
 FLAT = 1e-4  # the likelihood is flat where its logarithm is this close to its limit
 FAR = 8.0  # standard deviations; a prior so deep in a flat part is its own posterior
-NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(4 * WIDTH)
+#: Gauss-Legendre rules, end to end: the first for a straight curve, and the second, with more nodes, for a bent one.
+NODES, NODE_WEIGHTS = np.ascontiguousarray(np.hstack([np.polynomial.legendre.leggauss(n * WIDTH) for n in (3, 4)]))
 _ATANH_SERIES = tuple(2 / power for power in range(31, 0, -2))
 
 
@@ -172,7 +173,8 @@ def integrate_lead(factor: Factor) -> LeadPosterior:
 
     sum0 = sum1 = sum2 = sum3 = sum4 = shares = odds = splat(0.0)
     one = splat(1.0)
-    for q in range(0, len(NODES), WIDTH):
+    first_node = 0 if factor.bend == 0.0 else 3 * WIDTH
+    for q in range(first_node, 3 * WIDTH if factor.bend == 0.0 else len(NODES), WIDTH):
         t = multiply_add(load(NODES, q), splat((high - low) / 2.0), splat((high + low) / 2.0))
         rate = splat(factor.width)
         lead = rate * t

@@ -22,6 +22,7 @@ from pcdemand.runtime.simd import WIDTH, load, multiply_add, splat, store, total
 
 MAX_SWEEPS = 150
 UNDAMPED_SWEEPS = 10
+SHIFT_TOLERANCE = 1e-3  # in standard deviations
 # The columns of ``Workspace.found``: the cavity that a site was last fitted to, and then its ``LeadPosterior``.
 CAVITY_MEAN, CAVITY_VARIANCE, LOG_MASS, THIRD, FOURTH, CONVEXITY = range(6)
 
@@ -173,7 +174,7 @@ def _sweep(
     rivals = expansion.rivals[counts.pair_offsets[m] :]
     for j in range(n):
         change = _rivals_gain(work, rivals, j, n) - shifts[first + j]
-        if not change**2 < tolerance**2 * work.found[j, CAVITY_VARIANCE]:
+        if not change**2 < SHIFT_TOLERANCE**2 * work.found[j, CAVITY_VARIANCE]:
             shifts[first + j] += part * change
             settled = False
     return settled
