@@ -69,7 +69,7 @@ def test_one_line_gives_a_spec_method_a_saved_fit_and_intervals(registered, prod
 
 
 def test_unregistered_settings_are_refused(products):
-    with pytest.raises(pcd.InputError, match=r"type LeastSquares\. It must be a pcd\.SMC, GMM, .* or \w+\."):
+    with pytest.raises(pcd.InputError, match=r"type LeastSquares\. It must be a pcd\.SMC, .*GMM, .* or \w+\."):
         pcd.fit(MODEL, pcd.Markets(products), LeastSquares())
 
 
