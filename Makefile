@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs installs
+.PHONY: demo test quick lint docs installs
 
 demo: $(VENV)/.installed
 	$(BIN)/pcdemand demo
 
 test: $(VENV)/.developing
 	$(BIN)/python -m pytest
+
+quick: $(VENV)/.developing
+	$(BIN)/python -m pytest -m "not slow"
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .

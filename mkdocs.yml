@@ -27,6 +27,7 @@ nav:
       - models.md
       - command-line.md
   - Estimators:
+      - censored.md
       - sampler.md
       - inference.md
       - logit.md

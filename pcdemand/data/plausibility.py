@@ -16,7 +16,7 @@ LEAST_OUTSIDE_SHARE = 1e-5
 #: What files hold in place of a value that nobody observed.
 PLACEHOLDERS = (0, -1, -9, -99, -999, -9999, 999, 9999, 99999, 999999)
 #: Columns that PyBLP uses whenever they are there, and that nothing here reads, with the table that has them.
-NOT_SUPPORTED = {"covariance_instruments": "products", "availability": "agents"}
+NOT_SUPPORTED = {"covariance_instruments": "products", "lag_indices": "products", "availability": "agents"}
 
 
 def data_warnings(data: MarketData, variables: Collection[str], prices: Collection[str]) -> Iterator[str]:
@@ -157,7 +157,7 @@ def _unsupported_columns(data: MarketData) -> Iterator[str]:
         if rows is None:
             continue
         for stem, label in NOT_SUPPORTED.items():
-            found = [name for name in rows.table.frame.columns if name.startswith(stem) and name[-1].isdigit()]
+            found = [name for name in rows.table.frame.columns if name.rstrip("0123456789") == stem]
             if found and rows.table.label == label:
                 yield (
                     f"The {label} have a column {found[0]!r}, which PyBLP would use and pcdemand does not support. "

@@ -55,6 +55,8 @@ def with_counts(size):
         (TABLE.assign(x=TABLE["x"].mask(UNSOLD, 0)), None, "'x' is 0 in"),
         (TABLE.assign(nesting_ids=TABLE["product_ids"] % 2), None, "nests='nesting_ids'"),
         (TABLE.assign(covariance_instruments0=1.0), None, "'covariance_instruments0', which PyBLP would use"),
+        (TABLE.assign(covariance_instruments=1.0), None, "'covariance_instruments', which PyBLP would use"),
+        (TABLE.assign(lag_indices=0), None, "'lag_indices', which PyBLP would use"),
         (TABLE, AGENTS.assign(availability0=1.0), "'availability0', which PyBLP would use"),
         (TABLE.assign(quantities=OF_SALES, market_size=1.0), None, "shares are not the quantities over"),
         (TABLE.assign(firm_ids=np.resize(["06037", "6037", "7"], N)), None, "both '06037' and '6037'"),

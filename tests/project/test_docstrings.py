@@ -2,6 +2,8 @@
 
 import doctest
 import importlib
+import inspect
+import re
 from pathlib import Path
 
 import numpy as np
@@ -29,3 +31,17 @@ def test_examples_print_what_they_show(name, tmp_path, monkeypatch):
     )
     assert outcome.attempted > 0
     assert outcome.failed == 0
+
+
+@pytest.mark.parametrize("package", ["pcdemand", "pcdemand.datasets", "pcdemand.migration"])
+def test_every_public_name_has_its_parameters_and_an_example(package):
+    module = importlib.import_module(package)
+    for name in module.__all__:
+        public = getattr(module, name)
+        if inspect.ismodule(public):
+            continue
+        text = inspect.getdoc(public)
+        assert ">>>" in text, name
+        if inspect.isfunction(public):
+            for argument in inspect.signature(public).parameters:
+                assert re.search(rf"^(\w+, )*{argument}\b", text, re.MULTILINE), f"{name} lacks {argument}"
