@@ -65,8 +65,9 @@ def score_table(actual: pd.DataFrame, predictions: dict[str, pd.DataFrame]) -> p
         best = table.mean().idxmin()
         gaps = table.sub(table[best], axis=0)
         errors = np.sqrt(((gaps - gaps.mean()).groupby(actual["importer"]).sum() ** 2).sum()) / len(gaps)
-        cells = {label: f"{table[label].mean():.3g} ({errors[label]:.2g})" for label in table}
-        rows[measure] = cells | {best: f"{table[best].mean():.3g}", "best": best}
+        digits = 0 if table[best].mean() > 10 else 3
+        cells = {label: f"{table[label].mean():.{digits}f} ({errors[label]:.{digits}f})" for label in table}
+        rows[measure] = cells | {best: f"{table[best].mean():.{digits}f}", "best": best}
     return pd.DataFrame(rows).T
 
 
@@ -95,8 +96,12 @@ def write_report(flows: pd.DataFrame, path: Path) -> None:
     predictions = {}
     for label, (model, estimator) in MODELS.items():
         print(f"Fitting and predicting: {label}", flush=True)
-        fits[label] = pcd.fit(model, pcd.Markets(flows), estimator)
-        predictions[label] = predict(pcd.fit(model, pcd.Markets(seen[~held_out]), estimator), flows, held_out)
+        unused = ["share_limit"] if isinstance(estimator, pcd.PPML) else []
+        fits[label] = pcd.fit(model, pcd.Markets(flows.drop(columns=unused)), estimator)
+        without = pcd.fit(model, pcd.Markets(seen[~held_out].drop(columns=unused)), estimator)
+        if not without.converged:
+            raise SystemExit(f"Without the held-out pairs, {label} did not converge. {without.warnings[0]}")
+        predictions[label] = predict(without, flows, held_out)
     coefficients = pcd.compare(fits, coefficients_only=True)
     scores = score_table(flows[held_out], predictions)
     print(f"\n{coefficients.summary()}\n\n{scores.to_string()}")

@@ -44,4 +44,4 @@ def test_every_public_name_has_its_parameters_and_an_example(package):
         assert ">>>" in text, name
         if inspect.isfunction(public):
             for argument in inspect.signature(public).parameters:
-                assert re.search(rf"^(\w+, )*{argument}\b", text, re.MULTILINE), f"{name} lacks {argument}"
+                assert re.search(rf"^(\w+, )*\**{argument}\b", text, re.MULTILINE), f"{name} lacks {argument}"

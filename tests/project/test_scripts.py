@@ -17,6 +17,7 @@ TINY = {
     "lima_table4": ("50", {"N_CONSUMERS": 200}, "POT"),
     "lima_figures": ("draws", {"N_MARKETS": 5, "MANY_DRAWS": 64}, "Without simulation"),
     "interval_coverage": ("unbounded", {}, "100%"),
+    "censored_regressions": ("gravity", {}, "| gravity | CensoredQuantile | 1 of 1 |"),
     "chia_table1": ("demand_gmm", {}, "1 of 1"),
     "conlon_gortmaker_table4": ("cereal", {}, "1 of 1"),
     "conlon_gortmaker_table5": ("demand", {"PUBLISHED": {"demand": {"sums": (0, 0, 0, 0)}}}, "1 of 1"),
