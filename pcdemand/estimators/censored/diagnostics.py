@@ -6,18 +6,22 @@ import numpy as np
 from scipy.stats import chi2
 
 from pcdemand.estimators.censored.censoring import recording_threshold
-from pcdemand.estimators.censored.instruments import predict
+from pcdemand.estimators.censored.instruments import hidden_shares, predict
 from pcdemand.estimators.censored.normality import find_departures
-from pcdemand.estimators.censored.rounds import Search
+from pcdemand.estimators.censored.rounds import Search, TobitFit
 from pcdemand.estimators.censored.search import Solution
 from pcdemand.estimators.censored.space import ScaledSearch
-from pcdemand.model.distributions import is_drawn_and_unbounded
+from pcdemand.estimators.clusters import is_nested
+from pcdemand.model.distributions import is_drawn_and_unbounded, shock_deviation
 from pcdemand.runtime.arrays import Floats
 
 WEAK = 10.0  # an F statistic
 FEW_SURE = 15  # rows that are sure to sell, for each parameter
 MANY_UNKNOWN = 1.5  # zeros of unknown sign, over the root of the kept rows
 MANY_UNDER_LIMIT = 0.25  # of the positive shares
+MUCH_HIDDEN = 0.01  # of the inside share
+MATERIAL_SHIFT = 0.05  # of the errors' standard deviation
+POOL = "If you know what is hidden in each market, add it as one more product, with a dummy of its own."
 MUCH_SIMULATION = 0.25  # of a parameter's variance
 LARGE_BIAS = 3.0  # standard errors
 FEW_ROWS_FOR_EFFECT = 4.0
@@ -37,6 +41,12 @@ class Report:
             self.failures.append(
                 "The regression did not converge. The terms may fit the utilities exactly, or nearly separate the "
                 "zeros from the other rows. Use fewer terms or effects."
+            )
+        elif solution.ran_off:
+            self.failures.append(
+                "The tastes grew until the rest of utility was nothing beside them, so the data do not identify their "
+                "size. Fix some, give bounds, or choose shock='none'. Without absorbed effects, pcd.SMC() reports the "
+                "range that the data allow."
             )
         elif unidentified is not None:
             name = np.array(names)[specification.searched][unidentified]
@@ -84,14 +94,48 @@ class Report:
                 f"{thin:,} positive shares are too thin for the simulated consumers, and were censored, which wastes "
                 "what they say. Raise draws."
             )
+        if n_rows := search.sample.n_separated:
+            self.warnings.append(
+                f"{n_rows:,} zeros are all that links some groups of effects to the others. The gap between those "
+                "groups has no finite estimate, so the rows were left out, and predictions across the gap are refused."
+            )
         empty = [f"{count:,} of {name!r}" for name, count in search.sample.empty_effects.items() if count]
         if empty:
-            n_rows = np.count_nonzero(~search.sample.rows)
+            n_rows = int(np.sum(~search.sample.rows)) - search.sample.n_separated
             self.facts["Left out"] = f"{n_rows:,} rows, of effects whose rows are all zero"
             self.warnings.append(
                 f"Some effects have rows that are all zero or censored: {' and '.join(empty)}. Those effects are minus "
                 f"infinity, and their {n_rows:,} rows say nothing of the coefficients. To learn from such groups, put "
                 "their characteristics in place of their effects, and use pcd.Tobit() or pcd.SMC()."
+            )
+
+    def judge_hidden_shares(self, search: Search, tobit: TobitFit) -> None:
+        """What a ``share_limit`` hides is counted with the outside option, which is harmless only if it is little."""
+        problem = search.problem
+        if not problem.share_limits.any():
+            return
+        hidden = problem.products.totals(hidden_shares(*tobit))
+        inside = problem.products.totals(problem.shares)
+        if problem.micro.moments and hidden.sum() > MUCH_HIDDEN * inside.sum():
+            self.warnings.append(
+                f"The zeros with a share_limit hide about {hidden.sum() / (hidden + inside).sum():.0%} of all sales, "
+                "and the model's micro moments leave those buyers out. If the observed ones include them, the "
+                f"estimates are biased. {POOL}"
+            )
+        sample = tobit.specification.sample
+        markets = problem.products.market[sample.rows]
+        if any(is_nested(codes, markets) for codes in sample.effects.codes):
+            return  # the market's own effect takes up what is hidden
+        # Under logit, every utility in the market is too low by this much. Other shocks are taken to be like it.
+        outside = 1 - inside
+        unit = tobit.specification.space.unit / shock_deviation("logit")
+        shift = unit * np.mean(-np.log(np.maximum(1 - hidden / outside, 0.01)))
+        deviation = 1 / tobit.point.regression.unknowns.precision
+        if shift > deviation * max(MATERIAL_SHIFT, sample.n_observed**-0.5):
+            self.warnings.append(
+                f"The zeros with a share_limit hide about {hidden.mean():.1%} of a market, which is counted with the "
+                "outside option. That lowers the intercept, and biases terms that vary between markets. Absorbing "
+                f"market_ids removes most of it. {POOL}"
             )
 
     def describe_bias(self, name: str, shift: float) -> None:
@@ -107,7 +151,9 @@ class Report:
         space = search.space
         estimated = np.array(space.names)[specification.regressed | specification.searched]
         by_term = specification.sample.first_stage.strengths
-        by_term = {name: strength for name, strength in by_term.items() if f"beta[{name}]" in estimated}
+        # A term whose linear coefficient is fixed needs no instrument.
+        fixed = [name for name in by_term if f"beta[{name}]" in space.names and f"beta[{name}]" not in estimated]
+        by_term = {name: strength for name, strength in by_term.items() if name not in fixed}
         if by_term:
             self.facts["First stage"] = ", ".join(f"F = {value:,.1f} for {name}" for name, value in by_term.items())
         if weak := [f"{name} (F = {value:.1f})" for name, value in by_term.items() if value < WEAK]:
@@ -167,7 +213,8 @@ class Report:
                 )
 
     def judge_quantile(self, solution: Solution, quantile: float) -> None:
-        sample = solution.moments.specification.sample
+        specification = solution.moments.specification
+        sample = specification.sample
         n_kept = len(sample.censored)
         n_unknown = np.count_nonzero(sample.censored & (solution.point.regression.residuals > 0))
         self.facts["Rows kept"] = (
@@ -180,6 +227,14 @@ class Report:
             self.warnings.append(
                 f"Too few rows are sure to sell: {n_kept:,}, for {n_parameters} parameters and {sample.n_effects:,} "
                 f"effects. The estimates and their errors may mislead. {remedy}"
+            )
+        constant = np.ones((n_kept, 1))
+        free_terms = sample.terms[:, (specification.regressed | specification.searched)[specification.space.is_beta]]
+        has_level = sample.n_effects or np.allclose(free_terms @ np.linalg.lstsq(free_terms, constant)[0], constant)
+        if quantile != 0.5 and not has_level:
+            self.warnings.append(
+                f"The model has no free intercept and no effects to take up the {quantile:g} quantile of xi, so the "
+                "slopes do. Add an intercept, or use quantile=0.5."
             )
         if n_unknown > MANY_UNKNOWN * np.sqrt(n_kept):
             self.warnings.append(

@@ -54,6 +54,7 @@ def estimate(settings: CensoredSettings, problem: Problem) -> Estimate:
         report.describe_censoring(search)
         if inference is not None:
             report.judge_instruments(search, solution, inference.strengths)
+            report.judge_hidden_shares(search, tobit or TobitFit(specification, point))
             if quantile is None:
                 report.judge_tobit(search, solution)
             else:

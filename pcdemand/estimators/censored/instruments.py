@@ -69,6 +69,18 @@ def predict(tobit: Specification, point: Point, engine: SensitivityEngine, exoge
     return Prediction(engine, tastes, delta, shares)
 
 
+def hidden_shares(tobit: Specification, point: Point) -> Floats:
+    """By row, about how much a zero with a ``share_limit`` sold: its share at its expected utility below the bound."""
+    problem = tobit.space.problem
+    regression = point.regression
+    delta = np.where(problem.censored, point.inversion.outcomes, point.inversion.delta)
+    gaps = np.full(len(delta), -UNSOLD * tobit.space.unit)
+    gaps[tobit.sample.rows] = (regression.residuals - regression.scores) / regression.unknowns.precision
+    delta -= np.where(problem.censored, gaps, 0.0)
+    shares = tobit.engine.shares(point.values[tobit.space.is_taste], delta)
+    return np.minimum(np.nan_to_num(shares), problem.share_limits)
+
+
 def standardise(specification: Specification, point: Point, instruments: Floats) -> Floats:
     """Combinations of the instruments whose moments are uncorrelated, with unit variance, at this point.
 

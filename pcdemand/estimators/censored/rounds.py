@@ -18,7 +18,6 @@ from pcdemand.estimators.censored.search import Solution, solve
 from pcdemand.estimators.censored.selection import quantile_loss, select_rows
 from pcdemand.estimators.censored.settings import CensoredSettings
 from pcdemand.estimators.censored.space import ParameterSpace
-from pcdemand.model.formulas import find
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Flags, Floats
 
@@ -48,17 +47,20 @@ class Search:
         #: The linear coefficient that the regression finds, though it is fixed, while a taste is held in its place.
         self.scale_coefficient = self.space.scale_coefficient
         self.tolerance = 0.05 if problem.model.shock == "none" else 0.002
+        # A linear coefficient is searched for only once the regression has taken it out of its bounds.
+        self._held_by_bounds = np.zeros(len(self.space.names), bool)
         self._measured_floor = problem.model.shock == "none" or not self.engine.is_simulated
         self._censor(floors.floor_without_shock(problem, float(np.median(self.engine.draws.counts))))
 
     def tobit(self, final: bool) -> Solution:
         """Tobit's solution. Unless it is ``final``, a rough one will do."""
         solutions = []
-        for boldness in BOLDNESS[: None if self.scale_coefficient is None and self.space.is_taste.any() else 1]:
-            solutions.append(self._tobit_from(self.space.start(boldness), final))
-            if solutions[-1].converged or (not final and solutions[-1].distance <= ROUGH):
-                break
-        return min(solutions, key=lambda solution: np.nan_to_num(solution.distance, nan=np.inf))
+        for values in self.space.starts(BOLDNESS if self.scale_coefficient is None else BOLDNESS[:1]):
+            solution = self._tobit_from(values, final)
+            if solution.converged or (not final and solution.is_near):
+                return solution
+            solutions.append(solution)
+        return min(solutions, key=lambda tried: (tried.ran_off, np.nan_to_num(tried.distance, nan=np.inf)))
 
     def _tobit_from(self, values: Floats, final: bool) -> Solution:
         inversion = self._first_inversion(values)
@@ -73,14 +75,14 @@ class Search:
             solution = solve(self._moments(tobit, point, instruments), point, tolerance)
             values, inversion, regression = solution.point
             start = regression.unknowns
+            has_settled = tolerance < ROUGH and solution.travelled < RENEW * np.sqrt(max(tobit.searched.sum(), 1))
+            if solution.ran_off and self.scale_coefficient is None:
+                break
+            is_last = not final or not self.space.is_taste.any()
             if self._raise_floor(solution.point):
                 inversion = self.engine.invert(values[self.space.is_taste], self.censoring.limits, inversion.delta)
                 start = None
-            elif (
-                not self.space.is_taste.any()
-                or not final
-                or (tolerance < ROUGH and solution.travelled < RENEW * np.sqrt(max(tobit.searched.sum(), 1)))
-            ):
+            elif is_last or has_settled:
                 break
             tolerance = self.tolerance if final else ROUGH
         return solution
@@ -88,18 +90,16 @@ class Search:
     def quantile(self, solution: Solution, quantile: float) -> tuple[Solution, TobitFit]:
         """The quantile regression's solution from an earlier one, and the Tobit fit that chose its rows."""
         values, inversion, _ = solution.point
+        # Without tastes, the regression below is the one that was just solved.
+        known = None if self.space.is_taste.any() else solution.point.regression.unknowns
         n_rounds = QUANTILE_ROUNDS if self.space.is_taste.any() else 1
         for round_ in range(1, n_rounds + 1):
-            tobit, point = self.regress(
-                values, inversion, None if self.space.is_taste.any() else solution.point.regression.unknowns
-            )
+            tobit, point = self.regress(values, inversion, known)
             prediction = predict(tobit, point, self.second_engine, True)
             kept = select_rows(tobit, point, prediction.margins(self.censoring.thresholds), quantile)
             sample = self._quantile_sample(kept, quantile)
-            names = self.space.names
-            endogenous = np.array([find(name[5:-1], self.problem.endogenous) is not None for name in names])
-            instrumented = tobit.regressed & endogenous
-            regressed = tobit.regressed & ~instrumented
+            newly_searched = tobit.regressed & (self.space.is_endogenous | np.isfinite(tobit.bounds).any(axis=0))
+            regressed = tobit.regressed & ~newly_searched
             loss, start = quantile_loss(tobit, point, sample, regressed, quantile)
             specification = replace(
                 tobit,
@@ -107,7 +107,7 @@ class Search:
                 loss=loss,
                 controls=np.empty((len(sample.censored), 0)),
                 regressed=regressed,
-                searched=tobit.searched | instrumented,
+                searched=tobit.searched | newly_searched,
             )
             fitted_terms = sample.terms - sample.first_stage.unexplained(self.problem.utility.linear.names)
             slopes = self._taste_instruments(prediction, point)[sample.rows]
@@ -121,7 +121,7 @@ class Search:
         """Tobit's regression at these tastes, which are first brought to a typical size if the scale is free."""
         space = self.space
         unknown = self._unknown()
-        regressed = unknown & space.is_beta & ~space.is_bounded
+        regressed = unknown & space.is_beta & ~self._held_by_bounds
         bounds = space.bounds
         if self.scale_coefficient is not None:
             held, factor = space.largest_taste(values)
@@ -147,7 +147,12 @@ class Search:
         )
         if start is not None and len(start.coefficients) != regressed.sum() + specification.controls.shape[1]:
             start = None
-        return TobitFit(specification, specification.fit(values, inversion, start))
+        point = specification.fit(values, inversion, start)
+        inside = np.clip(point.values, *bounds)
+        if (escaped := regressed & ((point.values < bounds[0]) | (point.values > bounds[1]))).any():
+            self._held_by_bounds |= escaped
+            return self.regress(inside, inversion, None)
+        return TobitFit(specification, point)
 
     def scale_factor(self, values: Floats) -> float:
         """What brings the coefficient that sets the scale to its fixed value. It is negative if the signs differ."""

@@ -1,17 +1,19 @@
 """The rows of a regression, with their effects, clusters and first stage."""
 
 from collections.abc import Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
 
 from pcdemand.errors import InputError
 from pcdemand.estimators.clusters import Clusters
 from pcdemand.model.fixed_effects import FixedEffects
 from pcdemand.model.formulas import find
 from pcdemand.model.problem import Problem, first_collinear_column
-from pcdemand.runtime.arrays import Flags, Floats
+from pcdemand.runtime.arrays import Flags, Floats, Integers
 
 VANISHED = 1e-6  # a column that shrinks by this factor was a combination of what was taken out of it
 
@@ -36,7 +38,7 @@ class FirstStage(NamedTuple):
 class Sample:
     """The ``kept`` rows, less those of any effect whose rows are all censored.
 
-    Such an effect is minus infinity, and its rows say nothing of the coefficients.
+    Such an effect is minus infinity, and its rows say nothing of the coefficients. Nor do other separated rows.
     """
 
     def __init__(self, problem: Problem, cluster: Sequence[str], censored: Flags, kept: Flags) -> None:
@@ -49,6 +51,11 @@ class Sample:
             is_empty = np.bincount(codes, kept & ~censored) == 0
             self.empty_effects[name] = int(np.sum(is_empty & (np.bincount(codes, kept) > 0)))
             self.rows &= ~is_empty[codes]
+        self.n_separated = 0
+        for first, second in combinations(problem.model.absorb, 2):
+            separated = _separated(problem.products.codes(first), problem.products.codes(second), censored, self.rows)
+            self.n_separated += int(separated.sum())
+            self.rows &= ~separated
         self.censored = censored[self.rows]
         self.n_observed = int(np.sum(~self.censored))
         self.effects = FixedEffects(problem.model.absorb, problem.products, self.rows)
@@ -131,6 +138,21 @@ def full_sample(problem: Problem, cluster: Sequence[str], censored: Flags, is_es
             "beyond those, or say what is endogenous with endogenous=[...]."
         )
     return sample
+
+
+def _separated(first: Integers, second: Integers, censored: Flags, rows: Flags) -> Flags:
+    """The censored rows whose two effects can fall without limit while no uncensored row's total changes.
+
+    Raise some effects of the first set, and lower by as much those of the second that are tied to them. An uncensored
+    row ties its two groups both ways. A censored row ties them one way, since its total may fall but not rise. So it
+    is separated unless its groups are strongly connected.
+    """
+    second = second + first.max() + 1
+    both_ways = rows & ~censored
+    ends = np.append(first[rows], second[both_ways]), np.append(second[rows], first[both_ways])
+    graph = sparse.coo_array((np.ones(len(ends[0])), ends), shape=(second.max() + 1,) * 2)
+    component = connected_components(graph, connection="strong")[1]
+    return rows & (component[first] != component[second])
 
 
 def orthonormal_basis(net: Floats, raw: Floats) -> Floats:

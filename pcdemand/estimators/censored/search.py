@@ -13,6 +13,7 @@ from pcdemand.estimators.censored.equations import Linearisation, Moments, Point
 from pcdemand.runtime.arrays import Floats
 
 MAX_EVALUATIONS = 40
+LARGE = 10.0  # times a typical taste
 SETTLED = 0.25  # standard errors; a search that can get no closer than this has failed
 
 
@@ -25,7 +26,25 @@ class Solution(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        return self.point.regression.converged and self.distance <= SETTLED
+        return self.is_near and self.distance <= SETTLED
+
+    @property
+    def is_near(self) -> bool:
+        """Whether it is close enough to a solution to start another search from."""
+        return self.point.regression.converged and self.distance <= 1 and not self.ran_off
+
+    @property
+    def ran_off(self) -> bool:
+        """Whether a taste dwarfs whatever sets the scale, and is so large that its size no longer moves the moments."""
+        specification = self.moments.specification
+        space = specification.space
+        searched = specification.searched
+        sizes = np.abs(self.point.values[searched])
+        is_large = (space.is_taste & space.is_proportional)[searched] & (sizes > LARGE * space.typical[searched])
+        if not is_large.any():
+            return False
+        errors = np.linalg.norm(np.linalg.pinv(np.nan_to_num(self.linearisation.jacobian), 1e-30), axis=1)
+        return bool((is_large & ~((errors > 0) & (errors < sizes))).any())
 
 
 def solve(moments: Moments, point: Point, tolerance: float) -> Solution:
@@ -42,10 +61,8 @@ def solve(moments: Moments, point: Point, tolerance: float) -> Solution:
         distance = _length(current, _best_step(current, lower - x, upper - x))
         if not distance > tolerance or radius < 1e-3:
             break
-        # A taste may double, and a deviation fall to a quarter. Utilities are linear in the other coefficients.
-        reach = radius * np.where(space.is_proportional[searched], np.maximum(np.abs(x), space.typical[searched]), 0)
-        reach = np.where(reach > 0, reach, radius * space.typical[searched])
-        reach[space.is_beta[searched]] *= 100
+        # A parameter may double, and a deviation fall to a quarter.
+        reach = radius * np.maximum(np.abs(x) * space.is_proportional[searched], space.typical[searched])
         fall = np.where(space.is_deviation[searched] & (x > 0), np.minimum(reach, 0.75 * x), reach)
         step = _best_step(current, np.maximum(lower - x, -fall), np.minimum(upper - x, reach))
 

@@ -7,6 +7,7 @@ a linear one, such as the price's, the search would have to find the scale throu
 So it holds the largest taste instead, lets the regression find that coefficient, and rescales at the end.
 """
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from pcdemand.errors import InputError
 from pcdemand.estimators.censored.settings import CensoredSettings
 from pcdemand.model.distributions import DISTRIBUTIONS, shock_deviation
-from pcdemand.model.formulas import locate
+from pcdemand.model.formulas import find, locate
 from pcdemand.model.parameters import Parameter
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Flags, Floats
@@ -31,6 +32,9 @@ class ParameterSpace:
         self.is_free = parameters.is_free
         self.is_beta = np.array([entry.block == "beta" for entry in entries], bool)
         self.is_taste = self.is_free & ~self.is_beta
+        endogenous = problem.endogenous
+        self.is_endogenous = np.zeros(len(entries), bool)  #: of the linear coefficients
+        self.is_endogenous[self.is_beta] = [find(name, endogenous) is not None for name in problem.utility.linear.names]
         self.is_mu = np.array([entry.block == "mu" for entry in entries], bool)
         in_logs = np.array([entry.block != "beta" and _is_lognormal(problem, entry) for entry in entries], bool)
         #: The parameters that are multiplied when all utilities are. A lognormal taste's ``mu`` shifts instead.
@@ -72,7 +76,23 @@ class ParameterSpace:
         return None
 
     def start(self, boldness: float) -> Floats:
-        """The user's start, and elsewhere tastes that spread utility by ``boldness`` times a typical amount."""
+        """The user's start, and elsewhere the default. The user's is ignored if it leaves all consumers alike."""
+        values = self._default_start(boldness)
+        for k, value in self._given_start.items():
+            if self.is_free[k]:
+                values[k] = np.clip(value, *self.bounds[:, k])
+        if self.problem.model.shock == "none" and not values[self.is_taste].any() and not self.is_mu.any():
+            return self._default_start(boldness)
+        return values
+
+    def starts(self, boldnesses: Sequence[float]) -> list[Floats]:
+        """The values to try in turn: first the user's, and then the defaults."""
+        first = self.start(boldnesses[0])
+        defaults = [self._default_start(boldness) for boldness in boldnesses if self.is_taste.any()]
+        return [first, *(values for values in defaults if (values != first).any())]
+
+    def _default_start(self, boldness: float) -> Floats:
+        """Tastes that spread utility by ``boldness`` times a typical amount."""
         parameters = self.problem.parameters
         values = np.where(self.is_free, 0.0, parameters.values)
         has_taste = parameters.has_taste
@@ -89,9 +109,6 @@ class ParameterSpace:
                 values[k] = 0.2 * boldness * self.typical[k]
             elif entry.is_deviation or (entry.block == "pi" and not has_taste[term]):
                 values[k] = boldness * self.typical[k]
-        for given, value in self._given_start.items():
-            if self.is_free[given]:
-                values[given] = value
         return np.clip(values, *self.bounds)
 
     def away_from_zero(self, values: Floats) -> Floats:

@@ -161,3 +161,22 @@ def test_a_taste_that_the_effects_undo_is_not_identified():
     fit = pcd.fit(replace(model, absorb="market_ids"), simulation.markets, pcd.Tobit())
     assert not fit.converged
     assert fit.warnings[0].startswith("sigma[1] is not identified")
+
+
+@ESTIMATORS
+def test_a_wild_start_gives_way_to_the_default(estimator):
+    model = pcd.Model("1 + x + prices", "0 + x", shock="triangular", instruments="w")
+    truth = {"beta[1]": 0.0, "beta[x]": 0.7, "beta[prices]": -1.0, "sigma[x]": 0.6}
+    simulation = pcd.simulate(model, truth, products(40, 8), n_consumers=10_000)
+    fit = pcd.fit(model, simulation.markets, estimator(start={"sigma[x]": 20}))
+    assert_recovers(fit, simulation.truth, 0.25)
+
+
+def test_a_price_that_is_only_random_needs_an_instrument_too():
+    term = "I(-prices)"
+    model = pcd.Model("1 + x", f"0 + {term}", shock="triangular", tastes="lognormal", instruments="w")
+    model = replace(model, fixed={f"sigma[{term}]": 0.05})
+    table = products(40, 8).assign(prices=lambda table: table["prices"] - table["w"] + 0.5)
+    truth = {"beta[1]": 1.2, "beta[x]": 0.5, f"mu[{term}]": 0.0}
+    fit = pcd.fit(model, pcd.simulate(model, truth, table, n_consumers=5000).markets, pcd.Tobit())
+    assert not fit.converged or f"The instruments are weak for {term}" in " ".join(fit.warnings)

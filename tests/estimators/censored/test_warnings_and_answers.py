@@ -1,5 +1,6 @@
 """What the estimators refuse and warn of, and that their fits answer as any other does."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -159,3 +160,45 @@ def test_limits_that_are_only_upper_bounds_mislead_tobit_but_not_the_quantile():
     fit = pcd.fit(MODEL, pcd.Markets(table), pcd.CensoredQuantile())
     assert (np.abs(fit.params - [-8, 1, -1]) < 3 * fit.std_errors).all()
     assert (fit.std_errors < 0.15).all()
+
+
+@ESTIMATORS
+@pytest.mark.parametrize("bounds", [{"beta[prices]": (None, 0)}, {"beta[1]": (-100, 0)}, {"beta[x]": (0, 5)}])
+def test_a_bound_that_does_not_bind_changes_nothing(estimator, bounds):
+    markets = pcd.Markets(suppressed(errors=lambda rng, table: 0.2 * rng.normal(size=len(table))))
+    bounded, plain = (pcd.fit(MODEL, markets, estimator(bounds=given)) for given in (bounds, {}))
+    assert bounded.converged
+    assert ((bounded.params - plain.params).abs() < 0.01 * plain.std_errors).all()
+
+
+@ESTIMATORS
+def test_limits_that_hide_much_of_a_market(estimator):
+    table = suppressed(100, 50)
+    odds = np.exp(-4 + 0.7 * table["x"] + table["xi"] / 2)
+    shares = odds / (1 + odds.groupby(table["market_ids"]).transform("sum"))
+    table = table.assign(shares=shares.where(shares > 0.01, 0), share_limit=0.01)
+    hidden = (shares - table["shares"]).sum() / 100
+    model = pcd.Model("1 + x", shock="logit")
+    found = re.search(r"hide about ([\d.]+)% of a market", said(model, table, estimator()))
+    assert float(found[1]) / 100 == pytest.approx(hidden, rel=0.3)
+    absorbed = pcd.fit(replace(model, absorb="market_ids"), pcd.Markets(table), estimator())
+    assert "hide" not in " ".join(absorbed.warnings)
+    assert abs(absorbed.params["beta[x]"] - 0.7) < 3 * absorbed.std_errors["beta[x]"]
+
+
+def test_zeros_link_two_blocks_of_effects_only_if_they_run_both_ways():
+    table = suppressed(40, 20, effects=0.3, shift=1)
+    table["product_ids"] += 100 * table["year"]
+    links = table.drop_duplicates("market_ids").head(2).assign(product_ids=[100, 0], shares=0.0)
+    across = table.head(1).assign(product_ids=101)
+    one_way = pcd.fit(ABSORBED, pcd.Markets(pd.concat([table, links[:1]], ignore_index=True)))
+    assert any("1 zeros are all that links" in warning for warning in one_way.warnings)
+    with pytest.raises(pcd.InputError, match="do not connect"):
+        one_way.predict(across)
+    both_ways = pcd.fit(ABSORBED, pcd.Markets(pd.concat([table, links], ignore_index=True)))
+    assert 0 < both_ways.predict(across).iloc[0] < 0.05
+
+
+def test_a_high_quantile_needs_an_intercept():
+    model = replace(MODEL, fixed={"beta[1]": -8})
+    assert "no free intercept" in said(model, suppressed(), pcd.CensoredQuantile(0.8))
