@@ -12,6 +12,7 @@ from latex2mathml.converter import convert
 
 BLOCK = re.compile(r"^```(math|output)[^\n]*\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 INLINE = re.compile(r"\$<code>(.*?)</code>\$", re.DOTALL)
+CELL = re.compile(r"<td>.*?</td>")  # GitHub needs a bar in a table escaped even in code, where MkDocs shows the escape
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
@@ -26,4 +27,5 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
 
 def on_page_content(page_html: str, **_: Any) -> str:
     """Markdown has by now taken each inline equation for code, and so has left its backslashes alone."""
+    page_html = CELL.sub(lambda match: match[0].replace(r"\|", "|"), page_html)
     return INLINE.sub(lambda match: convert(html.unescape(match[1])), page_html)
