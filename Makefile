@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test quick lint docs installs
+.PHONY: demo test quick studies lint docs installs
 
 demo: $(VENV)/.installed
 	$(BIN)/pcdemand demo
@@ -12,7 +12,10 @@ test: $(VENV)/.developing
 	$(BIN)/python -m pytest
 
 quick: $(VENV)/.developing
-	$(BIN)/python -m pytest -m "not slow"
+	$(BIN)/python -m pytest -m "not slow and not study"
+
+studies: $(VENV)/.developing
+	$(BIN)/python -m pytest -m study
 
 lint: $(VENV)/.developing
 	$(BIN)/ruff check .

@@ -33,11 +33,7 @@ class FittedModel:
         estimate = self.estimate
         if self.given_markets is not None:
             return self.given_markets
-        if estimate.dynamic:
-            raise InputError(
-                "This fit is by DynamicMLE, and elasticities, costs, surplus, predictions and comparisons are computed "
-                "for static demand only. Use its params, auxiliary and products, or fit a static model."
-            )
+        self.check_static()
         if estimate.log_quantities:
             raise InputError(
                 "This fit is by PPML(outcome='quantities') without an absorbed effect for each market. It explains "
@@ -78,6 +74,14 @@ class FittedModel:
         if self.has_own_consumers or self.estimate.dynamic or self.estimate.log_quantities:
             return None
         return self.markets.population.draws
+
+    def check_static(self) -> None:
+        """Refuse a question that assumes consumers who do not look ahead."""
+        if self.estimate.dynamic:
+            raise InputError(
+                "This fit is by DynamicMLE, and elasticities, costs, surplus, predictions and comparisons are computed "
+                "for static demand only. Use its params, auxiliary and products, or fit a static model."
+            )
 
     def with_draws(self, draws: int) -> "FittedModel":
         """The same, with so many consumers drawn in each market."""

@@ -318,6 +318,7 @@ class Fit(PostEstimation):
         check_setting("draws", draws, MOST_REPEATS)
         check_count("seed", seed, 0)
         tails(level)
+        self._fitted.check_static()
         used_effects = []
 
         def ask(theta: Floats) -> pd.Series:

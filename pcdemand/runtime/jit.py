@@ -19,7 +19,8 @@ def _compiler(**options: bool) -> Callable[[Function], Function]:
     """A decorator that compiles a function at its first call, with these further options of ``numba.njit``."""
 
     def compile_lazily(function: Function) -> Function:
-        kernel = numba.njit(function, error_model="numpy", nogil=True, **options)
+        # No kernel is called from C, and leaving out that entry point saves a tenth of the compilation.
+        kernel = numba.njit(function, error_model="numpy", nogil=True, no_cfunc_wrapper=True, **options)
         # Where no folder can be written to, or the source cannot be read, each process compiles for itself.
         with contextlib.suppress(RuntimeError, OSError):
             kernel._cache = KernelCache(function, kernel)  # where cache=True would put numba's own

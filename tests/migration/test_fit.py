@@ -35,7 +35,7 @@ def test_at_the_true_parameters_the_inversion_gives_the_true_xi():
     assert errors[~listed].min() > -0.05  # upper bounds
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")
 def test_the_command_resumes_and_its_answers_hold_the_truth(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(model, "PARTICLES", 32)

@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+pytestmark = pytest.mark.study
 FOLDER = Path(__file__).parents[2] / "applications"
 #: By script: a case, constants that shrink it, and words of its table.
 TINY = {

@@ -23,7 +23,7 @@ from pcdemand.runtime import cluster
 pytestmark = pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.skipif(os.name != "posix", reason="stops a process by a signal")
 def test_a_cluster_gives_the_result_of_one_process(tmp_path, monkeypatch, capsys):
     """One test, so that the processes start once however the tests are shared out."""

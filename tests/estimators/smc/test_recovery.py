@@ -9,7 +9,7 @@ from helpers import SMALL_MODEL, make_agents, quiet_fit, small_simulation
 import pcdemand as pcd
 from applications.trade.fit_trade import MODEL, read_markets
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.study
 
 
 def assert_recovers(fit, truth, tolerance):
