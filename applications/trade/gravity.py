@@ -24,7 +24,7 @@ def fit_seeds(markets: pcd.Markets, estimator: type[pcd.Tobit] | type[pcd.Censor
     fits = []
     for seed in range(n_seeds):
         began = time.perf_counter()
-        fits.append(pcd.fit(MODEL, markets, estimator(seed=seed)))
+        fits.append(pcd.fit(MODEL, markets, estimator(cluster="importer", seed=seed)))
         seconds = time.perf_counter() - began
     print(f"{fits[0].summary()}\n\nThe last fit took {seconds:.1f} seconds.\n", flush=True)
     if n_seeds > 1:

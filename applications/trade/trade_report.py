@@ -13,8 +13,11 @@ from pcdemand.results import formatting, plots
 
 HELD_OUT = 0.2  # of the pairs
 MODELS = {
-    **{shock: (replace(MODEL, shock=shock), pcd.Tobit()) for shock in ("triangular", "normal", "logit")},
-    "PPML": (replace(MODEL, shock="logit", random=None), pcd.PPML(outcome="quantities", cluster="market_ids")),
+    **{
+        shock: (replace(MODEL, shock=shock), pcd.Tobit(cluster="importer"))
+        for shock in ("triangular", "normal", "logit")
+    },
+    "PPML": (replace(MODEL, shock="logit", random=None), pcd.PPML(outcome="quantities", cluster="importer")),
 }
 METHOD = (
     "A fifth of the pairs, drawn at random, were left out of each fit and then predicted. Tobit predicts the flow "
