@@ -50,6 +50,7 @@ nav:
       - censored.md
       - sampler.md
       - The sampler's intervals: inference.md
+      - counts.md
       - zeros.md
       - logit.md
       - mpec.md
@@ -67,6 +68,7 @@ nav:
       - replication.md
       - performance.md
       - Results for trade: trade.md
+      - Mouthwash: retail.md
       - migration-results.md
   - Reference:
       - Python, by task: api.md

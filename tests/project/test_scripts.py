@@ -24,6 +24,10 @@ TINY = {
     "conlon_gortmaker_table5": ("demand", {"PUBLISHED": {"demand": {"sums": (0, 0, 0, 0)}}}, "1 of 1"),
     "conlon_gortmaker_table7": ("tight", {}, "-62.73"),
     "conlon_gortmaker_table8": ("original", {}, "-3.928 | -3.928"),
+    "count_coverage": ("triangular_50_10", {}, "1 of 1"),
+    "count_likelihood": ("logit", {}, "Its largest"),
+    "count_limit": ("logit", {"BUYERS": (1000,)}, "| 1,000 |"),
+    "count_warning": ("triangular_-2", {"N_MARKETS": 40}, "Positive counts up to 5"),
     "likelihood": ("static", {}, "1 of 1 converged"),
 }
 
