@@ -87,7 +87,7 @@ class Report:
             self.warnings.append(
                 f"A {shock} shock gives every product a positive share, so {unlimited:,} zeros were read as just below "
                 "the smallest positive quantity. The estimates depend on that. Give a share_limit column if you know "
-                "the threshold, or choose a bounded shock. If zeros come from having few buyers, use pcd.PPML()."
+                "the threshold, or choose a bounded shock. With few buyers, use pcd.CountMLE()."
             )
         if thin > 0.4 * np.count_nonzero(~problem.censored):
             self.warnings.append(

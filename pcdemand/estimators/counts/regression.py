@@ -115,6 +115,10 @@ class Likelihood:
         rising = posterior.weights @ posterior.weights / 2 + self.scores @ posterior.third + posterior.fourth.sum() / 4
         return float(4 * self.variance**2 * (self.scores @ (self.weights @ self.scores) - rising))
 
+    @cached_property
+    def newton_step(self) -> tuple[Unknowns, float]:
+        return _newton_step(self)
+
     @property
     def is_finite(self) -> bool:
         return bool(np.isfinite(self.scores).all() and np.isfinite(self.posterior.weights).all())
@@ -181,7 +185,7 @@ def regress(current: Likelihood, tolerance: float) -> Regression:
     for iteration in range(MAX_STEPS):
         if not current.is_finite:
             break
-        step, own_length = _newton_step(current)
+        step, own_length = current.newton_step
         slope = _slope(current, step)
         if iteration == 0:
             travelled = own_length

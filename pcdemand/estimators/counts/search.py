@@ -70,6 +70,20 @@ class System(NamedTuple):
     columns: Floats  #: (rows, searched): minus the derivative of the scores
 
 
+class Differences(NamedTuple):
+    """Finite differences, with a column for each searched parameter. They serve for any values within half a step.
+
+    A taste mostly shifts the reference ``delta``, whose effect the weights give. So the means are moved with ``delta``,
+    and the scores' differences hold only the small effect of the change in the shape of demand.
+    """
+
+    values: Floats  #: at which they were taken
+    shares: Floats  #: the reference shares at the time
+    delta: Floats  #: by option
+    scores: Floats
+    deviation_score: Floats
+
+
 class Solution(NamedTuple):
     point: Point
     system: System
@@ -131,11 +145,12 @@ class Search:
         return np.clip(self.space.rescale(values, factor), *self.space.bounds)
 
     def _run_from(self, start: Floats, n_rounds: int) -> Solution:
-        self._last_slopes = np.zeros((len(self.engine.counts.chosen), self.searched.sum()))
+        self._differences: Differences | None = None
         point = self._first_point(start)
         has_tastes = (self.searched & self.space.is_taste).any()
+        rough = ROUGH * max(1.0, np.sqrt(len(self.controls)) / 100)  # since many rows have tiny standard errors
         for round_ in range(n_rounds):
-            tolerance = ROUGH if round_ == 0 and has_tastes else TOLERANCE
+            tolerance = rough if round_ == 0 and has_tastes else TOLERANCE
             point = self._renew(point, tolerance)
             moved = point.regression.travelled
             if self.searched.any():
@@ -321,7 +336,7 @@ class Search:
         own_weights = likelihood.absorber.weights
         inner = profile_effects(likelihood, FINE_EFFECTS)
         net = likelihood.net(instruments, FINE_EFFECTS) / np.sqrt(own_weights.mean())
-        columns, deviation_row, delta_slopes = self._differences(point)
+        columns, deviation_row, delta_slopes = self._derivatives(point)
         inner_by_searched = inner.instruments.T @ columns
         inner_by_searched[-1] += deviation_row
         outer_by_inner = net.T @ np.column_stack([likelihood.weights @ self._regressors, likelihood.deviation_column])
@@ -345,36 +360,49 @@ class Search:
             columns=columns,
         )
 
-    def _differences(self, point: Point) -> tuple[Floats, Floats, Floats]:
-        """In the searched parameters: minus the derivatives of the scores and of ``log s``'s, and those of ``delta``.
+    def _derivatives(self, point: Point) -> tuple[Floats, Floats, Floats]:
+        """In the searched parameters: minus those of the scores and of ``log s``'s score, and those of ``delta``."""
+        likelihood = point.likelihood
+        steps = self._difference_steps(point.values)
+        known = self._differences
+        is_current = known is not None and known.shares is likelihood.design.expansion.shares
+        if known is None or not is_current or (np.abs(point.values - known.values)[self.searched] > steps / 2).any():
+            known = self._differences = self._take_differences(point, steps)
+        # A deviation's derivatives are in proportion to it, since they were taken in its square.
+        growth = np.where(self._is_squared(point.values), (point.values / known.values)[self.searched], 1.0)
+        shifts = -growth * known.delta[self.engine.places]
+        is_beta = self.space.is_beta
+        shifts[:, is_beta[self.searched]] = self.sample.terms[:, self.searched[is_beta]]
+        columns = likelihood.weights @ shifts - growth * known.scores
+        return columns, likelihood.deviation_column @ shifts - growth * known.deviation_score, growth * known.delta
 
-        A taste mostly shifts the reference ``delta``, whose effect the weights give. So the means are moved with it,
-        and the finite difference has only to find the small effect of the change in the shape of demand.
-        """
+    def _difference_steps(self, values: Floats) -> Floats:
+        return self.sizes(values) * (DIFFERENCE_WITHOUT_SHOCK if self.problem.model.shock == "none" else DIFFERENCE)
+
+    def _take_differences(self, point: Point, steps: Floats) -> Differences:
         likelihood = point.likelihood
         design = likelihood.design
         expansion = design.expansion
-        places = np.flatnonzero(self.searched)
-        difference = DIFFERENCE_WITHOUT_SHOCK if self.problem.model.shock == "none" else DIFFERENCE
-        columns = np.zeros((len(likelihood.scores), len(places)))
-        deviation_row = np.zeros(len(places))
-        delta_slopes = np.zeros((len(expansion.delta), len(places)))
-        for k, place in enumerate(places):
+        found = Differences(
+            values=point.values,
+            shares=expansion.shares,
+            delta=np.zeros((len(expansion.delta), len(steps))),
+            scores=np.zeros((len(likelihood.scores), len(steps))),
+            deviation_score=np.zeros(len(steps)),
+        )
+        guesses = found.delta if self._differences is None else self._differences.delta
+        for k, place in enumerate(np.flatnonzero(self.searched)):
             if self.space.is_beta[place]:
-                shift = self.sample.terms[:, place]
-            else:
-                values = point.values.copy()
-                values[place] += difference * self.sizes(values)[k]
-                step = self._to_step(point.values, values[self.searched])[k]
-                start = expansion.delta + step * self._last_slopes[:, k]
-                moved = self.engine.expand(values[self.space.is_taste], expansion.shares, start)
-                delta_slopes[:, k] = (moved.delta - expansion.delta) / step if moved.solved.all() else np.nan
-                shift = -delta_slopes[self.engine.places, k]
-                other_design = replace(design, expansion=moved, offsets=design.offsets - step * shift)
-                other = other_design.at(likelihood.unknowns, likelihood.posterior.sites)
-                columns[:, k] = (likelihood.scores - other.scores) / step
-                deviation_row[k] = (likelihood.deviation_scores.sum() - other.deviation_scores.sum()) / step
-            columns[:, k] += likelihood.weights @ shift
-            deviation_row[k] += likelihood.deviation_column @ shift
-        self._last_slopes = delta_slopes
-        return columns, deviation_row, delta_slopes
+                continue
+            values = point.values.copy()
+            values[place] += steps[k]
+            step = self._to_step(point.values, values[self.searched])[k]
+            start = expansion.delta + step * guesses[:, k]
+            moved = self.engine.expand(values[self.space.is_taste], expansion.shares, start)
+            change = moved.delta - expansion.delta
+            other_design = replace(design, expansion=moved, offsets=design.offsets + change[self.engine.places])
+            other = other_design.at(likelihood.unknowns, likelihood.posterior.sites)
+            found.delta[:, k] = change / step if moved.solved.all() else np.nan
+            found.scores[:, k] = (other.scores - likelihood.scores) / step
+            found.deviation_score[k] = (other.deviation_scores.sum() - likelihood.deviation_scores.sum()) / step
+        return found
