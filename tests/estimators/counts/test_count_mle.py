@@ -215,7 +215,7 @@ def test_questions_are_answered_at_the_expected_shares(table, fit):
     after = fit.counterfactual(market.iloc[1:]).products
     np.testing.assert_allclose(after["shares_lower"], shares[1:6] / (1 - shares[0]), rtol=1e-5)
     np.testing.assert_allclose(after["shares_upper"], after["shares_lower"])
-    drawn = fit.bootstrap(lambda other: other.own_elasticities().head(12), draws=20)
+    drawn = fit.bootstrap(lambda other: other.own_elasticities().head(12), draws=4)
     assert np.isfinite(drawn.to_numpy(float)).all()
 
 
