@@ -76,7 +76,7 @@ METHODS = {
     # Dynamic demand is identified by lagged prices, which no formula names.
     "dynamic_mle": Method(DynamicMLE, "likelihood.dynamic", "logit", checks_identification=True),
     "ppml": Method(PPML, "sampling_zeros.ppml", "logit", sampling_zeros=True, few_buyers=True),
-    "gandhi_lu_shi": Method(GandhiLuShi, "sampling_zeros.gandhi_lu_shi", "logit", sampling_zeros=True),
+    "gandhi_lu_shi": Method(GandhiLuShi, "sampling_zeros.gandhi_lu_shi", "logit", sampling_zeros=True, few_buyers=True),
 }
 
 

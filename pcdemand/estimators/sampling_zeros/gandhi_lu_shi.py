@@ -138,7 +138,7 @@ def _check_solution(
     )
     remedy = (
         "The bounds close only for products with many buyers, so each term must vary among those, and exogenous "
-        "variables must pick them out. Add such a variable, fix the parameter, or pool markets. If zeros are "
+        "variables must pick them out. Add such a variable, fix the parameter, or use pcd.CountMLE(). If zeros are "
         "no accident of sampling, use pcd.Tobit() with a bounded shock."
     )
     if found := first_collinear_column(jacobian * binding[:, None]):
