@@ -32,6 +32,11 @@ def failures(search: Search, solution: Solution) -> Iterator[str]:
             f"The utilities of {np.sum(~settled):,} markets, such as {market!r}, could not be integrated out. Their "
             "counts are probably next to impossible under this model. Try an unbounded shock, such as 'logit'."
         )
+    elif search.ran_off(solution):
+        yield (
+            "The tastes grew until the rest of utility was nothing beside them, so the data do not identify their "
+            "size. Fix some, give bounds, or choose shock='none'."
+        )
     elif (k := _unidentified(jacobian, search.sizes(point.values))) is not None:
         yield (
             f"{names[search.searched][k]} is not identified: the terms, the effects and the other tastes can undo any "
@@ -91,7 +96,7 @@ def facts(search: Search, quantities: Floats, log_likelihood: float) -> dict[str
         "Likelihood": f"{log_likelihood:,.1f} in logs",
     }
     if not search.sample.rows.all():
-        found["Left out"] = f"{np.sum(~search.sample.rows):,} rows, of effects whose rows are all zero"
+        found["Left out"] = f"{np.sum(~search.sample.rows):,} zeros that the effects explain completely"
     if strengths := _first_stages(search):
         found["First stage"] = ", ".join(f"F = {value:,.1f} for {name}" for name, value in strengths.items())
     found["Errors"] = search.sample.clusters.description
@@ -112,17 +117,23 @@ def _unidentified(jacobian: Floats, sizes: Floats) -> int | None:
 
 
 def _first_stages(search: Search) -> dict[str, float]:
-    """The F statistic of each endogenous term whose coefficient is estimated."""
-    estimated = np.array(search.space.names)[search.regressed | search.searched]
-    return {name: value for name, value in search.sample.first_stage.strengths.items() if f"beta[{name}]" in estimated}
+    """The F statistic of each endogenous term, unless its linear coefficient is fixed and so needs no instrument."""
+    fixed = np.array(search.space.names)[~(search.regressed | search.searched)]
+    return {name: value for name, value in search.sample.first_stage.strengths.items() if f"beta[{name}]" not in fixed}
 
 
 def _effect_doubts(search: Search) -> Iterator[str]:
     sample = search.sample
+    if sample.n_separated:
+        yield (
+            f"{sample.n_separated:,} zeros are all that links some groups of effects to the others. The gap between "
+            "those groups has no finite estimate, so the rows were left out, and are given no chance of selling."
+        )
     if empty := [f"{count:,} of {name!r}" for name, count in sample.empty_effects.items() if count]:
+        n_rows = np.sum(~sample.rows) - sample.n_separated
         yield (
             f"Some effects have rows that are all zero: {' and '.join(empty)}. Those effects are minus infinity, so "
-            f"their {np.sum(~sample.rows):,} rows say nothing of the coefficients, and are given no chance of selling. "
+            f"their {n_rows:,} rows say nothing of the coefficients, and are given no chance of selling. "
             "To learn about such groups, put their characteristics in place of their effects."
         )
     if sample.n_observed < FEW_ROWS_FOR_EFFECT * sample.n_effects:

@@ -19,6 +19,7 @@ from pcdemand.estimators.censored.instruments import UNSOLD, Prediction
 from pcdemand.estimators.censored.regression import least_squares_start, solve_scaled
 from pcdemand.estimators.censored.rounds import independent_columns
 from pcdemand.estimators.censored.sample import full_sample
+from pcdemand.estimators.censored.search import LARGE
 from pcdemand.estimators.censored.space import ParameterSpace
 from pcdemand.estimators.clusters import is_nested
 from pcdemand.estimators.counts.regression import (
@@ -133,9 +134,19 @@ class Search:
         solutions = []
         for values in dict.fromkeys(tuple(self.space.start(boldness)) for boldness in BOLDNESS):
             solutions.append(self._run_from(np.array(values), MAX_ROUNDS))
-            if solutions[-1].distance <= SETTLED:
-                break
+            if solutions[-1].distance <= SETTLED and not self.ran_off(solutions[-1]):
+                return solutions[-1]
         return min(solutions, key=lambda solution: np.nan_to_num(solution.distance, nan=np.inf))
+
+    def ran_off(self, solution: Solution) -> bool:
+        """Whether a taste dwarfs whatever sets the scale, and is so large that its size no longer moves the scores."""
+        space = self.space
+        sizes = np.abs(solution.point.values)
+        is_large = (space.is_taste & space.is_proportional & (sizes > LARGE * space.typical))[self.searched]
+        if not is_large.any():
+            return False
+        errors = np.linalg.norm(np.linalg.pinv(np.nan_to_num(solution.system.jacobian), 1e-30), axis=1)
+        return bool((is_large & ~((errors > 0) & (errors < sizes[self.searched]))).any())
 
     def _hold_largest(self, values: Floats) -> Floats:
         """Let the largest taste set the scale of utility, and return the values that give it a typical size."""

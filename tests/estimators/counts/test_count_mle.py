@@ -136,6 +136,17 @@ def test_an_effect_that_never_sold_is_left_out_and_named(table):
     assert warned(fit, "1 of 'product_ids'")
 
 
+def test_zeros_that_alone_link_two_groups_of_effects_are_left_out_and_named(table):
+    """The first stores offer products 3 to 5 and never sell them. The others offer only those."""
+    table = table.assign(store=table["market_ids"] // 50)
+    is_first = table["store"] == 0
+    is_late = table["product_ids"] >= 3
+    linked = table.assign(quantities=table["quantities"].mask(is_first & is_late, 0))[is_first | is_late]
+    fit = fit_counts(replace(PLAIN, absorb=["store", "product_ids"]), linked)
+    assert fit.converged
+    assert warned(fit, "150 zeros are all that links")
+
+
 @pytest.fixture(scope="module")
 def crowded():
     """In a tenth of these markets, every buyer bought something."""
