@@ -68,7 +68,7 @@ nav:
       - replication.md
       - performance.md
       - Results for trade: trade.md
-      - Mouthwash: retail.md
+      - Results for store sales: retail.md
       - migration-results.md
   - Reference:
       - Python, by task: api.md
