@@ -39,6 +39,7 @@ def set_up(model: Model, markets: Markets, estimator: Estimator | None) -> tuple
             estimating=not method.checks_identification,
             full_markets=method.full_markets,
         )
+    problem.check_prices()
     if model.spreads and not method.spreads:
         able = " or ".join(f"pcd.{other.name}()" for other in METHODS.values() if other.spreads)
         raise InputError(f"{method.name} cannot fit a model with spreads. Use {able}, or remove them.")

@@ -40,7 +40,7 @@ def sparse(seed: int) -> Case:
 
 
 def gravity(seed: int) -> Case:
-    """Flows among 100 places, with origin and destination effects, a triangular shock and 90% zeros."""
+    """Flows among 100 places, with origin and destination effects, a triangular shock and 92% zeros."""
     rng = np.random.default_rng([3, seed])
     n = 100
     positions = rng.random((n, 2))
@@ -105,7 +105,7 @@ def correlated(seed: int) -> Case:
 
 
 def bertrand(seed: int) -> Case:
-    """Three firms set prices under mixed logit demand, and shares below 0.5% are not reported: about 40% of them."""
+    """Three firms set prices under mixed logit demand, and shares below 0.5% are not reported: about 26% of them."""
     rng = np.random.default_rng([5, seed])
     n = N_MARKETS * N_PRODUCTS
     table = pd.DataFrame({"market_ids": np.arange(n) // N_PRODUCTS, "firm_ids": np.arange(n) % N_PRODUCTS // 4})

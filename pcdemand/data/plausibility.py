@@ -10,6 +10,7 @@ from pcdemand.data.ids import find_twins
 from pcdemand.data.markets import MarketData, agent_weights
 from pcdemand.data.readers.numbers import to_floats
 from pcdemand.data.table import Table
+from pcdemand.errors import InputError
 from pcdemand.runtime.arrays import Floats
 
 LEAST_OUTSIDE_SHARE = 1e-5
@@ -79,6 +80,22 @@ def _shares_against_quantities(data: MarketData) -> Iterator[str]:
             f"In {differs.sum():,} rows the shares are not the quantities over the market_size, as in "
             f"{table.place(products.order[row])}: {data.shares[row]:.4g} against {implied[row]:.4g}. Correct one of "
             "them, or remove the column that is not meant."
+        )
+
+
+def refuse_missing_prices(data: MarketData, name: str) -> None:
+    """Refuse a price that is one placeholder in every unsold row and in no other, since no fit of it can be right."""
+    table = data.products.table
+    unsold = data.shares == 0
+    if unsold.sum() < 10 or not pd.api.types.is_numeric_dtype(table.column(name)):
+        return
+    prices = data.products.numbers(name)
+    placeholder = prices[unsold][0]
+    if placeholder in PLACEHOLDERS and ((prices == placeholder) == unsold).all():
+        raise InputError(
+            f"{name!r} is {placeholder:g} in all {unsold.sum():,} rows with a zero share, and nowhere else, so it was "
+            "filled in because nothing sold. Give the prices that were on offer, which pcd.complete_sales can take "
+            "from other stores or weeks, or remove the rows that were not on offer."
         )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pcdemand.data.markets import MarketData, Markets, MarketTable
-from pcdemand.data.plausibility import data_warnings
+from pcdemand.data.plausibility import data_warnings, refuse_missing_prices
 from pcdemand.errors import InputError, suggest
 from pcdemand.model.collinearity import Closeness, Dependence, NetColumns
 from pcdemand.model.formulas import INTERCEPT, DesignMatrix, evaluate, find, from_columns
@@ -65,6 +65,11 @@ class Problem:
         """The linear and random terms that vary and are not exogenous."""
         terms = self.utility.linear.join(self.utility.random)
         return terms.without(self.exogenous).varying().names
+
+    def check_prices(self) -> None:
+        """Refuse, before any time is spent on a fit, prices that the model uses and that are missing for the zeros."""
+        for name in sorted(self.products.table.aliases("prices") & set(self._variables)):
+            refuse_missing_prices(MarketData.of(self.markets), name)
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:

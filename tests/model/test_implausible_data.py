@@ -158,3 +158,11 @@ def test_a_summary_lists_the_standard_columns_that_were_not_used(cluster, unused
     fit = pcd.fit(pcd.Model("1 + x", shock="logit"), markets, pcd.GMM(cluster=cluster))
     (line,) = [line for line in fit.summary().splitlines() if line.startswith("Not used:")]
     assert line.removeprefix("Not used:").strip() == unused
+
+
+@pytest.mark.parametrize("estimator", [pcd.SMC(), pcd.Tobit(), pcd.PPML()])
+def test_prices_that_are_missing_for_every_zero_are_refused_before_the_fit(estimator):
+    shock = "logit" if isinstance(estimator, pcd.PPML) else "uniform"
+    markets = pcd.Markets(TABLE.assign(prices=TABLE["prices"].mask(UNSOLD, 0)))
+    with pytest.raises(pcd.InputError, match=f"'prices' is 0 in all {UNSOLD.sum()} rows with a zero share"):
+        pcd.fit(pcd.Model("1 + x + prices", shock=shock), markets, estimator)
