@@ -165,4 +165,4 @@ def test_prices_that_are_missing_for_every_zero_are_refused_before_the_fit(estim
     shock = "logit" if isinstance(estimator, pcd.PPML) else "uniform"
     markets = pcd.Markets(TABLE.assign(prices=TABLE["prices"].mask(UNSOLD, 0)))
     with pytest.raises(pcd.InputError, match=f"'prices' is 0 in all {UNSOLD.sum()} rows with a zero share"):
-        pcd.fit(pcd.Model("1 + x + prices", shock=shock), markets, estimator)
+        pcd.fit(pcd.Model("1 + x + prices", shock=shock, instruments="w"), markets, estimator)
