@@ -11,7 +11,7 @@ from scipy import special
 
 import pcdemand as pcd
 
-pytestmark = pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")]
 
 MODEL = pcd.Model("1 + prices", "0 + x1 + x2", shock="none", tastes="uniform")
 TRUTH = {"beta[1]": 1, "beta[prices]": -1, "sigma[x1]": 1.5, "sigma[x2]": 1}
@@ -45,7 +45,6 @@ def counted_surplus(shock, fit, rows):
 
 
 @pytest.mark.parametrize("shock", ["none", "triangular", "logit"])
-@pytest.mark.slow
 def test_no_edit_changes_nothing_and_a_duplicate_adds_surplus_only_through_a_shock(shock):
     products, fit = calibrated(dataclasses.replace(MODEL, shock=shock))
     for equilibrium in (False, True):
@@ -66,7 +65,6 @@ def test_no_edit_changes_nothing_and_a_duplicate_adds_surplus_only_through_a_sho
 
 
 @pytest.mark.parametrize("shock", ["none", "triangular"])
-@pytest.mark.slow
 def test_intervals_contain_every_censored_outcome_and_their_ends_are_attained(shock):
     """The grid makes each censored product an added one, whose utility is then known."""
     products, fit = calibrated(dataclasses.replace(MODEL, shock=shock))
@@ -162,7 +160,6 @@ def test_twins_in_the_data_keep_their_unequal_shares():
 
 
 @pytest.mark.parametrize("shock", ["none", "triangular"])
-@pytest.mark.slow
 def test_no_firm_gains_by_leaving_a_simulated_equilibrium(shock):
     products, fit = calibrated(dataclasses.replace(MODEL, shock=shock), TABLE.iloc[:3])
     merged = products.assign(firm_ids=[0, 1, 0])
@@ -192,7 +189,6 @@ def supplied():
     return simulation, pcd.calibrate(model, simulation.markets, truth)
 
 
-@pytest.mark.slow
 def test_a_logit_equilibrium_with_new_owners_cost_shifters_and_a_tax_matches_a_fresh_simulation(supplied):
     simulation, fit = supplied
     edited = simulation.products.assign(

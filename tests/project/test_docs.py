@@ -26,6 +26,7 @@ def numbers(output):
     return [float(number.replace(",", "")) for number in NUMBER.findall(output)]
 
 
+@pytest.mark.slow
 @by_page
 def test_a_page_shows_what_its_examples_print(page, tmp_path, monkeypatch, request):
     needs_data = TOOL["data_files"](page.read_text(encoding="utf-8"))

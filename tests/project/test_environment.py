@@ -55,6 +55,7 @@ def test_a_fit_that_ends_leaves_blas_serial_for_one_that_began_later(monkeypatch
         assert seen == [{1}] and blas_threads() == {2}
 
 
+@pytest.mark.slow
 def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
     """Files stand where the folders would go, which stops even a user who may write anywhere."""
     shutil.copytree(Path(pcd.__file__).parent, tmp_path / "pcdemand", ignore=shutil.ignore_patterns("__pycache__"))

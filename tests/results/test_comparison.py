@@ -12,7 +12,7 @@ from helpers import PLAIN, logit_products
 import pcdemand as pcd
 from pcdemand import cli
 
-pytestmark = pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")]
 
 AWKWARD = "=<script>document.title='ran'</script> 5% & $x_1$"
 
@@ -67,7 +67,6 @@ def test_an_interval_of_willingness_to_pay_is_the_delta_methods_when_prices_are_
     assert row["upper"] - row["lower"] == pytest.approx(3.92 * np.sqrt(slope @ fit.covariance @ slope), rel=0.08)
 
 
-@pytest.mark.slow
 def test_labels_stay_text_in_every_form(zeros, tmp_path):
     comparison = zeros[3]
     comparison.report(tmp_path / "report.html")

@@ -15,7 +15,7 @@ import pcdemand as pcd
 from pcdemand.engines.logit import engine
 from pcdemand.solvers import trust_region
 
-pytestmark = pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")]
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +71,6 @@ def test_two_absorbed_effects_equal_dummies(products):
     pd.testing.assert_frame_equal(absorbed.products, dummies.products, atol=1e-8)
 
 
-@pytest.mark.slow
 def test_plain_logit_margins_have_a_closed_form_and_negative_costs_are_warned_of(products):
     model = dataclasses.replace(PLAIN, costs="1 + w", fixed={"beta[prices]": -0.8})
     fit = pcd.fit(model, pcd.Markets(products))
@@ -95,7 +94,6 @@ def test_a_search_cut_short_has_not_converged(products, monkeypatch):
     assert not fit.converged and warned(fit, "standard errors from where its gradient points")
 
 
-@pytest.mark.slow
 def test_a_parameter_that_mimics_another_is_not_identified(products):
     agents = make_agents(range(100), 1).assign(income=3.0)
     fit = pcd.fit(dataclasses.replace(MIXED, demographics={"x1": "income"}), pcd.Markets(products, agents))
@@ -107,7 +105,6 @@ def test_weak_instruments_are_warned_of(products):
     assert warned(pcd.fit(dataclasses.replace(PLAIN, instruments="x2 + x3"), pcd.Markets(products)), "weak for prices")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", ["l-bfgs-b", "adabelief"])
 @pytest.mark.parametrize("bounds", [{}, {"sigma[x1]": (0, 1.5), "beta[x1]": (0, None)}])
 def test_the_other_optimizers_find_the_same_minimum(products, optimizer, bounds):
@@ -118,7 +115,6 @@ def test_the_other_optimizers_find_the_same_minimum(products, optimizer, bounds)
     assert other.converged and (abs(other.params - usual.params) < 1e-3 * usual.std_errors).all()
 
 
-@pytest.mark.slow
 def test_a_saddle_is_no_success_and_more_starts_leave_it(products):
     """With symmetric nodes every derivative in sigma vanishes at zero, and two mirror minima lie either side."""
     nodes, weights = special.roots_hermitenorm(9)
@@ -132,7 +128,6 @@ def test_a_saddle_is_no_success_and_more_starts_leave_it(products):
     assert own.converged and own.params["sigma[x1]"] == pytest.approx(abs(freed.params["sigma[x1]"]), abs=1e-5)
 
 
-@pytest.mark.slow
 def test_tastes_that_do_not_differ_end_at_the_bound(products):
     y, x, _ = matrices(products)
     odds = np.exp(y - 0.5 * x[:, 1] ** 2 * 4.5)  # less spread than plain logit has
@@ -142,7 +137,6 @@ def test_tastes_that_do_not_differ_end_at_the_bound(products):
     assert fit.converged and fit.params["sigma[x1]"] < 1e-3 and warned(fit, "sigma[x1] is at its bound")
 
 
-@pytest.mark.slow
 def test_noise_in_the_draws_does_not_hold_a_deviation_at_zero(products):
     markets = pcd.Markets(products.query("market_ids < 32"))
     for seed in range(6):
@@ -150,7 +144,6 @@ def test_noise_in_the_draws_does_not_hold_a_deviation_at_zero(products):
         assert fit.converged and abs(fit.params["sigma[x1]"] - 2) < 3.5 * fit.std_errors["sigma[x1]"]
 
 
-@pytest.mark.slow
 def test_a_true_deviation_of_zero_converges_and_leaves_usable_optimal_instruments():
     model = dataclasses.replace(MIXED, instruments="w + I(x1**2)")
     for seed in range(6):
@@ -160,7 +153,6 @@ def test_a_true_deviation_of_zero_converges_and_leaves_usable_optimal_instrument
             assert fit.converged and fit.params["sigma[x1]"] < 0.6 and abs(fit.params["beta[x1]"] - 1) < 0.1
 
 
-@pytest.mark.slow
 def test_default_starts_serve_demographics_alone_and_high_margins():
     agents = make_agents(range(32), 2).assign(weights=[0.7, 0.3] * 32, child=[0, 1] * 32)
     model = dataclasses.replace(MIXED, demographics={"x1": "child"}, fixed={"sigma[x1]": 0})
@@ -222,7 +214,6 @@ def test_what_cannot_be_estimated_is_refused(products, changes, settings, messag
         pcd.fit(dataclasses.replace(MIXED, **changes), pcd.Markets(products), pcd.GMM(**settings))
 
 
-@pytest.mark.slow
 def test_each_estimator_refuses_what_only_the_other_fits(products):
     with pytest.raises(pcd.InputError, match="cannot fit a model with absorb"):
         quick_fit(dataclasses.replace(MIXED, absorb="product_ids"), pcd.Markets(products))

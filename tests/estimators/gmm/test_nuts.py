@@ -49,7 +49,7 @@ def test_the_traced_objective_and_its_reverse_gradient_match_the_search():
     np.testing.assert_allclose(gradient, differences, rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_draws_follow_the_quasi_posterior_up_to_a_bound():
     markets, grid = pcd.Markets(logit_products(16)), {"integration": "product", "draws": 9}
     best = pcd.fit(MIXED, markets, pcd.CUE(**grid))

@@ -128,7 +128,7 @@ def test_a_bad_column_to_omit_by(values, words):
         quiet_fit(pcd.Model("1", shock="uniform"), markets, omit="pooled")
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_two_engines_agree_on_data_with_zeros():
     pytest.importorskip("particles")
     markets, state = small_simulation().markets, np.random.get_state()[1]  # noqa: NPY002
