@@ -99,7 +99,7 @@ def _sensitivity_engine_needs(problem: Problem, draws: int | None) -> Needs:
         return {}
     products = problem.products
     n_consumers = int(np.diff(problem.utility.agents.offsets).max())
-    if len(sensitivity.drawn_terms(problem.utility)):
+    if len(integration.drawn_terms(problem.utility)):
         n_consumers = max(n_consumers, int(draws or sensitivity.default_draws(problem)))
     n_options = 1 + int(np.diff(products.offsets).max())
     n_chosen = 1 + int(np.bincount(products.market, ~problem.censored).max())

@@ -30,7 +30,7 @@ LAYERS = {
     ],
     "engines": [{"__init__", "protocol"}, {"pure", "logit"}],
     "estimators": [
-        {"__init__", "estimate", "clusters"},
+        {"__init__", "estimate", "clusters", "pure_refusals"},
         {"logit_common"},
         {"smc", "gmm"},
         {"likelihood", "sampling_zeros", "censored"},

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pcdemand.errors import InputError
 from pcdemand.estimators.censored import diagnostics
 from pcdemand.estimators.censored.censoring import recording_threshold
 from pcdemand.estimators.censored.equations import predict_micro
@@ -17,6 +16,7 @@ from pcdemand.estimators.censored.search import Solution
 from pcdemand.estimators.censored.settings import CensoredQuantile, CensoredSettings
 from pcdemand.estimators.censored.space import ScaledSearch
 from pcdemand.estimators.estimate import Estimate, NormalErrors
+from pcdemand.estimators.pure_refusals import check_pure_model
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Floats
 
@@ -33,7 +33,7 @@ class Result(NamedTuple):
 
 
 def estimate(settings: CensoredSettings, problem: Problem) -> Estimate:
-    check_model(type(settings).__name__, problem)
+    check_pure_model(type(settings).__name__, problem)
     quantile = settings.quantile if isinstance(settings, CensoredQuantile) else None
     search = Search(problem, settings)
     with np.errstate(all="ignore"):  # a trial point may overflow, which rejects it
@@ -84,27 +84,6 @@ def estimate(settings: CensoredSettings, problem: Problem) -> Estimate:
         normal_errors=NormalErrors(control, float(result.values[-1]), threshold) if is_tobit else None,
         normalises_weights=True,
     )
-
-
-def check_model(name: str, problem: Problem) -> None:
-    """Refuse what the censored regressions cannot fit."""
-    for argument in ("nests", "costs"):
-        if getattr(problem.model, argument):
-            raise InputError(
-                f"{name} cannot fit a model with {argument}. With a logit shock and no zeros use pcd.GMM(), and "
-                "otherwise remove it."
-            )
-    agents = problem.utility.agents
-    if (agents.weights < 0).any():
-        row = int(agents.weights.argmin())
-        market = problem.market_ids.tolist()[np.searchsorted(agents.offsets, row, side="right") - 1]
-        raise InputError(
-            f"An agent in market {market!r} has weight {agents.weights[row]:g}. {name} treats agents as consumers, so "
-            "give weights of 0 or more, not a sparse grid's."
-        )
-    for moment in problem.micro.moments:
-        if moment.std_error is None:
-            raise InputError(f"{name} weights the micro moment {moment.name!r} by its std_error. Give one.")
 
 
 def _solve(search: Search, quantile: float | None) -> tuple[Solution, TobitFit | None]:

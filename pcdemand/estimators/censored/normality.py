@@ -36,8 +36,8 @@ def find_departures(tobit: Specification, point: Point) -> list[Departure]:
     """Skewness and kurtosis first. There are none if the effects leave too few residuals to test."""
     sample = tobit.sample
     regression = point.regression
-    usable = regression.absorber.weights * effect_variances(regression.absorber) < MOST_LEVERAGE
-    usable &= effect_variances(regression.absorber) < MOST_LEVERAGE
+    # This is the leverage that a row would have if it were observed, since its weight would then be one.
+    usable = effect_variances(regression.absorber) < MOST_LEVERAGE
     n_observed = np.count_nonzero(usable & ~sample.censored)
     if n_observed < 30:
         return []

@@ -5,13 +5,14 @@ import numpy as np
 from pcdemand.data.markets import MarketData
 from pcdemand.errors import InputError
 from pcdemand.estimators.censored.diagnostics import Report
-from pcdemand.estimators.censored.estimator import auxiliary_table, check_model, on_the_models_scale, settle_near_zero
+from pcdemand.estimators.censored.estimator import auxiliary_table, on_the_models_scale, settle_near_zero
 from pcdemand.estimators.counts import diagnostics
 from pcdemand.estimators.counts.buyers import read_counts
 from pcdemand.estimators.counts.inference import infer
 from pcdemand.estimators.counts.search import Search, Solution
 from pcdemand.estimators.counts.settings import CountMLE
 from pcdemand.estimators.estimate import Estimate, NormalErrors
+from pcdemand.estimators.pure_refusals import check_pure_model
 from pcdemand.model.problem import Problem
 
 
@@ -21,7 +22,7 @@ def estimate(settings: CountMLE, problem: Problem) -> Estimate:
             f"CountMLE cannot fit micro moments, such as {problem.micro.moments[0].name!r}. Remove them, or use "
             "pcd.Tobit() if the markets have many buyers."
         )
-    check_model("CountMLE", problem)
+    check_pure_model("CountMLE", problem)
     quantities = read_counts(MarketData.of(problem.markets))
     with np.errstate(all="ignore"):  # a trial point may overflow, which rejects it
         search = Search(problem, settings, quantities)

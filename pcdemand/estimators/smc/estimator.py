@@ -16,6 +16,7 @@ from pcdemand.engines.pure.draws import default_draws, is_random
 from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.errors import InputError
 from pcdemand.estimators.estimate import Estimate, SMCOutput
+from pcdemand.estimators.pure_refusals import check_pure_model
 from pcdemand.estimators.smc import diagnostics, tempering
 from pcdemand.estimators.smc.checkpoint import Checkpoint
 from pcdemand.estimators.smc.coordinates import Reparameterisation
@@ -107,23 +108,7 @@ def _check_model(problem: Problem) -> None:
             "pcd.CensoredQuantile(); with a logit shock and no zeros, use pcd.GMM(). To keep the sampler, put a few "
             "fixed effects in linear, as C(column)."
         )
-    for argument in ("nests", "costs"):
-        if getattr(problem.model, argument):
-            raise InputError(
-                f"The sampler cannot fit a model with {argument}. With a logit shock and no zeros use pcd.GMM(); "
-                "otherwise remove it."
-            )
-    agents = problem.utility.agents
-    if (agents.weights < 0).any():
-        row = np.argmax(agents.weights < 0)
-        market = problem.market_ids.tolist()[np.searchsorted(agents.offsets, row, side="right") - 1]
-        raise InputError(
-            f"An agent in market {market!r} has weight {agents.weights[row]:g}. The sampler treats agents as "
-            "consumers, so give weights of 0 or more, not a sparse grid's."
-        )
-    for moment in problem.micro.moments:
-        if moment.std_error is None:
-            raise InputError(f"The sampler weights the micro moment {moment.name!r} by its std_error. Give one.")
+    check_pure_model("The sampler", problem)
 
 
 def _temper(

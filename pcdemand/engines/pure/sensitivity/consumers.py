@@ -15,6 +15,7 @@ from scipy.stats import qmc
 from pcdemand.engines.pure.draws import LEVELS
 from pcdemand.engines.pure.utilities import loading, mask, mean_taste
 from pcdemand.model.distributions import DISTRIBUTIONS
+from pcdemand.model.integration import drawn_terms
 from pcdemand.model.parameters import Coefficients, Parameter
 from pcdemand.model.utility import Agents, Utility
 from pcdemand.runtime.arrays import Flags, Floats, Integers
@@ -60,13 +61,6 @@ class TasteParameters(NamedTuple):
             by_block = {"mu": (ABSENT, ABSENT), "sigma": (last, ABSENT), "pi": (ABSENT, last), "spread": (term, last)}
             places.append((term, *by_block[entry.block]))
         return cls(*np.array(places, np.int64).reshape(-1, 3).T.copy())
-
-
-def drawn_terms(utility: Utility) -> Integers:
-    """The random terms that have a taste of their own which the agents' nodes do not give."""
-    if utility.agents.nodes.shape[1]:
-        return np.empty(0, np.int64)
-    return np.flatnonzero(utility.parameters.has_taste)
 
 
 def make_taste_draws(utility: Utility, n_draws: int, rng: np.random.Generator) -> TasteDraws:

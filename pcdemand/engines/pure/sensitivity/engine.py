@@ -6,10 +6,11 @@ from copy import copy
 import numpy as np
 
 from pcdemand.engines.pure.sensitivity import counted_markets, grid_markets
-from pcdemand.engines.pure.sensitivity.consumers import TasteParameters, drawn_terms, make_taste_draws
+from pcdemand.engines.pure.sensitivity.consumers import TasteParameters, make_taste_draws
 from pcdemand.engines.pure.sensitivity.packing import Sensitivity, Task
 from pcdemand.engines.pure.sensitivity.shock_grid import make_grid
 from pcdemand.model.distributions import DISTRIBUTIONS
+from pcdemand.model.integration import drawn_terms
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Floats
 from pcdemand.runtime.threads import run_batches
