@@ -14,6 +14,7 @@ import pandas as pd
 
 from pcdemand.migration.data.irs_income_brackets import BINS
 from pcdemand.migration.model import LINEAR, RANDOM, Preferences, move_covariates
+from pcdemand.model.distributions.triangular import scalar_cdf
 from pcdemand.model.quadrature import gauss
 from pcdemand.runtime.jit import jit, jit_inline
 
@@ -85,13 +86,6 @@ def choose(origin: Origin, preferences: Preferences, utilities: np.ndarray) -> n
 
 
 @jit_inline
-def shock_cdf(x: float) -> float:
-    """``F``, the triangular distribution function on [-1, 1]."""
-    tail = 0.5 * max(1.0 - abs(x), 0.0) ** 2
-    return tail if x < 0 else 1.0 - tail
-
-
-@jit_inline
 def _fourth_powers(x: float) -> float:
     """24 times the second integral of ``F``."""
     return max(x + 1.0, 0.0) ** 4 - 2.0 * max(x, 0.0) ** 4 + max(x - 1.0, 0.0) ** 4
@@ -101,7 +95,7 @@ def _fourth_powers(x: float) -> float:
 def move_probability(x: float, spread: float) -> float:
     """``G(x) = P(spread * v + shock < x)`` for two triangular variables: a second difference of ``F``'s integral."""
     if spread < NARROW:
-        return shock_cdf(x)
+        return scalar_cdf(x)
     low = -abs(x)
     tail = (_fourth_powers(low + spread) - 2.0 * _fourth_powers(low) + _fourth_powers(low - spread)) / (24 * spread**2)
     return tail if x < 0 else 1.0 - tail
@@ -128,12 +122,12 @@ def _integrate(net: np.ndarray, spreads: np.ndarray, tastes: np.ndarray, weights
                 mass[k] = weights[node] * step * move_probability(low + (k + 0.5) * step, spreads[b])
             for d in range(n_destinations):
                 for k in range(_reached(means[d], low, step)):
-                    mass[k] *= shock_cdf(low + (k + 0.5) * step - means[d])
+                    mass[k] *= scalar_cdf(low + (k + 0.5) * step - means[d])
             for d in range(n_destinations):
                 total = 0.0
                 for k in range(_reached(means[d], low, step)):
                     shock = low + (k + 0.5) * step - means[d]
-                    total += mass[k] * (1.0 - abs(shock)) / shock_cdf(shock)
+                    total += mass[k] * (1.0 - abs(shock)) / scalar_cdf(shock)
                 shares[b, d] += total
     return shares
 

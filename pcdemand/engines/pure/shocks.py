@@ -71,6 +71,21 @@ def newton_step(share: float, slope: float, target: float) -> float:
     return float(4.0 * share / slope * (np.sqrt(np.sqrt(target / share)) - 1.0))
 
 
+@jit_inline
+def step_in_bracket(
+    share: float, slope: float, target: float, delta: float, low: float, high: float
+) -> tuple[float, float, float]:
+    """The next ``delta`` and its bracket, by Newton's step or else by bisection. A last step closes the bracket."""
+    step = newton_step(share, slope, target)
+    if abs(step) < TOLERANCE and abs(share - target) < 0.02 * target:
+        return delta + step, delta + step, delta + step
+    if share <= target:
+        low = delta
+    else:
+        high = delta
+    return (delta + step if low < delta + step < high else (low + high) / 2.0), low, high
+
+
 @jit_no_alloc
 def invert_one_option(distribution: int, gaps: Floats, weights: Floats, target: float, start: float) -> float:
     """The largest ``delta`` at which one option's share, ``sum_i w_i F(delta - gap_i)``, is at most ``target``.
@@ -97,15 +112,7 @@ def invert_one_option(distribution: int, gaps: Floats, weights: Floats, target: 
             probability, density = cdf_and_pdf(distribution, splat(delta) - load(gaps, i))
             shares = multiply_add(load(weights, i), probability, shares)
             slopes = multiply_add(load(weights, i), density, slopes)
-        share = total(shares)
-        step = newton_step(share, total(slopes), target)
-        if abs(step) < TOLERANCE and abs(share - target) < 0.02 * target:
-            return delta + step
-        if share <= target:
-            low = delta
-        else:
-            high = delta
-        delta = delta + step if low < delta + step < high else (low + high) / 2.0
+        delta, low, high = step_in_bracket(total(shares), total(slopes), target, delta, low, high)
         if high - low < 1e-9:
             break
     return delta

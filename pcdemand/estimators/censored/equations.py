@@ -55,8 +55,8 @@ class Specification:
         change = tastes - previous.values[self.space.is_taste]
         if not change.any():
             return previous.inversion
-        start = previous.inversion.delta + previous.inversion.slopes @ change
-        return self.engine.invert(tastes, self.censoring.limits, start)
+        known = np.where(self.space.problem.censored, previous.inversion.outcomes, previous.inversion.delta)
+        return self.engine.invert(tastes, self.censoring.limits, known + previous.inversion.slopes @ change)
 
     def fit(self, values: Floats, inversion: Sensitivity, start: Unknowns | None) -> Point:
         """Run the regression, and put its coefficients among the values."""

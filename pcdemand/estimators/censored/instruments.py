@@ -26,12 +26,16 @@ class Prediction(NamedTuple):
     delta: Floats
     shares: Floats  #: zero where they would be censored
 
-    def taste_slopes(self, thresholds: Floats) -> Floats:
-        """The derivatives of each row's mean utility, or of its bound. They are zero where the inversion fails."""
+    def taste_slopes(self, thresholds: Floats, outcomes: Floats) -> Floats:
+        """The derivatives of each row's mean utility, or of its bound. They are zero where the inversion fails.
+
+        The data's ``outcomes`` serve as starts for the bounds.
+        """
         if not len(self.tastes):
             return np.empty((len(self.delta), 0))
         limits = np.where(self.shares > 0, 0.0, thresholds)
-        return np.nan_to_num(self.engine.invert(self.tastes, limits, self.delta, self.shares).slopes)
+        start = np.where(self.shares > 0, self.delta, outcomes)
+        return np.nan_to_num(self.engine.invert(self.tastes, limits, start, self.shares).slopes, copy=False)
 
     def margins(self, thresholds: Floats) -> Floats:
         """How far each row's mean utility is above the level at which it would be censored."""

@@ -223,7 +223,7 @@ class Search:
         return inversion
 
     def _taste_instruments(self, prediction: Prediction, point: Point) -> Floats:
-        slopes = prediction.taste_slopes(self.censoring.thresholds)
+        slopes = prediction.taste_slopes(self.censoring.thresholds, point.inversion.outcomes)
         slopes[:, self._micro_only] = 0.0
         return slopes if self.scale_coefficient is None else self.space.without_scale(slopes, point.values)
 

@@ -24,6 +24,13 @@ def scalar_quantile(p: float) -> float:
 
 
 @jit_inline
+def scalar_cdf(x: float) -> float:
+    """The distribution function, for kernels that know their distribution."""
+    tail = _tail_and_density(abs(x))[0]
+    return tail if x < 0 else 1.0 - tail
+
+
+@jit_inline
 def _tail_and_density(x: float) -> tuple[float, float]:
     if x >= 1.0:
         return 0.0, 0.0

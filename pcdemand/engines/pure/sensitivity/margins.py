@@ -86,31 +86,39 @@ def respond(margins: Margins, terms: Floats, taste_slopes: Floats, term_of: Inte
     gains, hazards = margins
     n_options, n_cells = gains.shape
     n_parameters = len(term_of)
-    total_hazard = np.zeros(n_cells)
-    for j in range(n_options):
-        add_multiple(total_hazard, 1.0, hazards[j])
-
-    # First with delta held still.
-    rates = switching_rates(margins)
-    delta = np.zeros((n_options, n_parameters))
-    best = np.zeros((n_parameters, n_cells))
-    own = np.empty(n_cells)
+    # The sums over options and over cells are matrix products, which read the margins once for all parameters.
+    factors = np.ones((n_parameters + 1, n_options))
     for p in range(n_parameters):
         for j in range(n_options):
-            add_multiple(best[p], terms[j, term_of[p]], hazards[j])
+            factors[p, j] = terms[j, term_of[p]]
+    weighted_hazards = np.dot(factors, hazards)
+    total_hazard = weighted_hazards[n_parameters]
+    best = weighted_hazards[:n_parameters]
+
+    # First with delta held still.
+    rises = np.empty((2 * n_parameters, n_cells))  # of the options' own tastes, and then of the best option
+    for p in range(n_parameters):
         for n in range(n_cells):
             best[p, n] *= taste_slopes[p, n]
-            own[n] = total_hazard[n] * taste_slopes[p, n]
-        for j in range(n_options):
-            gain = terms[j, term_of[p]] * inner(gains[j], own) - inner(gains[j], best[p])
-            rate = rates[j].sum()
+            rises[p, n] = total_hazard[n] * taste_slopes[p, n]
+            rises[n_parameters + p, n] = best[p, n]
+    gained = np.dot(gains, rises.T)
+    rates = switching_rates(margins)
+    delta = np.zeros((n_options, n_parameters))
+    for j in range(n_options):
+        rate = rates[j].sum()
+        for p in range(n_parameters):
+            gain = factors[p, j] * gained[j, p] - gained[j, n_parameters + p]
             delta[j, p] = -gain / rate if rate > 1e-290 else 0.0
 
     propagate(rates, reference, delta)
-    for j in range(n_options - 1, -1, -1):  # the outside option, at 0, has a delta of zero
-        for p in range(n_parameters):
+    for p in range(n_parameters):
+        for j in range(n_options - 1, -1, -1):  # the outside option, at 0, has a delta of zero
             delta[j, p] -= delta[0, p]
-            add_multiple(best[p], delta[j, p], hazards[j])
+            factors[p, j] = delta[j, p]
+    through_delta = np.dot(factors[:n_parameters], hazards)
+    for p in range(n_parameters):
+        add_multiple(best[p], 1.0, through_delta[p])
     return Responses(delta, taste_slopes, total_hazard, best)
 
 
@@ -139,15 +147,34 @@ def bound_slopes(
 
 @jit
 def purchase_slopes(
-    margins: Margins, responses: Responses, terms: Floats, p: int, term: int, n_agents: int, cells_each: int
+    margins: Margins, responses: Responses, terms: Floats, term_of: Integers, n_agents: int, cells_each: int
 ) -> Floats:
-    """The derivative in parameter ``p`` of demand by agent and option. Each agent has ``cells_each`` cells."""
-    slopes = np.zeros((n_agents, len(terms)))
-    for j in range(len(terms)):
-        for agent in range(n_agents):
-            change = 0.0
-            for n in range(agent * cells_each, (agent + 1) * cells_each):
-                own = responses.delta[j, p] + terms[j, term] * responses.tastes[p, n]
-                change += margins.gains[j, n] * (own * responses.total_hazard[n] - responses.best[p, n])
-            slopes[agent, j] = change
+    """The derivatives of demand, (parameters, agents, options). Each agent has ``cells_each`` cells."""
+    n_options = len(terms)
+    n_parameters = len(term_of)
+    slopes = np.empty((n_parameters, n_agents, n_options))
+    gains = np.empty((n_options, cells_each))
+    rises = np.empty((2 * n_parameters + 1, cells_each))  # as in ``respond``, and then from a unit of delta
+    for agent in range(n_agents):
+        own = slice(agent * cells_each, (agent + 1) * cells_each)
+        total_hazard = responses.total_hazard[own]
+        for j in range(n_options):
+            _copy(margins.gains[j, own], gains[j])
+        for p in range(n_parameters):
+            tastes = responses.tastes[p, own]
+            for n in range(cells_each):
+                rises[p, n] = total_hazard[n] * tastes[n]
+            _copy(responses.best[p, own], rises[n_parameters + p])
+        _copy(total_hazard, rises[-1])
+        gained = np.dot(gains, rises.T)
+        for p in range(n_parameters):
+            for j in range(n_options):
+                own_rise = responses.delta[j, p] * gained[j, -1] + terms[j, term_of[p]] * gained[j, p]
+                slopes[p, agent, j] = own_rise - gained[j, n_parameters + p]
     return slopes
+
+
+@jit_no_alloc
+def _copy(source: Floats, target: Floats) -> None:
+    for n in range(len(source)):
+        target[n] = source[n]

@@ -32,7 +32,7 @@ class Task(NamedTuple):
 class Sensitivity(NamedTuple):
     """Mean utilities, bounds and micro moments, with their derivatives."""
 
-    delta: Floats  #: by row, for positive shares; read as the start where it is not NaN
+    delta: Floats  #: by row, for positive shares; read as the start, also of a zero's bound, where it is not NaN
     outcomes: Floats  #: by row: its bound if it has a limit, and otherwise ``delta``
     slopes: Floats  #: (rows, parameters): of the outcomes
     micro_sums: Floats
@@ -105,7 +105,6 @@ def write_micro(
         for agent in range(len(agent_rows)):
             purchases[agent, j] = scale * chances[j, agent * copies : (agent + 1) * copies].sum()
     accumulate_micro(purchases, n_options, agent_rows, task.micro, m, out.micro_sums)
-    for p in range(len(task.free.term)):
-        term = task.free.term[p]
-        slopes = purchase_slopes(margins, responses, options.terms, p, term, len(agent_rows), copies * cells_each)
-        accumulate_micro(slopes, n_options, agent_rows, task.micro, m, out.micro_slopes[p])
+    slopes = purchase_slopes(margins, responses, options.terms, task.free.term, len(agent_rows), copies * cells_each)
+    for p in range(len(slopes)):
+        accumulate_micro(slopes[p], n_options, agent_rows, task.micro, m, out.micro_slopes[p])

@@ -19,18 +19,23 @@ from typing import NamedTuple
 import numpy as np
 
 from pcdemand.engines.pure.sensitivity.margins import LEAK, Margins, switching_rates
-from pcdemand.engines.pure.shocks import newton_step
+from pcdemand.engines.pure.shocks import cdf_and_pdf, newton_step
+from pcdemand.model.distributions import DISTRIBUTION_CODES
 from pcdemand.runtime.arrays import Floats
-from pcdemand.runtime.jit import jit, jit_inline
+from pcdemand.runtime.jit import jit, jit_inline, jit_no_alloc
+from pcdemand.runtime.simd import WIDTH, Lanes, exp, load, multiply_add, polynomial, ramp, splat, store, total, where
 
+TRIANGULAR = DISTRIBUTION_CODES["triangular"]
 STEPS = 16  # cells to a unit of utility
 CELLS = 2 * STEPS  # for each consumer: the range of one shock
 NARROWEST = 1e-3  # a smaller half-width changes no probability by 1e-7, and would be lost in rounding
-NEGLIGIBLE = 1e-150  # smaller chances are dropped, since denormal numbers are slow
+NEGLIGIBLE = 1e-120  # smaller chances are dropped, since denormal numbers are slow
 TOLERANCE = 3e-5  # on the last Newton step, which is also taken
 MAX_ITERATIONS = 300
 LONGEST_STEP = 0.25
 SHORT_STEP = 0.02  # after which the rates of switching have hardly changed
+TINY_STEP = 1e-3  # after which the next is likely to be the last
+ATANH_SERIES = tuple(1.0 / k for k in range(15, 0, -2))  # of atanh(t) / t, in the square of t
 
 
 class Market(NamedTuple):
@@ -53,24 +58,17 @@ class Demand(NamedTuple):
 
 
 @jit_inline
-def shock_cdf(x: float) -> float:
-    """``F``, the triangular distribution function on [-1, 1]."""
-    tail = 0.5 * max(1.0 - abs(x), 0.0) ** 2
-    return tail if x < 0 else 1.0 - tail
-
-
-@jit_inline
-def shock_density(x: float) -> float:
-    return max(1.0 - abs(x), 0.0)
-
-
-@jit_inline
 def _integrals(x: float) -> tuple[float, float]:
     """The first and second integrals of ``F``."""
     low = max(x + 1.0, 0.0)
     middle = max(x, 0.0)
     high = max(x - 1.0, 0.0)
-    return (low**3 - 2.0 * middle**3 + high**3) / 6.0, (low**4 - 2.0 * middle**4 + high**4) / 24.0
+    low_cubed = low * low * low
+    middle_cubed = middle * middle * middle
+    high_cubed = high * high * high
+    first = low_cubed - 2.0 * middle_cubed + high_cubed
+    second = low * low_cubed - 2.0 * middle * middle_cubed + high * high_cubed
+    return first * (1.0 / 6.0), second * (1.0 / 24.0)
 
 
 @jit_inline
@@ -80,13 +78,15 @@ def outside_option(v: float, spread: float) -> tuple[float, float, float]:
     A wider spread moves those consumers as would a rise of that much in every product's utility.
     """
     s = max(abs(spread), NARROWEST)
+    inverse = 1.0 / s
+    inverse_squared = inverse * inverse
     x = -abs(v)
     first_up, second_up = _integrals(x + s)
     first, second = _integrals(x)
     first_down, second_down = _integrals(x - s)
-    tail = (second_up - 2.0 * second + second_down) / s**2
-    density = (first_up - 2.0 * first + first_down) / s**2
-    draw = ((first_up - first_down) / s**2 - 2.0 * tail / s) / density if density > 0.0 else 0.0
+    tail = (second_up - 2.0 * second + second_down) * inverse_squared
+    density = (first_up - 2.0 * first + first_down) * inverse_squared
+    draw = ((first_up - first_down) * inverse_squared - 2.0 * tail * inverse) / density if density > 0.0 else 0.0
     if spread < 0:
         draw = -draw
     return (tail, density, draw) if v < 0 else (1.0 - tail, density, -draw)
@@ -105,7 +105,7 @@ def _cells_reached(utility: float, lowest: float) -> int:
 
 @jit
 def make_demand(n_options: int, n_consumers: int) -> Demand:
-    """Room for ``fill_demand``."""
+    """Room for ``fill_best_utility`` and ``fill_products``."""
     shape = n_options, n_consumers * CELLS
     return Demand(
         chances=np.empty((n_options, n_consumers)),
@@ -116,54 +116,97 @@ def make_demand(n_options: int, n_consumers: int) -> Demand:
     )
 
 
-@jit
-def fill_demand(market: Market, delta: Floats, demand: Demand) -> None:
-    """The outside option's ``delta`` is taken to be zero. A margin that its option cannot reach is left as it was."""
+@jit_inline
+def _shocks(utility: float, lowest: float, q: int) -> Lanes:
+    """The shocks that take a product to the middles of eight cells, from cell ``q`` on."""
+    return multiply_add(ramp(), splat(1.0 / STEPS), splat(cell_middle(lowest, q) - utility))
+
+
+@jit_inline
+def _power(chance: Lanes, exponent: float) -> Lanes:
+    """``chance ** exponent``, for a chance from ``2 ** -15`` to 1. Its logarithm is found to 1e-13."""
+    doublings = splat(0.0)
+    count = 8
+    while count:  # bring it within a factor of the root of two from 1
+        is_small = chance < splat(np.sqrt(2.0) / (1 << count))
+        chance = where(is_small, chance * splat(float(1 << count)), chance)
+        doublings = where(is_small, doublings + splat(float(count)), doublings)
+        count >>= 1
+    t = (chance - splat(1.0)) / (chance + splat(1.0))
+    logarithm = (t + t) * polynomial(t * t, ATANH_SERIES) - doublings * splat(np.log(2.0))
+    return exp(splat(exponent) * logarithm)
+
+
+@jit_no_alloc
+def fill_best_utility(market: Market, delta: Floats, demand: Demand) -> None:
+    """Write the cells, ``C`` on them, and the outside option's margins. Its ``delta`` is taken to be zero."""
     n_options, n_consumers = market.utilities.shape
     gains, hazards = demand.margins
+    lowest = demand.lowest
     all_below = demand.all_below
-    demand.slopes[:] = 0.0
     for i in range(n_consumers):
-        first = i * CELLS
-        lowest = -1.0 - max(abs(market.spreads[i]), NARROWEST)
-        for j in range(1, n_options):
-            lowest = max(lowest, market.utilities[j, i] + delta[j] - 1.0)
-        demand.lowest[i] = lowest
+        lowest[i] = -1.0 - max(abs(market.spreads[i]), NARROWEST)
+    for j in range(1, n_options):
+        for i in range(n_consumers):
+            lowest[i] = max(lowest[i], market.utilities[j, i] + delta[j] - 1.0)
 
+    for i in range(n_consumers):
         for q in range(CELLS):
-            chance, density, _ = outside_option(cell_middle(lowest, q), market.spreads[i])
-            all_below[first + q] = chance
-            hazards[0, first + q] = density / chance
-        for j in range(1, n_options):
+            chance, density, _ = outside_option(cell_middle(lowest[i], q), market.spreads[i])
+            all_below[i * CELLS + q] = chance
+            hazards[0, i * CELLS + q] = density / chance
+    for j in range(1, n_options):
+        size = market.sizes[j]
+        for i in range(n_consumers):
             utility = market.utilities[j, i] + delta[j]
-            size = market.sizes[j]
-            for q in range(_cells_reached(utility, lowest)):
-                shock = cell_middle(lowest, q) - utility
-                chance = shock_cdf(shock)
-                hazards[j, first + q] = size * shock_density(shock) / chance
-                product = all_below[first + q] * (chance if size == 1.0 else chance**size)
-                all_below[first + q] = product if product > NEGLIGIBLE else 0.0
+            for q in range(0, _cells_reached(utility, lowest[i]), WIDTH):
+                below = cdf_and_pdf(TRIANGULAR, _shocks(utility, lowest[i], q))[0]
+                product = load(all_below, i * CELLS + q) * (below if size == 1.0 else _power(below, size))
+                store(all_below, i * CELLS + q, where(product < splat(NEGLIGIBLE), splat(0.0), product))
+    for i in range(n_consumers):
+        for n in range(i * CELLS, (i + 1) * CELLS):
+            gains[0, n] = market.weights[i] * all_below[n] * hazards[0, n] / STEPS
 
-        weight = market.weights[i]
-        demand.chances[0, i] = weight
-        for q in range(CELLS):
-            gains[0, first + q] = weight * all_below[first + q] * hazards[0, first + q] / STEPS
-        for j in range(1, n_options):
+
+@jit_no_alloc
+def fill_products(market: Market, delta: Floats, demand: Demand, with_margins: bool) -> None:
+    """After ``fill_best_utility``, write the chances and slopes, and the products' margins if they are wanted."""
+    n_options, n_consumers = market.utilities.shape
+    gains, hazards = demand.margins
+    half_cell = splat(0.5 / STEPS)
+    zero = splat(0.0)
+    for i in range(n_consumers):
+        demand.chances[0, i] = market.weights[i]
+    for j in range(1, n_options):
+        size = market.sizes[j]
+        slope = zero
+        for i in range(n_consumers):
             utility = market.utilities[j, i] + delta[j]
-            size = market.sizes[j]
-            total = 0.0
-            for q in range(_cells_reached(utility, lowest)):
-                shock = cell_middle(lowest, q) - utility
-                lower = shock - 0.5 / STEPS
-                upper = shock + 0.5 / STEPS
-                others = size * weight * all_below[first + q] / shock_cdf(shock)
-                gain = others * (shock_cdf(-lower) - shock_cdf(-upper))
-                gains[j, first + q] = gain
-                total += gain
-                demand.slopes[j] += others * (shock_density(lower) - shock_density(upper))
-                demand.slopes[j] -= gain * hazards[j, first + q] * (size - 1.0) / size  # lost within a pool
-            demand.chances[j, i] = total
-            demand.chances[0, i] -= total
+            n_reached = _cells_reached(utility, demand.lowest[i])
+            first = (j * n_consumers + i) * CELLS
+            if with_margins:
+                for q in range(0, CELLS, WIDTH):
+                    store(gains, first + q, zero)
+                    store(hazards, first + q, zero)
+            chance = zero
+            for q in range(0, n_reached, WIDTH):
+                shocks = _shocks(utility, demand.lowest[i], q)
+                below, density = cdf_and_pdf(TRIANGULAR, shocks)
+                above_lower, lower_density = cdf_and_pdf(TRIANGULAR, half_cell - shocks)
+                above_upper, upper_density = cdf_and_pdf(TRIANGULAR, zero - half_cell - shocks)
+                scale = splat(size) / below
+                others = splat(market.weights[i]) * load(demand.all_below, i * CELLS + q) * scale
+                gain = others * (above_lower - above_upper)
+                hazard = density * scale
+                lost_within_pool = gain * hazard * splat(1.0 - 1.0 / size)
+                slope = slope + (others * (lower_density - upper_density) - lost_within_pool)
+                chance = chance + gain
+                if with_margins:
+                    store(gains, first + q, gain)
+                    store(hazards, first + q, hazard)
+            demand.chances[j, i] = total(chance)
+            demand.chances[0, i] -= demand.chances[j, i]
+        demand.slopes[j] = total(slope)
 
 
 @jit
@@ -194,10 +237,11 @@ def invert(market: Market, shares: Floats, delta: Floats, demand: Demand) -> boo
     radii = np.full(n_options, LONGEST_STEP)
     longest = np.inf
     for iteration in range(MAX_ITERATIONS):
-        demand.margins.gains[:] = 0.0
-        demand.margins.hazards[:] = 0.0
-        fill_demand(market, delta, demand)
-        if longest > SHORT_STEP or iteration % 8 == 0:
+        renews_rates = longest > SHORT_STEP or iteration % 8 == 0
+        with_margins = renews_rates or longest < TINY_STEP
+        fill_best_utility(market, delta, demand)
+        fill_products(market, delta, demand, with_margins)
+        if renews_rates:
             rates = switching_rates(demand.margins)
             if not np.isfinite(rates.sum()):
                 return False
@@ -222,6 +266,6 @@ def invert(market: Market, shares: Floats, delta: Floats, demand: Demand) -> boo
                 radii[j] = min(1.3 * radii[j], LONGEST_STEP)
             last_steps[j] = min(max(step, -radii[j]), radii[j])
             delta[j] += last_steps[j]
-        if longest < TOLERANCE:
+        if longest < TOLERANCE and with_margins:
             return True
     return False

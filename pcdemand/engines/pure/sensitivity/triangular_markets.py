@@ -21,7 +21,8 @@ from pcdemand.engines.pure.sensitivity.triangular_demand import (
     Demand,
     Market,
     cell_middle,
-    fill_demand,
+    fill_best_utility,
+    fill_products,
     invert,
     make_demand,
     outside_option,
@@ -101,33 +102,33 @@ def invert_markets(task: Task, structure: Structure, markets: Integers, out: Sen
         write_options(options, responses, out)
         write_micro(task, m, options, demand.chances, demand.margins, responses, CELLS, out)
 
-        first = task.offsets[m]
-        utilities = random_utilities(task.terms[first : task.offsets[m + 1]], tastes)
+        if not task.limits[task.offsets[m] : task.offsets[m + 1]].any():
+            continue
         for_zeros = entrants.tabulate(market, delta, demand, responses, slopes, -1)
         n_sold = 0
         bound = np.nan
-        for row in range(first, task.offsets[m + 1]):
+        for row in range(task.offsets[m], task.offsets[m + 1]):
             n_sold += task.shares[row] > 0.0
             if task.limits[row] > 0.0:
                 table = for_zeros
                 if task.shares[row] > 0.0:
                     table = entrants.tabulate(market, delta, demand, responses, slopes, n_sold)
-                bound = entrants.find_bound(table, utilities[row - first], task.limits[row], bound)
+                elif np.isfinite(out.delta[row]):
+                    bound = out.delta[row]
+                entrants.admit(table, task.terms[row], tastes)
+                bound = entrants.find_bound(table, task.limits[row], bound)
                 out.outcomes[row] = bound
-                out.slopes[row] = 0.0
-                entrants.write_slopes(table, utilities[row - first], bound, task.terms[row], term_of, out.slopes[row])
+                entrants.write_slopes(table, bound, task.terms[row], term_of, out.slopes[row])
 
 
 @jit
 def market_shares(task: Task, structure: Structure, markets: Integers, delta: Floats, shares: Floats) -> None:
-    """Add the shares that ``delta`` gives in some markets to ``shares``, which are zero."""
+    """Write the shares that ``delta`` gives in some markets."""
     for m in markets:
         options = gather_options(task, m, delta, True)
         market = _set_up(task, structure, m, options)[0]
-        demand = make_demand(len(options.rows), 1)  # with every row an option, all consumers' cells would be many
-        for i in range(len(market.weights)):
-            one = slice(i, i + 1)
-            alone = Market(market.utilities[:, one].copy(), market.weights[one], market.spreads[one], market.sizes)
-            fill_demand(alone, options.delta, demand)
-            for j in range(1, len(options.rows)):
-                shares[options.rows[j]] += demand.chances[j, 0]
+        demand = make_demand(len(options.rows), len(market.weights))
+        fill_best_utility(market, options.delta, demand)
+        fill_products(market, options.delta, demand, False)
+        for j in range(1, len(options.rows)):
+            shares[options.rows[j]] = demand.chances[j].sum()
