@@ -160,10 +160,11 @@ def _check_table(name: str, fitted: pd.DataFrame, usual: pd.DataFrame, ids: list
     if len(fitted) != len(usual):
         raise InputError(f"The fit has {len(fitted):,} {name}, and the country {len(usual):,}. {OTHER_DATA}")
     known = {column: pd.Index(usual[column].unique()) for column in ids}
+    keys = [*ids, *(column for column in BIN_COLUMNS if column in columns)]  # which tell the rows apart
 
     def in_order(table: pd.DataFrame) -> pd.DataFrame:
         numbered = table.assign(**{column: positions(table[column], known[column]) for column in ids})
-        return numbered[[*ids, *columns]].astype(float).sort_values([*ids, *columns])
+        return numbered[[*ids, *columns]].astype(float).sort_values(keys)
 
     fitted = in_order(fitted)
     usual = in_order(usual)

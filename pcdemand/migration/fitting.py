@@ -24,7 +24,8 @@ from pcdemand.migration.income_bins import smooth_preferences
 from pcdemand.migration.model import ALPHA, DOLLARS, DRAWS
 from pcdemand.migration.rent import check_elasticity, with_rent_elasticity
 
-START = {DISTANCE_TASTE: 0.3, **dict.fromkeys(SPREADS, 1.0), **dict.fromkeys(COSTS, 0.0), ALPHA: 0.1}
+#: Tastes from which to make the first guess at the alpha that gives an elasticity.
+TYPICAL = {DISTANCE_TASTE: 0.3, **dict.fromkeys(SPREADS, 1.0), **dict.fromkeys(COSTS, 0.0), ALPHA: 0.1}
 #: Wider tastes would drown the shock, and then only their ratios would matter.
 BOUNDS = {DISTANCE_TASTE: (0, 2), **dict.fromkeys(SPREADS, (0, 8)), ALPHA: (0, 30)}
 #: The flows' shape gives the taste for distance and the spreads' level. All that varies with income is left to data on
@@ -57,7 +58,7 @@ def quick_fit(
     quantile
         If given, the fit is by ``pcd.CensoredQuantile`` at this quantile.
     **settings
-        Those of ``pcd.Tobit``, such as ``progress``. Any ``start`` and ``bounds`` are added to the model's own.
+        Those of ``pcd.Tobit``, such as ``progress``. Any ``bounds`` are added to the model's own.
 
     Returns
     -------
@@ -79,13 +80,12 @@ def quick_fit(
     # Tobit needs the point at which a flow is listed. The country's own limits are only upper bounds.
     products["share_limit"] = reporting_threshold(country) / products["market_size"]
     markets = Markets(products, income_table(country))
-    given_start = dict(settings.pop("start", None) or {})
+    settings["start"] = settings.get("start") or {}
     given_bounds = dict(settings.pop("bounds", None) or {})
 
-    def fit_from(start: dict[str, float], fixed: dict[str, float]) -> Fit:
+    def fit_with(fixed: dict[str, float]) -> Fit:
         fixed = {**model.fixed, **fixed}
         options: dict[str, Any] = {
-            "start": {name: start[name] for name in START if name not in fixed} | given_start,
             "bounds": {name: ends for name, ends in BOUNDS.items() if name not in fixed} | given_bounds,
             "micro_only": [name for name in MICRO_ONLY if name not in fixed],
             "cluster": CLUSTERS,
@@ -98,19 +98,18 @@ def quick_fit(
         return fit(replace(model, fixed=fixed), markets, estimator)
 
     if rent_elasticity is None:
-        return fit_from(START, {})
+        return fit_with({})
 
     def alpha_at(values: dict[str, float]) -> float:
         preferences = smooth_preferences(country, values | dict(model.fixed))
         return with_rent_elasticity(country, preferences, rent_elasticity, shock).alpha / DOLLARS
 
     # The elasticity depends on the other tastes too, and they on alpha.
-    values = START
-    alpha = alpha_at(values)
+    alpha = alpha_at(TYPICAL)
     for _ in range(MOST_REFITS):
         with warnings.catch_warnings(action="ignore", category=FitWarning):
-            result = fit_from(values, {ALPHA: alpha})
-        values = {name: float(result.params[name]) for name in START}
+            result = fit_with({ALPHA: alpha})
+        values = {name: float(result.params[name]) for name in TYPICAL}
         alpha = alpha_at(values)
         if not result.converged or abs(alpha / values[ALPHA] - 1) < SAME_ALPHA:
             for message in result.warnings:

@@ -24,6 +24,7 @@ POOL = "If you know what is hidden in each market, add it as one more row, and n
 MUCH_SIMULATION = 0.25  # of a parameter's variance
 LARGE_BIAS = 3.0  # standard errors
 FEW_ROWS_FOR_EFFECT = 4.0
+APART = 1.0  # standard errors, between two starts' estimates: a quarter of a 95% interval
 
 
 @dataclass
@@ -64,6 +65,27 @@ class Report:
             self.failures.append(
                 f"The data give {names[search.scale_coefficient]} the opposite sign to its fixed value, so it cannot "
                 "set the scale of utility. Check its instruments, or fix a sigma in its place."
+            )
+
+    def judge_start(self, search: Search, solution: Solution, errors: Floats) -> None:
+        """Say so if the start matters. ``errors`` are the standard errors, on the model's scale."""
+        if solution.drift > APART:
+            self.warnings.append(
+                "The estimate did not settle as its instruments were renewed, so another start may move it by a "
+                "standard error or more. The tastes are probably weakly identified. Fix some, or add micro moments."
+            )
+        if search.rival is None:
+            return
+        (kept, other), criteria = search.rival
+        free = np.flatnonzero(search.space.is_free)
+        gaps = np.nan_to_num(np.abs(kept - other)[free] / errors[free])
+        if gaps.max() > APART:
+            k = free[gaps.argmax()]
+            self.warnings.append(
+                f"The start matters: yours and the default lead to different solutions of Tobit's equations. The one "
+                f"that was kept has {search.space.names[k]} = {kept[k]:.3g} and a criterion of {criteria[0]:.1f}. The "
+                f"other has {other[k]:.3g} and {criteria[1]:.1f}, and the intervals do not allow for it. Give bounds "
+                "to choose between them. pcd.SMC() reports the range that the data allow."
             )
 
     def describe_censoring(self, search: Search) -> None:
@@ -177,7 +199,8 @@ class Report:
             if p_value < 0.001:
                 self.warnings.append(
                     f"The model cannot match the micro moments and the shares together (p = {p_value:.1g}). See "
-                    "fit.micro_moments, and allow richer tastes or larger errors for the moments."
+                    "fit.micro_moments, and allow richer tastes or larger errors for the moments. Such equations can "
+                    "have several solutions, so try another start too."
                 )
 
     def judge_tobit(self, search: Search, solution: Solution) -> None:

@@ -47,12 +47,32 @@ class Specification:
     def free_precision(self) -> bool:
         return self.loss.n_observed > 0
 
+    @property
+    def bends(self) -> Floats:
+        """By parameter, the ``c`` of its coordinate ``sqrt(value^2 + c^2)``, or zero if the coordinate is the value.
+
+        Steps are taken in these coordinates. Utilities are nearly linear in a small deviation's square, so a step in
+        the deviation itself would overshoot.
+        """
+        return np.where(self.space.is_deviation & (self.bounds[0] > 0), self.space.typical, 0.0)
+
+    def coordinates(self, values: Floats) -> Floats:
+        return np.where(self.bends > 0, np.hypot(values, self.bends), values)
+
+    def values_at(self, coordinates: Floats) -> Floats:
+        return np.where(self.bends > 0, np.sqrt(np.maximum(coordinates**2 - self.bends**2, 0.0)), coordinates)
+
+    def value_slopes(self, values: Floats) -> Floats:
+        """The derivative of each value in its coordinate."""
+        return np.divide(self.coordinates(values), values, out=np.ones(len(values)), where=self.bends > 0)
+
     def invert(self, values: Floats, previous: Point | None) -> Sensitivity:
         """At the tastes among these values, starting from where the previous point's derivatives lead."""
         tastes = values[self.space.is_taste]
         if previous is None:
             return self.engine.invert(tastes, self.censoring.limits)
-        change = tastes - previous.values[self.space.is_taste]
+        moves = self.coordinates(values) - self.coordinates(previous.values)
+        change = (moves * self.value_slopes(previous.values))[self.space.is_taste]
         if not change.any():
             return previous.inversion
         known = np.where(self.space.problem.censored, previous.inversion.outcomes, previous.inversion.delta)
@@ -93,6 +113,20 @@ class Linearisation(NamedTuple):
     net_instruments: Floats  #: net of the effects, under the regression's weights
     #: Minus the derivative of the regression's equations and the instruments', in its unknowns and the searched ones.
     system: Floats
+    value_slopes: Floats  #: of the searched parameters, in their coordinates
+
+    @property
+    def criterion(self) -> float:
+        return float(self.residuals @ self.residuals)
+
+    @property
+    def step_jacobian(self) -> Floats:
+        """In the coordinates of the searched parameters."""
+        return self.jacobian * self.value_slopes
+
+    def length(self, step: Floats) -> float:
+        """Of a step in those coordinates, in standard errors."""
+        return float(np.linalg.norm(self.step_jacobian @ step))
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +159,7 @@ class Moments:
             jacobian=np.vstack([jacobian, micro_jacobian]),
             net_instruments=instruments,
             system=np.block([[regression.hessian, inner_by_searched], [outer_by_inner, outer_by_searched]]),
+            value_slopes=specification.value_slopes(point.values)[specification.searched],
         )
 
 

@@ -21,7 +21,7 @@ from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Floats
 from pcdemand.runtime.progress import Progress
 
-USUAL_INVERSIONS = 12  # of a fit with tastes, for the estimate of the time that is left
+USUAL_INVERSIONS = 14  # of a fit with tastes, for the estimate of the time that is left
 NORMAL_95 = 1.959964
 MATERIAL_BIAS = 0.3  # standard errors; a smaller one costs a 95% interval about one point of coverage
 
@@ -65,6 +65,8 @@ def estimate(settings: RegressionSettings, problem: Problem) -> Estimate:
             else:
                 report.judge_quantile(solution, quantile)
         result = settle_near_zero(search, point.values, result, report)
+        if inference is not None:
+            report.judge_start(search, solution, np.sqrt(np.diag(result.covariance)))
         report.judge_bounds(search, result.values)
         report.judge_errors(search, solution, np.diag(result.covariance), result.simulation_variances)
 
@@ -75,7 +77,7 @@ def estimate(settings: RegressionSettings, problem: Problem) -> Estimate:
     control[specification.sample.rows] = specification.controls @ result.values[len(point.values) : -1]
     residuals = solution.linearisation.residuals
     threshold = search.censoring.least_recorded if (problem.censored & (problem.share_limits == 0)).any() else 0.0
-    objective = float(residuals @ residuals) if len(residuals) else point.regression.loss
+    objective = solution.linearisation.criterion if len(residuals) else point.regression.loss
     meaning = "the squared error of the equations that were searched" if len(residuals) else "the regression's loss"
     report.facts["Criterion"] = f"{objective:,.4g}, {meaning}"
     return Estimate(
@@ -101,13 +103,13 @@ def _solve(search: Search, quantile: float | None) -> tuple[Solution, TobitFit |
     def finish(solution: Solution) -> tuple[Solution, TobitFit | None]:
         return (solution, None) if quantile is None else search.quantile(solution, quantile)
 
-    solution, tobit = finish(search.tobit(final=quantile is None))
+    solution, tobit = finish(search.tobit())
     factor = search.scale_factor(solution.point.values)
     if search.scale_coefficient is not None and factor > 0:
         space = search.space
         values = space.rescale(solution.point.values, factor)
         if (np.clip(values, *space.bounds) != values)[space.is_bounded].any():
-            return finish(search.within_bounds(values, final=quantile is None))
+            return finish(search.within_bounds(values))
     return solution, tobit
 
 

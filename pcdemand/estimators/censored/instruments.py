@@ -26,15 +26,15 @@ class Prediction(NamedTuple):
     delta: Floats
     shares: Floats  #: zero where they would be censored
 
-    def taste_slopes(self, thresholds: Floats, outcomes: Floats) -> Floats:
+    def taste_slopes(self, thresholds: Floats, bounds: Floats) -> Floats:
         """The derivatives of each row's mean utility, or of its bound. They are zero where the inversion fails.
 
-        The data's ``outcomes`` serve as starts for the bounds.
+        ``bounds`` are guesses, from which their search starts.
         """
         if not len(self.tastes):
             return np.empty((len(self.delta), 0))
         limits = np.where(self.shares > 0, 0.0, thresholds)
-        start = np.where(self.shares > 0, self.delta, outcomes)
+        start = np.where(self.shares > 0, self.delta, bounds)
         return np.nan_to_num(self.engine.invert(self.tastes, limits, start, self.shares).slopes, copy=False)
 
     def margins(self, thresholds: Floats) -> Floats:
@@ -61,14 +61,18 @@ def predict(tobit: Specification, point: Point, engine: SensitivityEngine, exoge
         random = problem.utility.random.matrix.copy()
         random[sample.rows] -= sample.first_stage.unexplained(problem.utility.random.names)
         engine = engine.with_terms(random)
-    delta = np.full(len(sample.rows), UNSOLD * (1 + np.abs(expected).max()))
+    unsold = UNSOLD * (1 + np.abs(expected).max())
+    delta = np.full(len(sample.rows), unsold)
     delta[sample.rows] = expected
+    pooled = tobit.censoring.pooled
+    delta[pooled] = point.inversion.delta[pooled]
 
     tastes = space.away_from_zero(point.values)[space.is_taste]
     shares = np.nan_to_num(engine.shares(tastes, delta))
-    shares[shares < tobit.censoring.thresholds] = 0.0
-    shares = np.where(tobit.censoring.pooled, problem.shares, shares)
-    delta = np.where(tobit.censoring.pooled, point.inversion.delta, delta)
+    is_sold = pooled | (shares >= tobit.censoring.thresholds)
+    if pooled.any():  # the pools stand for the rows that would be censored, which must not compete as well
+        shares = np.nan_to_num(engine.shares(tastes, np.where(is_sold, delta, unsold)))
+    shares[~is_sold] = 0.0
     # The outside option needs a share too.
     most = 1 - max(tobit.censoring.floor, 1e-9)
     shares *= (most / np.maximum(problem.products.totals(shares), most))[problem.products.market]

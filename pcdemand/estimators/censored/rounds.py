@@ -1,6 +1,10 @@
-"""The whole search: rounds in which the instruments are renewed and the equations solved again."""
+"""The whole search: rounds in which the instruments are renewed and the equations solved again.
 
-from collections.abc import Sequence
+The estimate is a fixed point: it solves the equations whose instruments and weights are built at that same estimate.
+So it does not depend on the way there. There can be several fixed points, above all if the moments cannot all be met.
+"""
+
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,26 +18,34 @@ from pcdemand.estimators.censored.equations import Moments, Point, Specification
 from pcdemand.estimators.censored.instruments import Prediction, predict, standardise
 from pcdemand.estimators.censored.losses import NormalLoss
 from pcdemand.estimators.censored.regression import Unknowns
+from pcdemand.estimators.censored.renewals import Renewals
 from pcdemand.estimators.censored.sample import Sample, full_sample, orthonormal_basis
 from pcdemand.estimators.censored.search import Solution, solve
 from pcdemand.estimators.censored.selection import quantile_loss, select_rows
 from pcdemand.estimators.censored.settings import RegressionSettings
 from pcdemand.estimators.censored.space import ParameterSpace
-from pcdemand.model.formulas import locate
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Flags, Floats
 
-MAX_ROUNDS = 6
+MAX_ROUNDS = 20
 QUANTILE_ROUNDS = 2
 NODES = 8  # of a product rule, for each taste
-RENEW = 1.0  # standard errors; instruments from this close to the estimate are as good as any
-ROUGH = 1.0  # the tolerance of a round that only prepares the next, in standard errors
+STEADY = 0.2  # standard errors; the rounds end when further ones would move the estimate by less
+STEADY_WITHOUT_SHOCK = 0.5  # there the instruments jump with the simulated consumers' choices
+BETTER = 0.25  # a criterion must be lower by this much for the default start to overrule the user's
 BOLDNESS = (0.7, 3.0, 0.15)  # of the starts, which are tried until one converges
 
 
 class TobitFit(NamedTuple):
     specification: Specification
     point: Point
+
+
+class Rival(NamedTuple):
+    """Tobit's solutions from two starts, the better first."""
+
+    values: Floats  #: (2, parameters), on the model's scale
+    criteria: Floats
 
 
 class Search:
@@ -44,8 +56,7 @@ class Search:
         n_draws = int(settings.draws or default_draws(problem))
         self.problem = problem
         self.cluster = settings.cluster or ()
-        self.space = ParameterSpace(problem, settings)
-        self._micro_only = _find_micro_only(self.space, settings.micro_only)
+        self.space = ParameterSpace(problem, settings, settings.micro_only)
         pool_sizes = floors.pool_sizes(problem, settings.pools)
         self._pooled = pool_sizes > 0
         n_nodes = int(settings.draws or NODES) if settings.integration == "product" else None
@@ -55,53 +66,80 @@ class Search:
         self.scale_coefficient = self.space.scale_coefficient
         # Without a shock the moments are rough, and with more moments than tastes the last digits come slowly.
         self.tolerance = 0.05 if problem.model.shock == "none" or problem.micro.moments else 0.002
+        self.steady = STEADY_WITHOUT_SHOCK if problem.model.shock == "none" else STEADY
+        self.rival: Rival | None = None
         # A linear coefficient is searched for only once the regression has taken it out of its bounds.
         self._held_by_bounds = np.zeros(len(self.space.names), bool)
         self._measured_floor = problem.model.shock == "none" or not self.engine.is_simulated
         self._censor(floors.floor_without_shock(problem, float(np.median(self.engine.draws.counts))))
 
-    def tobit(self, final: bool) -> Solution:
-        """Tobit's solution. Unless it is ``final``, a rough one will do."""
-        solutions = []
-        for values in self.space.starts(BOLDNESS if self.scale_coefficient is None else BOLDNESS[:1]):
-            solution = self._tobit_from(values, final)
-            if solution.converged or (not final and solution.is_near):
-                return solution
+    def tobit(self) -> Solution:
+        """Tobit's solution from the first start that gives one. A start of the user's is checked by the default."""
+        starts = self.space.starts(BOLDNESS if self.scale_coefficient is None else BOLDNESS[:1])
+        solutions: list[Solution] = []
+        for values in starts:
+            solution = self._tobit_from(values)
+            if solution.converged:
+                return solution if solutions else self._better_with_default(solution, values)
             solutions.append(solution)
         return min(solutions, key=lambda tried: (tried.ran_off, np.nan_to_num(tried.distance, nan=np.inf)))
 
-    def _tobit_from(self, values: Floats, final: bool) -> Solution:
+    def _better_with_default(self, solution: Solution, start: Floats) -> Solution:
+        """The solution from this start, unless the default start gives a clearly better one."""
+        default = self.space.default_start(BOLDNESS[0])
+        if (start == default)[self.space.is_taste].all():
+            return solution
+        both = [solution]
+        with suppress(InputError):  # the user may have given a start because the default cannot be inverted
+            both.append(self._tobit_from(default))
+        if len(both) == 1 or not both[1].converged or not self.scale_factor(both[1].point.values) > 0:
+            return solution
+        if both[1].linearisation.criterion < solution.linearisation.criterion - BETTER:
+            both.reverse()
+        values = [self.space.rescale(own.point.values, abs(self.scale_factor(own.point.values))) for own in both]
+        self.rival = Rival(np.array(values), np.array([own.linearisation.criterion for own in both]))
+        return both[0]
+
+    def _tobit_from(self, values: Floats) -> Solution:
         inversion = self._first_inversion(values)
-        tolerance = ROUGH if self.space.is_taste.any() else self.tolerance
+        renewals = Renewals(self.steady)
         start = None
         for _ in range(MAX_ROUNDS):
             tobit, point = self.regress(values, inversion, start)
-            instruments = np.empty((len(self.sample.censored), 0))
-            if tobit.searched.any():
-                slopes = self._taste_instruments(predict(tobit, point, self.second_engine, False), point)
-                instruments = tobit.by_searched(self.sample.terms, slopes[self.sample.rows])
-            solution = solve(self._moments(tobit, point, instruments), point, tolerance)
+            moments = self._tobit_moments(tobit, point)
+            if self.space.is_taste.any():
+                solution = renewals.advance(moments, point)
+            else:
+                solution = solve(moments, point, self.tolerance)
             values, inversion, regression = solution.point
             start = regression.unknowns
-            has_settled = tolerance < ROUGH and solution.travelled < RENEW * np.sqrt(max(tobit.searched.sum(), 1))
             if solution.ran_off and self.scale_coefficient is None:
-                break
-            is_last = not final or not self.space.is_taste.any()
+                return solution
             if self._raise_floor(solution.point):
                 inversion = self.engine.invert(values[self.space.is_taste], self.censoring.limits, inversion.delta)
                 start = None
-            elif is_last or has_settled:
+                renewals.forget()
+            elif solution.drift < self.steady:
                 break
-            tolerance = self.tolerance if final else ROUGH
-        return solution
+        if solution.distance <= self.tolerance:
+            return solution
+        return solve(solution.moments, solution.point, self.tolerance)._replace(drift=solution.drift)
+
+    def _tobit_moments(self, tobit: Specification, point: Point) -> Moments:
+        instruments = np.empty((len(self.sample.censored), 0))
+        if tobit.searched.any():
+            slopes = self._taste_instruments(predict(tobit, point, self.second_engine, False), point)
+            instruments = tobit.by_searched(self.sample.terms, slopes[self.sample.rows])
+        return self._moments(tobit, point, instruments)
 
     def quantile(self, solution: Solution, quantile: float) -> tuple[Solution, TobitFit]:
-        """The quantile regression's solution from an earlier one, and the Tobit fit that chose its rows."""
+        """The quantile regression's solution from Tobit's, and the Tobit fit that chose its rows."""
         values, inversion, _ = solution.point
+        drift = solution.drift
         # Without tastes, the regression below is the one that was just solved.
         known = None if self.space.is_taste.any() else solution.point.regression.unknowns
         n_rounds = QUANTILE_ROUNDS if self.space.is_taste.any() else 1
-        for round_ in range(1, n_rounds + 1):
+        for _ in range(n_rounds):
             tobit, point = self.regress(values, inversion, known)
             prediction = predict(tobit, point, self.second_engine, True)
             kept = select_rows(tobit, point, prediction.margins(self.censoring.thresholds), quantile)
@@ -121,9 +159,9 @@ class Search:
             slopes = self._taste_instruments(prediction, point)[sample.rows]
             first = specification.fit(point.values, point.inversion, start)
             moments = self._moments(specification, first, specification.by_searched(fitted_terms, slopes))
-            solution = solve(moments, first, self.tolerance if round_ == n_rounds else ROUGH)
+            solution = solve(moments, first, self.tolerance)
             values, inversion, _ = solution.point
-        return solution, TobitFit(tobit, point)
+        return solution._replace(drift=drift), TobitFit(tobit, point)
 
     def regress(self, values: Floats, inversion: Sensitivity, start: Unknowns | None) -> TobitFit:
         """Tobit's regression at these tastes, which are first brought to a typical size if the scale is free."""
@@ -168,10 +206,10 @@ class Search:
             return 1.0
         return float(self.problem.parameters.values[self.scale_coefficient] / values[self.scale_coefficient])
 
-    def within_bounds(self, values: Floats, final: bool) -> Solution:
+    def within_bounds(self, values: Floats) -> Solution:
         """Tobit's solution from these rescaled values, with the scale fixed as the model says, so that bounds apply."""
         self.scale_coefficient = None
-        return self._tobit_from(np.clip(values, *self.space.bounds), final)
+        return self._tobit_from(np.clip(values, *self.space.bounds))
 
     def simulation_errors(self, point: Point) -> tuple[Floats, Floats]:
         """One draw of the simulation error: in each row's outcome, and by market in the micro moments."""
@@ -224,7 +262,7 @@ class Search:
 
     def _taste_instruments(self, prediction: Prediction, point: Point) -> Floats:
         slopes = prediction.taste_slopes(self.censoring.thresholds, point.inversion.outcomes)
-        slopes[:, self._micro_only] = 0.0
+        slopes[:, self.space.is_micro_only[self.space.is_taste]] = 0.0
         return slopes if self.scale_coefficient is None else self.space.without_scale(slopes, point.values)
 
     def _moments(self, specification: Specification, point: Point, instruments: Floats) -> Moments:
@@ -265,13 +303,6 @@ class Search:
         if start is not None:
             start = start._replace(precision=start.precision / factor)
         return self.space.rescale(values, factor), inversion, start
-
-
-def _find_micro_only(space: ParameterSpace, names: Sequence[str]) -> Flags:
-    """Which of the free taste parameters have these names."""
-    tastes = [name for name, is_taste in zip(space.names, space.is_taste, strict=True) if is_taste]
-    places = [locate(name, tastes, "micro_only", "a free taste parameter") for name in names]
-    return np.isin(np.arange(len(tastes)), places)
 
 
 def independent_columns(matrix: Floats) -> Flags:

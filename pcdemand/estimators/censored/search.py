@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from pcdemand.estimators.censored.equations import Linearisation, Moments, Point
+from pcdemand.estimators.censored.equations import Linearisation, Moments, Point, Specification
 from pcdemand.runtime.arrays import Floats
 
 MAX_EVALUATIONS = 40
@@ -24,15 +24,11 @@ class Solution(NamedTuple):
     linearisation: Linearisation
     distance: float  #: of the next Gauss-Newton step, in standard errors
     travelled: float  #: from the start, likewise
+    drift: float = 0.0  #: how far renewing the instruments again and again might still move it, likewise
 
     @property
     def converged(self) -> bool:
-        return self.is_near and self.distance <= SETTLED
-
-    @property
-    def is_near(self) -> bool:
-        """Whether it is close enough to a solution to start another search from."""
-        return self.point.regression.converged and self.distance <= NEAR and not self.ran_off
+        return self.point.regression.converged and self.distance <= SETTLED and not self.ran_off
 
     @property
     def ran_off(self) -> bool:
@@ -51,60 +47,88 @@ class Solution(NamedTuple):
 def solve(moments: Moments, point: Point, tolerance: float) -> Solution:
     """Minimise the squared moments from ``point``, until the next step is under ``tolerance`` standard errors."""
     specification = moments.specification
-    space = specification.space
-    searched = specification.searched
-    lower, upper = specification.bounds[:, searched]
-    origin = point.values[searched]
+    origin = place_of(specification, point)
     current = moments.linearise(point)
+    distance = distance_left(specification, point, current)
     radius = 1.0
     for _ in range(MAX_EVALUATIONS):
-        x = point.values[searched]
-        distance = _length(current, _best_step(current, lower - x, upper - x))
         if not distance > tolerance or radius < 1e-3:
             break
-        # A parameter may double, and a deviation fall to a quarter.
-        reach = radius * np.maximum(np.abs(x) * space.is_proportional[searched], space.typical[searched])
-        fall = np.where(space.is_deviation[searched] & (x > 0), np.minimum(reach, 0.75 * x), reach)
-        step = _best_step(current, np.maximum(lower - x, -fall), np.minimum(upper - x, reach))
-
-        values = point.values.copy()
-        values[searched] = np.clip(x + step, lower, upper)
-        inversion = specification.invert(values, point)
-        if inversion.solved.all():
-            trial = specification.fit(values, inversion, point.regression.unknowns)
-            linearised = moments.linearise(trial)
-            if trial.regression.converged and _squares(linearised) < _squares(current):
-                point = trial
-                current = linearised
-                radius = min(2 * radius, 1.0)
-                continue
+        step = best_step(current, *reach_of(specification, point, radius))
+        trial = try_step(moments, point, step)
+        if trial is not None and trial[1].criterion < current.criterion:
+            point, current = trial
+            distance = distance_left(specification, point, current)
+            radius = min(2 * radius, 1.0)
+            continue
         if distance < SETTLED / 2:  # what is left is the roughness of the simulation
             break
         # Moments that cannot all be met curve the criterion more than Gauss-Newton allows for, so its distance is too
         # long. The least value then lies within a step that failed.
-        if len(current.residuals) > len(x) and distance < NEAR and _length(current, step) < SETTLED:
-            return Solution(moments, point, current, _length(current, step), _length(current, x - origin))
-        radius *= np.abs(step / reach).max() / 3
-    x = point.values[searched]
-    distance = _length(current, _best_step(current, lower - x, upper - x))
-    return Solution(moments, point, current, distance, _length(current, x - origin))
+        if len(current.residuals) > len(origin) and distance < NEAR and current.length(step) < SETTLED:
+            distance = current.length(step)
+            break
+        moved = _values_after(specification, point, step)
+        radius = np.abs((moved - point.values) / _sizes(specification, point)).max() / 3
+    return Solution(moments, point, current, distance, current.length(place_of(specification, point) - origin))
 
 
-def _best_step(current: Linearisation, lower: Floats, upper: Floats) -> Floats:
+def place_of(specification: Specification, point: Point) -> Floats:
+    """The coordinates of the searched parameters, in which all steps are taken."""
+    return specification.coordinates(point.values)[specification.searched]
+
+
+def reach_of(specification: Specification, point: Point, radius: float) -> tuple[Floats, Floats]:
+    """The least and greatest steps. At a radius of one a parameter may double, and a deviation fall to a quarter."""
+    values = point.values
+    rise = radius * _sizes(specification, point)
+    fall = np.where(specification.space.is_deviation & (values > 0), np.minimum(rise, 0.75 * values), rise)
+    return _steps_to(specification, point, np.clip([values - fall, values + rise], *specification.bounds))
+
+
+def _steps_to(specification: Specification, point: Point, ends: Floats) -> tuple[Floats, Floats]:
+    lower, upper = specification.coordinates(ends)[:, specification.searched] - place_of(specification, point)
+    return lower, upper
+
+
+def _sizes(specification: Specification, point: Point) -> Floats:
+    space = specification.space
+    return np.maximum(np.abs(point.values) * space.is_proportional, space.typical)
+
+
+def _values_after(specification: Specification, point: Point, step: Floats) -> Floats:
+    coordinates = specification.coordinates(point.values)
+    coordinates[specification.searched] += step
+    values = np.clip(specification.values_at(coordinates), *specification.bounds)
+    for bound in specification.bounds:  # rounding must not leave a value just short of its bound
+        values = np.where(np.isclose(values, bound, rtol=1e-10, atol=0), bound, values)
+    return np.where(specification.searched, values, point.values)
+
+
+def try_step(moments: Moments, point: Point, step: Floats) -> tuple[Point, Linearisation] | None:
+    """The point after a step, or None if its inversion or its regression fails."""
+    specification = moments.specification
+    values = _values_after(specification, point, step)
+    inversion = specification.invert(values, point)
+    if not inversion.solved.all():
+        return None
+    trial = specification.fit(values, inversion, point.regression.unknowns)
+    return (trial, moments.linearise(trial)) if trial.regression.converged else None
+
+
+def distance_left(specification: Specification, point: Point, current: Linearisation) -> float:
+    """The length of the Gauss-Newton step that only the bounds limit."""
+    return current.length(best_step(current, *_steps_to(specification, point, specification.bounds)))
+
+
+def best_step(current: Linearisation, lower: Floats, upper: Floats) -> Floats:
     """The step within a box that brings the linearised moments closest to zero."""
-    if not (np.isfinite(current.jacobian).all() and np.isfinite(current.residuals).all()):
+    jacobian = current.step_jacobian
+    if not (np.isfinite(jacobian).all() and np.isfinite(current.residuals).all()):
         return np.full(len(lower), np.nan)
-    if not current.jacobian.size:
+    if not jacobian.size:
         return np.zeros(len(lower))
-    sizes = np.linalg.norm(current.jacobian, axis=0)
+    sizes = np.linalg.norm(jacobian, axis=0)
     sizes[sizes == 0] = 1.0
     box = (lower * sizes, np.maximum(upper * sizes, lower * sizes + 1e-12))
-    return lsq_linear(current.jacobian / sizes, -current.residuals, box, method="bvls").x / sizes
-
-
-def _length(current: Linearisation, step: Floats) -> float:
-    return float(np.linalg.norm(current.jacobian @ step))
-
-
-def _squares(current: Linearisation) -> float:
-    return float(current.residuals @ current.residuals)
+    return lsq_linear(jacobian / sizes, -current.residuals, box, method="bvls").x / sizes

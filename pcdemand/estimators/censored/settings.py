@@ -58,7 +58,8 @@ class Tobit(RegressionSettings):
     cluster
         One column or two to cluster the errors by. The default is the market, and ``()`` takes rows as independent.
     start
-        ``{name: value}``. Whatever is left out starts at a value scaled to the data.
+        ``{name: value}``. Whatever is left out starts at a value scaled to the data. The search is repeated from
+        those defaults, and the fit warns if it ends elsewhere.
     bounds
         ``{name: (lower, upper)}``. By default, a diagonal ``sigma`` of drawn tastes is not negative.
     draws

@@ -24,7 +24,7 @@ NEAR_ZERO = 0.02  # of its typical size: the least that a deviation is tried at,
 
 
 class ParameterSpace:
-    def __init__(self, problem: Problem, settings: CensoredSettings) -> None:
+    def __init__(self, problem: Problem, settings: CensoredSettings, micro_only: Sequence[str] = ()) -> None:
         parameters = problem.parameters
         entries = parameters.entries
         self.problem = problem
@@ -32,6 +32,9 @@ class ParameterSpace:
         self.is_free = parameters.is_free
         self.is_beta = np.array([entry.block == "beta" for entry in entries], bool)
         self.is_taste = self.is_free & ~self.is_beta
+        tastes = [name for name, is_taste in zip(self.names, self.is_taste, strict=True) if is_taste]
+        places = [locate(name, tastes, "micro_only", "a free taste parameter") for name in micro_only]
+        self.is_micro_only = np.isin(np.arange(len(entries)), np.flatnonzero(self.is_taste)[places])
         endogenous = problem.endogenous
         self.is_endogenous = np.zeros(len(entries), bool)  #: of the linear coefficients
         self.is_endogenous[self.is_beta] = [find(name, endogenous) is not None for name in problem.utility.linear.names]
@@ -77,25 +80,29 @@ class ParameterSpace:
 
     def start(self, boldness: float) -> Floats:
         """The user's start, and elsewhere the default. The user's is ignored if it leaves all consumers alike."""
-        values = self._default_start(boldness)
+        values = self.default_start(boldness)
         for k, value in self._given_start.items():
             if self.is_free[k]:
                 values[k] = np.clip(value, *self.bounds[:, k])
         if self.problem.model.shock == "none" and not values[self.is_taste].any() and not self.is_mu.any():
-            return self._default_start(boldness)
+            return self.default_start(boldness)
         return values
 
     def starts(self, boldnesses: Sequence[float]) -> list[Floats]:
         """The values to try in turn: first the user's, and then the defaults."""
         first = self.start(boldnesses[0])
-        defaults = [self._default_start(boldness) for boldness in boldnesses if self.is_taste.any()]
+        defaults = [self.default_start(boldness) for boldness in boldnesses if self.is_taste.any()]
         return [first, *(values for values in defaults if (values != first).any())]
 
-    def _default_start(self, boldness: float) -> Floats:
+    def default_start(self, boldness: float) -> Floats:
         """Tastes that spread utility by ``boldness`` times a typical amount."""
         parameters = self.problem.parameters
         values = np.where(self.is_free, 0.0, parameters.values)
         has_taste = parameters.has_taste
+        in_use = [entry for entry, used in zip(parameters.entries, self.is_free | (values != 0), strict=True) if used]
+        terms_with_sigma = {entry.position[0] for entry in in_use if entry.block == "sigma"}
+        # A micro moment has a slope at zero, where the shares may have none. Without a shock, tastes must vary.
+        starts_at_zero = self.is_micro_only & (self.problem.model.shock != "none")
         for k in np.flatnonzero(self.is_taste):
             entry = parameters.entries[k]
             term = entry.position[0]
@@ -105,9 +112,9 @@ class ParameterSpace:
                 )
             elif not self.is_proportional[k]:
                 values[k] = 0.5 * self.typical[k] * entry.is_deviation
-            elif entry.block == "spread":
+            elif entry.block == "spread" and term in terms_with_sigma:
                 values[k] = 0.2 * boldness * self.typical[k]
-            elif entry.is_deviation or (entry.block == "pi" and not has_taste[term]):
+            elif entry.is_deviation or (entry.block == "pi" and not has_taste[term] and not starts_at_zero[k]):
                 values[k] = boldness * self.typical[k]
         return np.clip(values, *self.bounds)
 

@@ -86,7 +86,7 @@ def _predicted_slopes(specification: Specification, point: Point) -> Floats:
     shares = np.nan_to_num(engine.shares(tastes, delta))
     shares[shares < least[products.market]] = 0.0
     shares *= ((1 - least) / np.maximum(products.totals(shares), 1 - least))[products.market]
-    slopes = Prediction(engine, tastes, delta, shares).taste_slopes(least[products.market])
+    slopes = Prediction(engine, tastes, delta, shares).taste_slopes(least[products.market], delta)
     if specification.scale_coefficient is not None:
         slopes = space.without_scale(slopes, point.values)
     return slopes[rows][:, specification.searched[space.is_taste]]

@@ -21,7 +21,7 @@ import numpy as np
 from pcdemand.engines.pure.sensitivity.margins import LEAK, Margins, switching_rates
 from pcdemand.engines.pure.shocks import cdf_and_pdf, newton_step
 from pcdemand.model.distributions import DISTRIBUTION_CODES
-from pcdemand.runtime.arrays import Floats
+from pcdemand.runtime.arrays import Floats, Integers
 from pcdemand.runtime.jit import jit, jit_inline, jit_no_alloc
 from pcdemand.runtime.simd import WIDTH, Lanes, exp, load, multiply_add, polynomial, ramp, splat, store, total, where
 
@@ -30,6 +30,7 @@ STEPS = 16  # cells to a unit of utility
 CELLS = 2 * STEPS  # for each consumer: the range of one shock
 NARROWEST = 1e-3  # a smaller half-width changes no probability by 1e-7, and would be lost in rounding
 NEGLIGIBLE = 1e-120  # smaller chances are dropped, since denormal numbers are slow
+EMPTY = 1e-20  # a cell is skipped if the pools alone leave less chance than this that the best utility is so low
 TOLERANCE = 3e-5  # on the last Newton step, which is also taken
 MAX_ITERATIONS = 300
 LONGEST_STEP = 0.25
@@ -54,6 +55,7 @@ class Demand(NamedTuple):
     slopes: Floats  #: by option, of its share in its own ``delta``
     margins: Margins
     lowest: Floats  #: by consumer, the lower edge of its first cell
+    skipped: Integers  #: by consumer, its first cells that are empty, in whole lanes
     all_below: Floats  #: by cell, ``C`` at its middle
 
 
@@ -112,6 +114,7 @@ def make_demand(n_options: int, n_consumers: int) -> Demand:
         slopes=np.empty(n_options),
         margins=Margins(np.empty(shape), np.empty(shape)),
         lowest=np.empty(n_consumers),
+        skipped=np.empty(n_consumers, np.int64),
         all_below=np.empty(n_consumers * CELLS),
     )
 
@@ -138,6 +141,18 @@ def _power(chance: Lanes, exponent: float) -> Lanes:
 
 
 @jit_no_alloc
+def _add_rival(market: Market, j: int, delta: float, demand: Demand) -> None:
+    """Multiply ``all_below`` by the chance that option ``j`` is below each cell's middle."""
+    size = market.sizes[j]
+    for i in range(len(market.weights)):
+        utility = market.utilities[j, i] + delta
+        for q in range(demand.skipped[i], _cells_reached(utility, demand.lowest[i]), WIDTH):
+            below = cdf_and_pdf(TRIANGULAR, _shocks(utility, demand.lowest[i], q))[0]
+            product = load(demand.all_below, i * CELLS + q) * (below if size == 1.0 else _power(below, size))
+            store(demand.all_below, i * CELLS + q, where(product < splat(NEGLIGIBLE), splat(0.0), product))
+
+
+@jit_no_alloc
 def fill_best_utility(market: Market, delta: Floats, demand: Demand) -> None:
     """Write the cells, ``C`` on them, and the outside option's margins. Its ``delta`` is taken to be zero."""
     n_options, n_consumers = market.utilities.shape
@@ -155,14 +170,18 @@ def fill_best_utility(market: Market, delta: Floats, demand: Demand) -> None:
             chance, density, _ = outside_option(cell_middle(lowest[i], q), market.spreads[i])
             all_below[i * CELLS + q] = chance
             hazards[0, i * CELLS + q] = density / chance
+        demand.skipped[i] = 0
     for j in range(1, n_options):
-        size = market.sizes[j]
-        for i in range(n_consumers):
-            utility = market.utilities[j, i] + delta[j]
-            for q in range(0, _cells_reached(utility, lowest[i]), WIDTH):
-                below = cdf_and_pdf(TRIANGULAR, _shocks(utility, lowest[i], q))[0]
-                product = load(all_below, i * CELLS + q) * (below if size == 1.0 else _power(below, size))
-                store(all_below, i * CELLS + q, where(product < splat(NEGLIGIBLE), splat(0.0), product))
+        if market.sizes[j] > 1.0:
+            _add_rival(market, j, delta[j], demand)
+    for i in range(n_consumers):
+        for q in range(0, CELLS, WIDTH):
+            if all_below[i * CELLS + q + WIDTH - 1] < EMPTY:
+                store(all_below, i * CELLS + q, splat(0.0))
+                demand.skipped[i] = q + WIDTH
+    for j in range(1, n_options):
+        if market.sizes[j] == 1.0:
+            _add_rival(market, j, delta[j], demand)
     for i in range(n_consumers):
         for n in range(i * CELLS, (i + 1) * CELLS):
             gains[0, n] = market.weights[i] * all_below[n] * hazards[0, n] / STEPS
@@ -189,7 +208,7 @@ def fill_products(market: Market, delta: Floats, demand: Demand, with_margins: b
                     store(gains, first + q, zero)
                     store(hazards, first + q, zero)
             chance = zero
-            for q in range(0, n_reached, WIDTH):
+            for q in range(demand.skipped[i], n_reached, WIDTH):
                 shocks = _shocks(utility, demand.lowest[i], q)
                 below, density = cdf_and_pdf(TRIANGULAR, shocks)
                 above_lower, lower_density = cdf_and_pdf(TRIANGULAR, half_cell - shocks)
@@ -220,6 +239,15 @@ def _step_together(rates: Floats, total_rates: Floats) -> Floats:
     return np.ascontiguousarray(np.linalg.inv(system))
 
 
+@jit_no_alloc
+def _is_exact(demand: Demand, shares: Floats) -> bool:
+    """Whether the products' shares are these, up to rounding."""
+    exact = True
+    for j in range(1, len(shares)):
+        exact &= bool(abs(demand.chances[j].sum() - shares[j]) < 1e-12 * shares[j])
+    return exact
+
+
 @jit
 def invert(market: Market, shares: Floats, delta: Floats, demand: Demand) -> bool:
     """Invert positive ``shares`` into ``delta`` by Newton's method, and leave their ``demand``. Returns success.
@@ -241,6 +269,8 @@ def invert(market: Market, shares: Floats, delta: Floats, demand: Demand) -> boo
         with_margins = renews_rates or longest < TINY_STEP
         fill_best_utility(market, delta, demand)
         fill_products(market, delta, demand, with_margins)
+        if iteration == 0 and _is_exact(demand, shares):
+            return True
         if renews_rates:
             rates = switching_rates(demand.margins)
             if not np.isfinite(rates.sum()):
