@@ -91,6 +91,25 @@ def gravity(seed: int) -> Case:
     return case._replace(model=replace(model, absorb=["market_ids", "product_ids"]))
 
 
+def dummies(seed: int) -> Case:
+    """Six products with dummies. Prices differ more between products than within, and the base product sells least."""
+    rng = np.random.default_rng([4, seed])
+    market, product = np.divmod(np.arange(150 * 6), 6)
+    usual_prices = np.array([2.0, 1.0, 1.2, 2.0, 2.5, 3.0])
+    products = pd.DataFrame(
+        {
+            "market_ids": market,
+            "product_ids": product,
+            "prices": usual_prices[product] * rng.uniform(0.7, 1.1, len(market)),
+            "xi": rng.normal(0, 0.3, len(market)),
+        }
+    )
+    model = pcd.Model("1 + prices + C(product_ids)", "0 + prices", shock="triangular", endogenous=[])
+    truth = {"beta[1]": 0.2, "beta[prices]": -1.0, "sigma[prices]": 0.2}
+    truth |= {f"beta[C(product_ids)[T.{k}]]": value for k, value in enumerate([-0.4, -0.3, 0.3, 0.6, 0.8], 1)}
+    return _case(pcd.simulate(model, truth, products, n_consumers=2000, seed=seed), seed, 128)
+
+
 def clustered(seed: int, moments: str = "median") -> Case:
     """No zeros. Half the variance of ``xi``, and of the instrument, is common to a market."""
     model = pcd.Model("1 + x1 + prices", "0 + x1", shock="logit", instruments="w")
@@ -154,6 +173,7 @@ DESIGNS = {
         zeros_90,
         zeros_95,
         gravity,
+        dummies,
         clustered,
         mean,
         homogeneous,

@@ -57,7 +57,12 @@ def _from_version_2(manifest: Manifest) -> Manifest:
     return manifest | {"run": manifest["run"] | {"the sampler's start": digest({})}, "phase": "exact tempering"}
 
 
-FORMAT = Format("pcdemand checkpoint", 3, START_AGAIN, {1: _from_version_1, 2: _from_version_2})
+def _from_version_3(manifest: Manifest) -> Manifest:
+    """Up to version 3, the default boxes took each dummy by itself. A run must keep the boxes that it began with."""
+    return manifest | {"has_categories": False}
+
+
+FORMAT = Format("pcdemand checkpoint", 4, START_AGAIN, {1: _from_version_1, 2: _from_version_2, 3: _from_version_3})
 
 State: TypeAlias = SMCState | EmulatedState | SweepState
 
@@ -70,6 +75,7 @@ class Checkpoint:
         self._problem = problem
         self._run = {} if path is None else _identify_run(settings, problem)
         self.exists = self._path is not None and self._path.exists()
+        self.has_categories = True  #: as for ``make_boxes``; ``result`` reads it from an existing file
 
     def result(self) -> Estimate | None:
         """That of a finished run. For any other, make sure that the file can be written before the work begins."""
@@ -79,6 +85,7 @@ class Checkpoint:
             with self._reading() as (manifest, decode):
                 if "estimate" in manifest:
                     return decode(manifest["estimate"])
+                self.has_categories = manifest["has_categories"]
         remove_drafts(self._path)
         check_writable(self._path, overwrite=True)
         return None
@@ -110,6 +117,7 @@ class Checkpoint:
             counts=[posterior.counts.inversions, posterior.counts.failures],
             mode=list(posterior.mode or ()),
             bounds=np.array([posterior.bounds.lower, posterior.bounds.upper]),
+            has_categories=self.has_categories,
             generator=rng.bit_generator.state,
             spawned=_count_spawned(rng),
         )

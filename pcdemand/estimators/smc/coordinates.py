@@ -106,8 +106,13 @@ class Reparameterisation:
         """The inverse of ``theta``."""
         z = (theta[:, self.is_centred] - beta_centre.centre) @ self._root.T / beta_centre.unit
         length = np.maximum(np.linalg.norm(z, axis=1, keepdims=True), SMALLEST)
-        coordinates = np.empty_like(theta)
+        coordinates = self.taste_coordinates(theta)
         coordinates[:, self.is_centred] = z * np.arcsinh(length) / length
+        return coordinates
+
+    def taste_coordinates(self, theta: Floats) -> Floats:
+        """The coordinates, with the centred ones left at zero."""
+        coordinates = np.zeros_like(theta)
         coordinates[:, ~self.is_centred] = np.arcsinh(theta[:, ~self.is_centred] / self._asinh_scales)
         return coordinates
 

@@ -9,6 +9,7 @@ from pcdemand.estimators.smc.emulated.sweeps import SweepState
 from pcdemand.estimators.smc.engines import local_engine
 from pcdemand.estimators.smc.inference.confidence_bounds import ConfidenceBounds
 from pcdemand.estimators.smc.instrument_functions import InstrumentFunctions
+from pcdemand.estimators.smc.mode_search import has_many_tastes
 from pcdemand.estimators.smc.quasi_posterior import QuasiPosterior
 from pcdemand.estimators.smc.tempering import SMCState, Stage
 from pcdemand.model.distributions import is_drawn_and_unbounded
@@ -64,9 +65,10 @@ def bound_warnings(posterior: QuasiPosterior, theta: Floats) -> Iterator[str]:
 
 
 def judge_steadiness(
-    problem: Problem, state: SMCState | SweepState, confidence: ConfidenceBounds | None
+    posterior: QuasiPosterior, state: SMCState | SweepState, confidence: ConfidenceBounds | None
 ) -> tuple[str, list[str]]:
     """What another seed would give, in a line for the summary, and a warning for each reason that it would differ."""
+    problem = posterior.problem
     warnings = []
     if isinstance(state, SweepState) and not state.is_settled:
         warnings.append(
@@ -96,12 +98,32 @@ def judge_steadiness(
         )
     if warnings:
         return "MAY GIVE A DIFFERENT ANSWER; see the warnings", warnings
+    if rival := _rival_minimum(posterior, confidence):
+        return "may end at another minimum; see the warnings", [rival]
     if np.isinf(upper - lower).any():
         return "may move the estimates and the intervals, since some of those are unbounded", warnings
     if confidence.stretches.max() > FAR_OUT:
         name = problem.parameters.free[confidence.stretches.max(axis=0).argmax()].name
         return f"would give the same estimates, but may move an end for {name}, where the moments are flat", warnings
     return f"would give the same estimates, to about {max(ratios.max(), 0.01):.0%} of an interval's width", warnings
+
+
+def _rival_minimum(posterior: QuasiPosterior, confidence: ConfidenceBounds) -> str:
+    """A warning if the pilot search found a minimum that fits about as well, and lies far outside the intervals."""
+    if posterior.mode is None or not len(posterior.mode.minima):
+        return ""
+    lower, upper = confidence.intervals(confidence.critical(0.95))
+    minima = posterior.mode.minima
+    beyond = np.maximum(lower - minima, minima - upper).clip(min=0) / np.maximum(upper - lower, 1e-300)
+    if beyond.max() <= 1:
+        return ""
+    rival, k = np.unravel_index(beyond.argmax(), beyond.shape)
+    return (
+        "The criterion has another minimum that fits about as well, at which "
+        f"{posterior.problem.parameters.free[k].name} is {minima[rival, k]:.3g}. The estimates and the intervals "
+        "describe the lower one alone. If you can rule the other out, exclude it with bounds=. Otherwise fit there "
+        "too, with bounds= around it, and report both."
+    )
 
 
 def effect_warnings(posterior: QuasiPosterior) -> Iterator[str]:
@@ -128,7 +150,7 @@ def effect_warnings(posterior: QuasiPosterior) -> Iterator[str]:
 
 def search_warnings(posterior: QuasiPosterior) -> Iterator[str]:
     """A pilot search whose best minimum no other start confirmed."""
-    if posterior.mode is not None and len(posterior.mode.minima) == 1:
+    if has_many_tastes(posterior.problem) and posterior.mode is not None and len(posterior.mode.minima) == 1:
         yield (
             "Only one of the pilot's starts reached a criterion as low as the estimate's, so a lower minimum may have "
             "been missed, and the intervals describe this one alone. Compare the criterion under other seeds, or fix "

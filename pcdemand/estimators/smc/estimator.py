@@ -57,8 +57,9 @@ def _sample(settings: SMC, problem: Problem, checkpoint: Checkpoint) -> Estimate
     """Sample once, and again for as long as instrument functions that were screened out turn out to matter."""
     rng = np.random.default_rng(settings.seed)
     restored: Flags | bool = False
+    has_categories = checkpoint.has_categories
     while True:
-        posterior = make_posterior(settings, problem, rng, restored)
+        posterior = make_posterior(settings, problem, rng, restored, has_categories)
         with on_cluster(local_engine(posterior.engine), settings.client) as engine:
             posterior, state = _temper(settings, replace(posterior, engine=engine), checkpoint, rng)
             if posterior.full_sample is None or not posterior.full_sample.screened_out.any():
@@ -84,7 +85,7 @@ def _temper(
     else:
         is_emulated = _tries_emulator(settings, posterior)
         if is_emulated or _needs_pilot(settings, posterior):
-            posterior = replace(posterior, mode=find_mode(posterior, settings.start, rng))
+            posterior = replace(posterior, mode=find_mode(posterior, settings.start, rng, settings.progress))
         if is_emulated:
             state = emulated_tempering.start(posterior, count_particles(settings, posterior.problem), rng)
         else:

@@ -2,7 +2,7 @@
 
 With its signs smoothed and its draws held, the criterion is a sum of squares, which Gauss-Newton steps minimise. The
 minimum and the curvature there give a reference distribution. That only changes where tempering starts, not its end.
-Other starts may end elsewhere and fit as well. The particles would not find those places, so intervals take them in.
+Other starts may end elsewhere and fit as well. The particles would not find those places, so they are listed.
 """
 
 from collections.abc import Mapping
@@ -14,13 +14,13 @@ from pcdemand.engines.pure.exact.all_markets import Inversions
 from pcdemand.errors import InputError
 from pcdemand.estimators.censored import estimator as censored
 from pcdemand.estimators.censored.settings import Tobit
-from pcdemand.estimators.smc.coordinates import BetaCentre
 from pcdemand.estimators.smc.quasi_posterior import QuasiPosterior
 from pcdemand.estimators.smc.student_t import StudentT
 from pcdemand.model.distributions import DISTRIBUTIONS
 from pcdemand.model.parameters import locate
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Floats, Integers
+from pcdemand.runtime.progress import Progress
 
 MANY_TASTES = 8  # nonlinear parameters, from which on the search has several starts
 STARTS = 16  # in US migration, most of them end far from the best
@@ -40,24 +40,30 @@ def has_many_tastes(problem: Problem) -> bool:
     return bool((~problem.parameters.is_linear).sum() >= MANY_TASTES)
 
 
-def find_mode(posterior: QuasiPosterior, start: Mapping[str, float], rng: np.random.Generator) -> StudentT | None:
+def find_mode(
+    posterior: QuasiPosterior, start: Mapping[str, float], rng: np.random.Generator, shows_progress: bool = False
+) -> StudentT | None:
     """A Student t around the minimum that is found from ``start``. None if the search ends outside the bounds.
 
     Without a start it is the best of several searches: from Tobit's estimate and from the middle of the reference, or
-    with many tastes from random points, whose other good minima it then lists.
+    with many tastes from random points. It then lists the other good minima.
     """
     reparameterisation = posterior.reparameterisation
     squares = _SumOfSquares(posterior, posterior.fresh_seeds(1, rng))
-    is_thorough = not start and has_many_tastes(posterior.problem)
     if start:
         starts = squares.coordinates_of(start)
-    elif not is_thorough:
+    elif not has_many_tastes(posterior.problem):
         quick = _quick_estimate((posterior.full_sample or posterior).criterion.problem)
         starts = np.vstack([squares.coordinates_of(point) for point in (*quick, {})])
     else:  # the middle of the wide reference, and points halfway to draws from it
         middle = reparameterisation.middle
         starts = (middle + np.vstack([middle, reparameterisation.draw_tastes(STARTS - 1, rng)])) / 2
-    minima = sorted((squares.minimise(point) for point in starts), key=lambda minimum: minimum.cost)
+    minima = []
+    with Progress("Pilot search", len(starts), show=shows_progress) as progress:
+        for point in starts:
+            minima.append(squares.minimise(point))
+            progress.advance()
+    minima.sort(key=lambda minimum: minimum.cost)
     best = minima[0]
 
     # The cost is about half a chi-squared variable, whose variance equals its mean.
@@ -70,7 +76,7 @@ def find_mode(posterior: QuasiPosterior, start: Mapping[str, float], rng: np.ran
     # A coordinate that the moments do not hold gets the variance of a uniform distribution over its range.
     ranges = np.ptp(reparameterisation.coordinate_bounds, axis=0)
     precision = best.jac.T @ best.jac + np.diag(12 / ranges**2)
-    mode = StudentT(best.x, WIDENING * np.linalg.cholesky(np.linalg.inv(precision)), rivals[valid & is_thorough])
+    mode = StudentT(best.x, WIDENING * np.linalg.cholesky(np.linalg.inv(precision)), rivals[valid & (not start)])
     if len(mode.draw(ENOUGH_DRAWS, reparameterisation.coordinate_bounds, rng)) < ENOUGH_DRAWS:
         return None
     return mode
@@ -124,8 +130,7 @@ class _SumOfSquares:
 
         middle = reparameterisation.middle
         theta = np.where(np.isnan(given), reparameterisation.theta_for_inversion(middle[None]), given)
-        ignored = BetaCentre(np.zeros((1, 1)), np.ones((1, 1)))
-        point = np.where(reparameterisation.is_centred, 0, reparameterisation.coordinates(theta, ignored))
+        point = reparameterisation.taste_coordinates(theta)
         theta = np.where(np.isnan(given), self.theta_at(point[0]), given)
         point = reparameterisation.coordinates(theta, reparameterisation.beta_centre(self._net(self._last.delta)))
         return np.where(np.isfinite(point), point, middle)

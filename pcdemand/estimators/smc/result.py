@@ -17,6 +17,7 @@ from pcdemand.estimators.smc.quasi_posterior import Particles, QuasiPosterior
 from pcdemand.estimators.smc.settings import SMC
 from pcdemand.estimators.smc.tempering import SMCState
 from pcdemand.runtime.arrays import Floats
+from pcdemand.runtime.progress import Progress
 
 FINAL_DRAWS = 32  # sets of draws over which delta is averaged at the estimate
 
@@ -42,10 +43,11 @@ def build_estimate(
 
     # The emulator was fitted to so many sets of draws, and so all the particles share their noise.
     shared_noise = GROUP / FEWEST_FINAL_POINTS if isinstance(state, SweepState) else 0.0
-    confidence = find_confidence_bounds(posterior, state.particles, shared_noise, rng)
+    with Progress("Intervals", 2 * len(theta), show=settings.progress) as progress:
+        confidence = find_confidence_bounds(posterior, state.particles, shared_noise, rng, progress)
     covariance = np.full((len(theta), len(theta)), np.nan) if confidence is None else confidence.covariance
     failures = tuple(diagnostics.failures(particles, state.path, bool(solution.solved.all())))
-    seeds_agree, seed_warnings = diagnostics.judge_steadiness(problem, state, confidence)
+    seeds_agree, seed_warnings = diagnostics.judge_steadiness(posterior, state, confidence)
     warnings = (
         *seed_warnings,
         *diagnostics.bound_warnings(posterior, particles),

@@ -22,23 +22,27 @@ from pcdemand.runtime.arrays import Flags
 
 
 def make_posterior(
-    settings: SMC, problem: Problem, rng: np.random.Generator, restored: Flags | bool = False
+    settings: SMC,
+    problem: Problem,
+    rng: np.random.Generator,
+    restored: Flags | bool = False,
+    has_categories: bool = True,
 ) -> QuasiPosterior:
-    """``restored`` instrument functions are never screened out."""
+    """``restored`` instrument functions are never screened out. ``has_categories`` is as for ``make_boxes``."""
     _check_model(settings, problem)
     selected = rows_with_moments(problem, settings.omit)
     effects = None
     if problem.model.absorb:
         selected = select_rows(problem, selected)
         for_boxes = ProfiledEffects(problem, selected).problem_for_boxes()
-        functions = make_instrument_functions(settings.instrument_functions, for_boxes, selected)
+        functions = make_instrument_functions(settings.instrument_functions, for_boxes, selected, has_categories)
         rows = with_positive_shares(problem, selected)
         effects = ProfiledEffects(problem.select(rows), selected[rows])
         kept_problem = effects.net_problem()
         kept_functions = replace(functions, matrix=functions.matrix[rows])
         screened_out = np.zeros(len(functions.names), bool)
     else:
-        functions = make_instrument_functions(settings.instrument_functions, problem, selected)
+        functions = make_instrument_functions(settings.instrument_functions, problem, selected, has_categories)
         kept_problem, kept_functions, screened_out = screen(problem, functions, restored)
 
     n_draws = int(settings.draws or default_draws(problem.shares, problem.products.offsets, problem.model.shock))

@@ -16,7 +16,7 @@ class StudentT(NamedTuple):
 
     centre: Floats
     root: Floats  #: the Cholesky factor of the scale matrix
-    #: Rows of parameters, at the centre and at other local minima that fit as well. A short search lists none.
+    #: Rows of parameters, at the centre and at other minima that fit as well. A search from a given start lists none.
     minima: Floats
 
     def log_density(self, coordinates: Floats) -> Floats:

@@ -150,6 +150,9 @@ def frozen_call(name):
     if name == "screened":
         markets = pcd.Markets(FROZEN / "mostly_zeros.csv")
         return pcd.Model("1 + x", shock="logit"), markets, {"particles": 16, "instrument_functions": "0 + C(band)"}
+    if name == "dummies":
+        model = pcd.Model("1 + x + C(brand)", shock="logit")
+        return model, pcd.Markets(FROZEN / "brands.csv"), {"particles": 16}
     moments = [
         pcd.MicroMoment("income", 0.1, 0.2, characteristic="x1", markets=["north 1", "north 2"]),
         pcd.MicroFunction("a - b", 0.0, 0.2, averages={"a": {"demographic": "income"}, "b": {"demographic": "child"}}),
@@ -176,6 +179,7 @@ def frozen_call(name):
         ("finished", "plain", 0),
         ("mode", "mode", 2),  # tempering began at a pilot search's mode
         ("screened", "screened", 2),  # most zeros were screened out
+        ("dummies", "dummies", 3),  # its boxes took each dummy by itself
     ],
 )
 def test_a_checkpoint_of_the_first_release_ends_as_its_unbroken_run_did(name, run, stages_left, tmp_path, monkeypatch):
@@ -184,7 +188,8 @@ def test_a_checkpoint_of_the_first_release_ends_as_its_unbroken_run_did(name, ru
     made = before_each_stage(monkeypatch, int)
     resumed = quiet_fit(model, markets, checkpoint=path, **settings)
     assert len(made) == stages_left
-    expected = json.loads((FROZEN / "answers.json").read_text())[run]
+    answers = json.loads((FROZEN / "answers.json").read_text())
+    expected = answers.get(run) or json.loads((FROZEN / f"{run}.json").read_text())
     # Another processor may round differently.
     np.testing.assert_allclose(resumed.path["exponent"], expected["exponents"], rtol=1e-6)
     np.testing.assert_allclose(resumed.particles, expected["particles"], rtol=1e-6)

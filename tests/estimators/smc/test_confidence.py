@@ -73,6 +73,15 @@ def test_with_little_noise_a_bound_is_the_linear_programmes():
         np.testing.assert_allclose(found.weights @ slopes, direction, atol=1e-5)
 
 
+def test_a_ray_does_not_wander_along_a_direction_that_the_moments_do_not_see():
+    """The second parameter only loosens an inequality, and very slowly, so the best bound takes it to its limit."""
+    slopes = np.array([[1, -1e-4], [-1, 0]])
+    scores = np.random.default_rng(0).normal(size=(100, 2)) / 10
+    ones = np.ones(2)
+    model = Linearisation(0 * ones, -300 * ones, 300 * ones, ones, 0 * ones, slopes, 0 * ones, scores, slopes[:, :0], 1)
+    np.testing.assert_allclose(support_bound(model, np.array([1.0, 0])).ray, [1, 0], atol=0.01)
+
+
 def test_exactly_identified_means_give_the_clustered_instrumental_variables_interval(fit, instrumental):
     beta, covariance = instrumental
     errors = np.sqrt(np.diag(covariance))
@@ -173,6 +182,22 @@ def test_an_end_that_only_another_parameter_s_bound_holds_is_unbounded():
     fit = quiet_fit(pcd.Model("1 + other", shock="logit"), pcd.Markets(table), bounds={"beta[1]": (-30, 30)})
     assert fit.conf_int().loc["beta[1]", "lower"] == -np.inf
     assert fit.conf_int().loc["beta[other]", "upper"] == np.inf
+
+
+@pytest.mark.slow
+def test_a_product_that_mostly_does_not_sell_leaves_the_price_coefficient_bounded():
+    rng = np.random.default_rng(0)
+    product = np.arange(900) % 3
+    prices = rng.uniform(1, 2, 900)
+    odds = np.exp(rng.normal(-4 - prices, 0.3)) * ((product > 0) | (rng.random(900) < 0.2))
+    table = {"market_ids": np.arange(900) // 3, "product_ids": product, "prices": prices, "shares": odds}
+    model = pcd.Model("1 + prices + C(product_ids)", shock="logit", endogenous=[])
+    ends = quiet_fit(model, pcd.Markets(table | {"share_limit": 1e-4}), particles=32).conf_int()
+    assert ends.loc["beta[1]", "lower"] == -np.inf
+    error = np.sqrt(np.pi / 2) * 0.3 / prices.std() / np.sqrt(600)  # of a median regression on the other two products
+    lower, upper = ends.loc["beta[prices]"]
+    assert lower < -1 < upper
+    assert upper - lower < 2 * 3.92 * error
 
 
 def test_an_unbounded_side_is_reported_everywhere(unbounded, tmp_path):

@@ -95,3 +95,22 @@ def test_a_table_of_functions_follows_the_users_row_order(products):
         make_instrument_functions(products[["w"]], problem)
     with pytest.raises(pcd.InputError, match=r"'x1' is -0\.\d+ in row \d+ .*never negative"):
         make_instrument_functions("x1", problem)
+
+
+def brand_boxes(base):
+    """The boxes for four brands, each as the set of its rows."""
+    rng = np.random.default_rng(0)
+    brand = np.arange(800) % 4
+    table = pd.DataFrame({"market_ids": np.arange(800) // 4, "x": brand + rng.random(800)})
+    table["shares"] = 0.1 * (rng.random(800) < 0.9 - 0.1 * brand)
+    dummies = {f"is_{k}": 1.0 * (brand == k) for k in range(4) if k != base}
+    model = pcd.Model(" + ".join(["1", "x", *dummies]), shock="uniform")
+    problem = Problem.of(model, pcd.Markets(table.assign(**dummies)))
+    columns = make_instrument_functions("boxes", problem).matrix.toarray().T
+    return {frozenset(np.flatnonzero(problem.products.to_input_order(column))) for column in columns}
+
+
+def test_boxes_do_not_depend_on_which_level_is_the_base():
+    boxes = brand_boxes(base=0)
+    assert boxes == brand_boxes(base=3)
+    assert {rows for rows in boxes if all(row % 4 == 0 for row in rows)}

@@ -1,6 +1,7 @@
 """The emulator, the surrogate and the exact moves, each against a direct calculation."""
 
 import dataclasses
+import re
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from helpers import SMALL_MODEL, quick_fit, small_simulation
 from scipy import stats
 
 import pcdemand as pcd
+from pcdemand.estimators.smc import estimator
 from pcdemand.estimators.smc.emulated import sweeps
 from pcdemand.estimators.smc.emulated.emulator import Design, Neighbourhood, fit_emulator
 from pcdemand.estimators.smc.emulated.exact_moves import redraw_markets
@@ -89,6 +91,7 @@ def island(mean, deviation, criterion, is_wide):
         (island(9, 1, 11, True), [False, True], 9),  # a second minimum that is as good
         (island(9, 1, 0, True), [True], 9),  # a better one
         (island(900, 300, 12, True), [True], 900),  # a little worse, but far wider
+        (island(900, 300, 16, True), [False], 0),  # clearly worse, on a plateau that only its width favours
     ],
 )
 def test_which_islands_go_on(wide, kept, gap):
@@ -121,6 +124,23 @@ def test_an_emulator_that_promises_too_much_gives_way_to_exact_tempering(monkeyp
     assert "exact sweeps" in expected.summary()
     assert "exact sweeps" not in fit.summary()
     assert ((fit.params - expected.params).abs() <= expected.std_errors).all()
+
+
+@pytest.mark.slow
+def test_another_minimum_that_fits_as_well_is_named_above_the_estimates(monkeypatch):
+    find_mode = estimator.find_mode
+
+    def with_a_rival(*arguments):
+        mode = find_mode(*arguments)
+        return mode._replace(minima=mode.minima[[0, 0]] + [[0, 0], [0, 7]])
+
+    model = pcd.Model("1 + x1", shock="logit")
+    markets = pcd.simulate(model, {"beta[1]": -2, "beta[x1]": 1}, n_markets=30).markets
+    assert "another minimum" not in quick_fit(model, markets).summary()
+    monkeypatch.setattr(estimator, "find_mode", with_a_rival)
+    summary = " ".join(quick_fit(model, markets).summary().split())
+    assert "Another seed: may end at another minimum" in summary
+    assert re.search(r"at which beta\[x1\] is (7\.9|8)", summary)
 
 
 def test_a_start_must_name_parameters():

@@ -5,22 +5,25 @@ import numpy as np
 from pcdemand.estimators.smc.emulated.tempering import Island
 from pcdemand.runtime.arrays import Floats
 
-DECISIVE = 4.0  # a difference in log mass
+DECISIVE = 4.0  # a difference in the criterion, or in log mass
 
 
 def choose_islands(islands: tuple[Island, ...]) -> tuple[tuple[Island, ...], Floats]:
     """Those to go on with, and how far another seed might take each parameter, as far as the islands show.
 
-    Both are kept if they hold about as much of the quasi-posterior. Otherwise the heavier is.
-    Their difference is no sign of trouble if the lighter is the wide one, since that can get lost on a plateau.
+    One that fits clearly worse is dropped, however wide it is: a plateau owes its mass to the size of the prior's
+    bounds. Otherwise both are kept if they hold about as much of the quasi-posterior, and else the heavier is.
+    Their difference is no sign of trouble if the wide one is dropped, since that can get lost on a plateau.
     """
-    heavier, lighter = sorted(islands, key=_log_mass, reverse=True)
-    gaps = np.abs(heavier.theta.mean(axis=0) - lighter.theta.mean(axis=0))
-    is_decisive = _log_mass(heavier) - _log_mass(lighter) > DECISIVE
-    if not is_decisive:
+    scores = np.array([-island.criterion for island in islands])
+    if np.ptp(scores) <= DECISIVE:
+        scores = np.array([_log_mass(island) for island in islands])
+    worse, better = (islands[k] for k in np.argsort(scores))
+    gaps = np.abs(better.theta.mean(axis=0) - worse.theta.mean(axis=0))
+    if not np.ptp(scores) > DECISIVE:
         return islands, gaps
-    is_lost = lighter.is_wide and not heavier.is_wide
-    return (heavier,), np.zeros_like(gaps) if is_lost else gaps
+    is_lost = worse.is_wide and not better.is_wide
+    return (better,), np.zeros_like(gaps) if is_lost else gaps
 
 
 def _log_mass(island: Island) -> float:

@@ -10,22 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pcdemand.estimators.smc.inference.confidence_bounds import SIGNS, ConfidenceBounds, Endpoint, critical_value
-from pcdemand.estimators.smc.inference.linearised import Linearisation, SupportBound, support_bound
-from pcdemand.estimators.smc.inference.moment_evaluator import SETS, MomentDraws, MomentEvaluator
+from pcdemand.estimators.smc.inference.linearised import support_bound
+from pcdemand.estimators.smc.inference.moment_evaluator import SETS, MomentEvaluator
+from pcdemand.estimators.smc.inference.probes import Probes
 from pcdemand.estimators.smc.inference.specification_test import specification_test
+from pcdemand.estimators.smc.mode_search import has_many_tastes
 from pcdemand.estimators.smc.quasi_posterior import Particles, QuasiPosterior
 from pcdemand.runtime.arrays import Floats
+from pcdemand.runtime.progress import Progress
 
 LEVEL = 0.95  # at which the moments' curvature is measured
-FIRST_PROBE = (
-    1.25  # times the linear margin; further probes go two or four times as far, until the moments rule one out
-)
-INVERSIONS = 48  # for a probe of every end, though each has from two to SETS sets of draws
-LEVELLED = 0.25  # of the linear slope; moments that slow to less than this have levelled off
 FAR_BEYOND = 1.5  # times a taste's margin, which is about three standard errors
-MOST_OF_THE_WAY = 0.6  # of the margin
 BY_THE_BOX = 20.0  # standard errors; an end that the other parameters' bounds alone put further out is unbounded
-LEAST_RISE = 1e-3  # of the rise that was expected; keeps an end finite, though far outside the bounds
 DEEP = 2 / 3  # of an end's margin; if the identified set takes more, the estimate is deep inside it
 MOST_SECOND_SEARCHES = 8  # ends that are searched for again, from the edge; any others stay too far out
 FAMILIES = 8  # blocks of particles, for the Monte Carlo error
@@ -42,11 +38,11 @@ class EndpointSearch(NamedTuple):
 
 
 def find_confidence_bounds(
-    posterior: QuasiPosterior, particles: Particles, shared_noise: float, rng: np.random.Generator
+    posterior: QuasiPosterior, particles: Particles, shared_noise: float, rng: np.random.Generator, progress: Progress
 ) -> ConfidenceBounds | None:
     """Every parameter's two ends, and the specification test. None if the moments fail at the estimate.
 
-    ``shared_noise`` is as for ``_monte_carlo_error``.
+    ``shared_noise`` is as for ``_monte_carlo_error``. ``progress`` is advanced once for each end.
     """
     problem = posterior.problem
     theta = particles.values.theta
@@ -61,6 +57,7 @@ def find_confidence_bounds(
     stops_at_zero = np.array([entry.is_deviation for entry in problem.parameters.free]) & (linearised.lower == 0)
     least_margins = _least_margins(posterior, theta, linearised.theta)
 
+    probes = Probes(evaluator, linearised, evaluator.centre)
     ends = {}
     ruled_out = np.full((2, size), np.inf)
     stretches = np.ones((2, size))
@@ -70,7 +67,7 @@ def find_confidence_bounds(
     is_linear = problem.parameters.is_linear
     for k, side in product(np.argsort(is_linear, kind="stable"), range(2)):  # the tastes come first
         known = ruled_out if is_linear[k] else np.full((2, size), np.inf)
-        search = _search_endpoint(evaluator, linearised, evaluator.centre, side, k, known)
+        search = _search_endpoint(probes, side, k, known)
         end = search.end
         to_bound = float(linearised.distance_to_bounds[side, k])
         bound_is_arbitrary = side == 1 or not stops_at_zero[k]
@@ -90,6 +87,7 @@ def find_confidence_bounds(
         stretches[side, k] = max(min(end.margin(critical), to_bound) / linear_margin, 1)
         weights[side, k] = search.weights
         set_widths[k] += search.to_edge
+        progress.advance()
 
     statistic, p_value = specification_test(linearised, rng)
     in_order = [ends[key] for key in sorted(ends)]
@@ -110,22 +108,25 @@ def find_confidence_bounds(
 
 
 def _least_margins(posterior: QuasiPosterior, theta: Floats, estimate: Floats) -> Floats:
-    """By end. No interval leaves out more of the particles than its level allows, or a minimum that fits as well."""
+    """By end. No interval leaves out more of the particles than its level allows.
+
+    With many tastes the criterion has many minima, and no interval leaves out one that fits as well.
+    """
     quantiles = np.quantile(theta, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
     margins = SIGNS * (quantiles - estimate)
-    if posterior.mode is None:
+    if posterior.mode is None or not has_many_tastes(posterior.problem):
         return margins
     to_minima = SIGNS[..., None] * (posterior.mode.minima - estimate)
     return np.maximum(margins, to_minima.max(axis=1, initial=-np.inf))
 
 
-def _search_endpoint(
-    evaluator: MomentEvaluator, linearised: Linearisation, start: MomentDraws, side: int, k: int, ruled_out: Floats
-) -> EndpointSearch:
+def _search_endpoint(probes: Probes, side: int, k: int, ruled_out: Floats) -> EndpointSearch:
     """Bound one parameter on one side, and move the end out if few markets or the moments' curvature call for it.
 
     ``ruled_out`` has, by end, a displacement of each other parameter that is known to be too large.
     """
+    evaluator = probes.evaluator
+    linearised = probes.linearised
     axis = np.arange(len(linearised.theta)) == k
     direction = SIGNS[side] * axis
     to_bound = float(linearised.distance_to_bounds[side, k])
@@ -150,52 +151,9 @@ def _search_endpoint(
     margin = end.margin(critical)
     speeds = np.maximum(np.abs(support.ray), 1e-100)
     limit = float(np.min(np.where(support.ray > 0, ruled_out[1], ruled_out[0]) / speeds))
-    stretch = _probe(evaluator, linearised, start, support, direction, margin, limit) if margin < to_bound else 1.0
+    stretch = probes.stretch(support, direction, margin, limit) if margin < to_bound else 1.0
     overshoots = stretch < 1 and end.distance > DEEP * margin
     return EndpointSearch(end.stretched(max(stretch, 1)), linear_margin, overshoots, support.weights, support.distance)
-
-
-def _probe(
-    evaluator: MomentEvaluator,
-    linearised: Linearisation,
-    start: MomentDraws,
-    support: SupportBound,
-    direction: Floats,
-    margin: float,
-    limit: float,
-) -> float:
-    """The multiple of ``margin`` at which the actual weighted moments have risen as much as the linear ones at 1.
-
-    To first order they rise one for one in the direction and ignore all others, so a rough ray does no harm.
-    At a move of ``limit`` the ray leaves a taste's own interval far behind. If the moments have risen most of the way
-    by then, the end goes no further.
-    """
-    n_sets = int(np.clip(INVERSIONS // (2 * len(direction)), 2, SETS))
-    side = int(direction.sum() > 0)
-    to_bound = float(linearised.distance_to_bounds[side] @ np.abs(direction))
-    at_start = evaluator.smoothed_moments(start, n_sets, start)
-    remainder = direction - support.weights @ linearised.slopes
-    moves = [0.0]
-    rises = [0.0]
-    steepest = 0.0
-    while rises[-1] < margin and moves[-1] < to_bound:
-        growth = 2 if steepest > LEVELLED else 4
-        move = min(max(FIRST_PROBE * margin, growth * moves[-1]), to_bound)
-        theta = np.clip(linearised.theta + move * support.ray, linearised.lower, linearised.upper)
-        moments = evaluator.smoothed_moments(evaluator.evaluate(theta, n_sets), n_sets, start)
-        rise = float(np.nan_to_num(support.weights @ (moments - at_start) + remainder @ (theta - linearised.theta)))
-        slope = (rise - rises[-1]) / (move - moves[-1])
-        if max(limit, margin) <= move and MOST_OF_THE_WAY * margin <= max(rises[-1], rise):
-            crossing = np.interp(margin, [rises[-1], rise], [moves[-1], move]) if rise >= margin else np.inf
-            return float(min(crossing, max(limit, margin)) / margin)
-        if slope < LEVELLED < steepest and rise < margin:
-            break  # whether and where they would reach the margin further out is a matter of chance
-        steepest = max(steepest, slope)
-        moves.append(move)
-        rises.append(rise)
-    if rises[-1] < margin:
-        return to_bound / max(rises[-1], LEAST_RISE * margin)
-    return float(np.interp(margin, rises[-2:], moves[-2:]) / margin)
 
 
 def _search_from_edge(evaluator: MomentEvaluator, theta: Floats, side: int, k: int) -> Endpoint | None:
@@ -214,7 +172,7 @@ def _search_from_edge(evaluator: MomentEvaluator, theta: Floats, side: int, k: i
     if np.isnan(edge.xi).any():
         return None
     nothing_known = np.full((2, len(estimate)), np.inf)
-    end = _search_endpoint(evaluator, evaluator.linearise(edge), edge, side, k, nothing_known).end
+    end = _search_endpoint(Probes(evaluator, evaluator.linearise(edge), edge), side, k, nothing_known).end
     return Endpoint(offset + end.distance, end.errors, ray)
 
 

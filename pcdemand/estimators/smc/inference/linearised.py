@@ -15,8 +15,8 @@ from scipy.optimize import brentq
 from pcdemand.runtime.arrays import Floats
 
 PLANNED = 1.96  # standard errors; the weights minimise the expected end of an interval that reaches this far
-RIDGE = 10.0  # the weights allow for correlation between moments only beyond this variance, lest they fit noise
 STIFFNESS = 30.0  # the slope of a prior bound as a moment, for one standard deviation of the particles
+UNSEEN = 1e-3  # the squared change in the moments, for one standard deviation of the particles, that counts as none
 ROUNDS = 4  # of choosing weights, and then the price of slack against error
 NEWTON_STEPS = 100
 MOST_DOUBLINGS = 60  # of a Newton step, in search of the minimum along it
@@ -40,6 +40,8 @@ class Linearisation:
     scores: Floats  #: (markets, macro moments); their products, summed over markets, estimate the covariance
     factors: Floats  #: (moments, few): the leading part of that covariance, were rows independent
     micro_scale: float  #: the standard deviation of a micro moment's gap
+    #: The weights allow for correlation between moments only beyond this variance. The default is version 0.1.0's.
+    ridge: float = 10.0
 
     @property
     def distance_to_bounds(self) -> Floats:
@@ -86,7 +88,7 @@ def support_bound(linearised: Linearisation, direction: Floats) -> SupportBound:
     size = len(direction)
     n_factors = linearised.factors.shape[1]
     bound_rows, bound_slack = linearised.bound_constraints
-    moment_rows = np.hstack([linearised.slopes * linearised.spread, linearised.factors / np.sqrt(RIDGE)])
+    moment_rows = np.hstack([linearised.slopes * linearised.spread, linearised.factors / np.sqrt(linearised.ridge)])
     matrix = np.vstack([moment_rows, np.pad(bound_rows, [(0, 0), (0, n_factors)])])
     slack = np.append(linearised.slack, bound_slack)
     length = np.linalg.norm(direction * linearised.spread)
@@ -109,8 +111,16 @@ def support_bound(linearised: Linearisation, direction: Floats) -> SupportBound:
     remainder = direction - weights @ linearised.slopes
     from_bounds = np.sum(np.maximum([-remainder, remainder], 0) * linearised.distance_to_bounds, axis=0)
     distance = from_bounds.sum() - weights @ linearised.values
-    ray = point[:size] * linearised.spread
+    ray = _shortest_move(moment_rows[weights > 0, :size], point[:size], unit_direction[:size]) * linearised.spread
     return SupportBound(float(distance), errors, weights, ray / max(float(direction @ ray), 1e-300), from_bounds)
+
+
+def _shortest_move(slopes: Floats, move: Floats, direction: Floats) -> Floats:
+    """The move, less any part that neither the direction nor the moments with these slopes can see."""
+    products = slopes.T @ slopes
+    hessian = products + UNSEEN * np.eye(len(move))
+    seen, correction = np.linalg.solve(hessian, np.column_stack([products @ move, direction])).T
+    return seen + correction * (direction @ (move - seen)) / (direction @ correction)
 
 
 def least_violation(matrix: Floats, offsets: Floats, reward: Floats, ridge: Floats, start: Floats) -> Floats:

@@ -25,8 +25,9 @@ SETS = 8  # of draws, each as large as one of the sampler's
 LARGER_SETS = 4  # of draws, for the moments' values at the estimate
 ENLARGEMENT = 8  # how many times as many consumers those have
 MOST_DRAWS = 16_384  # though no more than this in a market
-DIFFERENCES = 64  # inversions for the slopes in all the tastes, though each taste has from two to four pairs
+DIFFERENCES = 64  # inversions for the slopes in all the tastes, though each taste has from two to SETS pairs
 SMOOTHING = 0.4  # standard deviations of xi, over which its sign is smoothed in a probe
+RIDGE = 1.5  # see ``Linearisation``; less gives shorter intervals, but lets the weights fit the noise in the slopes
 MOST_FACTORS = 64  # of the moments' covariance
 
 
@@ -36,6 +37,9 @@ class MomentDraws(NamedTuple):
     theta: Floats
     xi: Floats  #: (sets of draws, rows)
     micro_gaps: Floats  #: (sets of draws, micro moments)
+
+    def first(self, n_sets: int) -> "MomentDraws":
+        return MomentDraws(self.theta, self.xi[:n_sets], self.micro_gaps[:n_sets])
 
 
 class MomentEvaluator:
@@ -92,26 +96,40 @@ class MomentEvaluator:
         micro = draws.micro_gaps[sets].mean(axis=0)
         return np.concatenate([macro.ravel(), micro, -micro])
 
-    def smoothed_moments(self, draws: MomentDraws, n_sets: int, start: MomentDraws) -> Floats:
+    def smoothed_moments(self, draws: MomentDraws) -> Floats:
         """The moments with the signs of ``xi`` smoothed, so that their changes show a trend and not single rows.
 
-        They are scaled to rise as fast as the moments themselves would if ``xi`` were normal. Its spread is taken at
-        ``start``, and around its median, which is far from zero deep inside an identified set.
+        They are scaled to rise as fast as the moments themselves would if ``xi`` were normal. Its spread is taken
+        around its median, which is far from zero deep inside an identified set.
         """
         if not self._criterion.is_median:
-            return self.moments(draws, slice(n_sets))
-        deviation = self._xi_deviation(start.xi - np.median(start.xi[:, self._revealing_rows]))
-        below = special.ndtr(-draws.xi[:n_sets] / (SMOOTHING * deviation)).mean(axis=0)
+            return self.moments(draws)
+        below = special.ndtr(-draws.xi / (SMOOTHING * self.spread_of_xi(draws))).mean(axis=0)
         terms = np.hypot(1, SMOOTHING) * np.array([below - 0.5, 0.5 - np.maximum(below, self.problem.censored)])
-        micro = draws.micro_gaps[:n_sets].mean(axis=0)
+        micro = draws.micro_gaps.mean(axis=0)
         return np.concatenate([(terms @ self._functions / self._deviations).ravel(), micro, -micro])
+
+    def spread_of_xi(self, draws: MomentDraws) -> float:
+        """Its standard deviation around its median, were it normal."""
+        return self._xi_deviation(draws.xi - np.median(draws.xi[:, self._revealing_rows]))
+
+    def with_effects_refitted(self, draws: MomentDraws) -> MomentDraws:
+        """The engine's effects are exact only at the particles' mean, and under the sampler's own draws."""
+        if self._effects is None or np.isnan(draws.xi).any():
+            return draws
+        return draws._replace(xi=draws.xi - self._effects.median_fit(draws.xi.mean(axis=0)))
+
+    def with_beta(self, draws: MomentDraws, theta: Floats) -> MomentDraws:
+        """The same inversions, at parameters that differ only in ``beta``."""
+        change = (theta - draws.theta)[self.problem.parameters.is_linear]
+        return MomentDraws(theta, draws.xi - self.problem.regressors.matrix @ change, draws.micro_gaps)
 
     def linearise(self, draws: MomentDraws) -> Linearisation:
         """The moments at ``draws.theta``, with the slopes that ``xi`` has at the centre."""
         xi_slopes, micro_slopes = self._derivatives
         profile = None
         if self._effects is not None:
-            draws = draws._replace(xi=draws.xi - self._effects.median_fit(draws.xi.mean(axis=0)))
+            draws = self.with_effects_refitted(draws)
             profile = ProfileInfluence(self._effects, draws.xi.mean(axis=0), self._row_rates(draws.xi))
             xi_slopes = profile.net(xi_slopes)
         values = self.moments(draws)
@@ -136,6 +154,7 @@ class MomentEvaluator:
             scores=scores,
             factors=np.pad(np.vstack([self._factors, -self._factors]), [(0, 2 * n_micro), (0, 0)]),
             micro_scale=float(np.sqrt(max(micro_variance, 1))),
+            ridge=RIDGE,
         )
 
     def degrees_of_freedom(self, weights: Floats) -> float:
@@ -217,7 +236,7 @@ class MomentEvaluator:
         steps = np.diag(np.maximum(2 * self._theta_scales, taste_steps(problem)))
         tastes = np.flatnonzero(~is_linear)
         for k in tastes:
-            n_sets = int(np.clip(DIFFERENCES // (2 * len(tastes)), 2, 4))
+            n_sets = int(np.clip(DIFFERENCES // (2 * len(tastes)), 2, SETS))
             low = self.evaluate(np.clip(theta - steps[k], self.bounds.lower, self.bounds.upper), n_sets)
             high = self.evaluate(np.clip(theta + steps[k], self.bounds.lower, self.bounds.upper), n_sets)
             if np.isfinite(high.xi - low.xi).all():

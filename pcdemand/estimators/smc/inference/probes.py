@@ -1,0 +1,98 @@
+"""Checking an interval's end against the moments' curvature, by inverting the shares out there.
+
+An end's weighted moments are a test: they rule out the parameters at which they exceed their critical value. The linear
+moments say where that happens. A *probe* evaluates the real ones there, and further out if they fall short.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from pcdemand.estimators.smc.inference.linearised import Linearisation, SupportBound, least_violation
+from pcdemand.estimators.smc.inference.moment_evaluator import SETS, MomentDraws, MomentEvaluator
+from pcdemand.runtime.arrays import Flags, Floats
+
+FIRST_PROBE = 1.25  # times the linear margin; further probes go two or four times as far, until one is ruled out
+INVERSIONS = 48  # for a first probe of every end, though each has from two to SETS sets of draws
+LEVELLED = 0.25  # of the linear slope; moments that slow to less than this have levelled off
+MOST_OF_THE_WAY = 0.6  # of the rise that is needed
+LEAST_NEEDED = 0.5  # of the margin; the moments must rise by this much, however badly the estimate itself fits
+LEAST_RISE = 1e-3  # of the rise that was needed; keeps an end finite, though far outside the bounds
+REFITS = 3  # Gauss-Newton steps in the rest of beta
+RIDGE = 1e-2  # on those steps, in standard deviations of the particles
+
+
+class Probes:
+    """Probes that set out from ``start``, which is where the moments were ``linearised``."""
+
+    def __init__(self, evaluator: MomentEvaluator, linearised: Linearisation, start: MomentDraws) -> None:
+        self.evaluator = evaluator
+        self.linearised = linearised
+        self._start = start
+        self._at_start = cache(self._moments_at_start)
+
+    def stretch(self, support: SupportBound, direction: Floats, margin: float, limit: float) -> float:
+        """The multiple of ``margin`` at which the weighted moments rule the parameter out.
+
+        To first order they rise one for one in the direction and ignore all others, so a rough ray does no harm.
+        At a move of ``limit`` the ray leaves a taste's own interval far behind. If the moments have risen most of the
+        way by then, the end goes no further.
+        """
+        # An estimate beyond the set's edge has already taken the moments part of the way.
+        needed = max(margin + min(support.distance, 0), LEAST_NEEDED * margin)
+        n_sets = int(np.clip(INVERSIONS // (2 * len(direction)), 2, SETS))
+        side = int(direction.sum() > 0)
+        to_bound = float(self.linearised.distance_to_bounds[side] @ np.abs(direction))
+        moves = [0.0]
+        rises = [0.0]
+        steepest = 0.0
+        while rises[-1] < needed and moves[-1] < to_bound:
+            growth = 2 if steepest > LEVELLED else 4
+            move = min(max(FIRST_PROBE * margin, growth * moves[-1]), to_bound)
+            rise = self._rise(support, direction, move, n_sets)
+            slope = (rise - rises[-1]) / (move - moves[-1])
+            if max(limit, margin) <= move and MOST_OF_THE_WAY * needed <= max(rises[-1], rise):
+                crossing = np.interp(needed, [rises[-1], rise], [moves[-1], move]) if rise >= needed else np.inf
+                return float(min(crossing, max(limit, margin)) / margin)
+            if slope < LEVELLED < steepest and rise < needed:
+                break  # whether and where they would rise enough further out is a matter of chance
+            steepest = max(steepest, slope)
+            moves.append(move)
+            rises.append(rise)
+        if rises[-1] < needed:
+            return to_bound / max(rises[-1], LEAST_RISE * margin)
+        return float(np.interp(needed, rises[-2:], moves[-2:]) / margin)
+
+    def _rise(self, support: SupportBound, direction: Floats, move: float, n_sets: int) -> float:
+        """Of the weighted moments, from the start to a point on the ray. It is zero if the inversion fails."""
+        linearised = self.linearised
+        theta = np.clip(linearised.theta + move * support.ray, linearised.lower, linearised.upper)
+        draws = self.evaluator.evaluate(theta, n_sets)
+        if np.isnan(draws.xi).any():
+            return 0.0
+        draws = self._refit(draws, is_held=direction != 0)
+        change = self.evaluator.smoothed_moments(draws) - self._at_start(n_sets)
+        remainder = direction - support.weights @ linearised.slopes
+        return float(support.weights @ change + remainder @ (draws.theta - linearised.theta))
+
+    def _refit(self, draws: MomentDraws, is_held: Flags) -> MomentDraws:
+        """Fit any effects again, and the rest of ``beta``, since a straight ray leaves the curved path of best fit."""
+        evaluator = self.evaluator
+        linearised = self.linearised
+        draws = evaluator.with_effects_refitted(draws)
+        is_free = evaluator.problem.parameters.is_linear & ~is_held
+        if not is_free.any():
+            return draws
+        scales = linearised.spread[is_free]
+        slopes = linearised.slopes[:, is_free] * scales
+        zero = np.zeros(len(scales))
+        for _ in range(REFITS):
+            theta = draws.theta.copy()
+            theta[is_free] += scales * least_violation(
+                slopes, evaluator.smoothed_moments(draws), zero, zero + RIDGE, zero
+            )
+            draws = evaluator.with_beta(draws, np.clip(theta, linearised.lower, linearised.upper))
+        return evaluator.with_effects_refitted(draws)
+
+    def _moments_at_start(self, n_sets: int) -> Floats:
+        return self.evaluator.smoothed_moments(self.evaluator.with_effects_refitted(self._start.first(n_sets)))
