@@ -79,7 +79,8 @@ def main() -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
     for problem in FILES:
         results = []
-        with tempfile.TemporaryDirectory() as os.environ["XDG_CACHE_HOME"]:
+        with tempfile.TemporaryDirectory() as folder:
+            os.environ["XDG_CACHE_HOME"] = os.environ["NUMBA_CACHE_DIR"] = folder
             for label in ("pyblp", "pcdemand", "pcdemand, second run"):
                 start = time.time()
                 command = [sys.executable, __file__, label.split(",")[0], problem]

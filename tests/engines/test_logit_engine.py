@@ -32,10 +32,11 @@ def test_each_inversion_matches_the_shares(method, sigma):
     np.testing.assert_allclose(shares, problem.shares, rtol=1e-10)
 
 
-def test_an_inversion_that_fails_is_an_error():
+@pytest.mark.parametrize("method, sigma", [("anderson", 1e6), ("anderson", 1e20), ("newton", 1e20)])
+def test_an_inversion_that_fails_is_an_error(method, sigma):
     markets = pcd.Markets(logit_products().query("market_ids == 0"))
     with pytest.raises(pcd.InputError, match="could not be inverted at the start in market 0"):
-        pcd.fit(MIXED, markets, pcd.GMM(start={"sigma[x1]": 1e6}, inversion="anderson"))
+        pcd.fit(MIXED, markets, pcd.GMM(start={"sigma[x1]": sigma}, inversion=method))
 
 
 def arbitrary_tables(sizes):
@@ -115,6 +116,39 @@ def test_closed_form_derivatives_are_differences_of_the_solution():
         above, below = moments.engine.solve(at.point.theta + step), moments.engine.solve(at.point.theta - step)
         np.testing.assert_allclose(outcome.jacobian[..., k], (above.values - below.values) / 2e-5, atol=1e-7)
         np.testing.assert_allclose(outcome.parts_jacobian[:, k], (above.parts - below.parts) / 2e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("size, sigma", [(70, 3), (70, 300), (256, 30)])
+def test_a_jacobian_that_is_kept_between_steps_leaves_the_solution_exact(size, sigma):
+    model = pcd.Model("1 + prices", "0 + x1", shock="logit")
+    moments, at = at_start(model, pcd.Markets(*arbitrary_tables([size])), pcd.GMM(start={"sigma[x1]": sigma}))
+    consumers, terms = moments.engine.consumers, moments.problem.utility.random.matrix
+    changes = np.outer(consumers.nodes, terms)
+    utilities = np.pad(at.point.outcome.delta + sigma * changes, [(0, 0), (1, 0)])
+    choices = special.softmax(utilities, axis=1)[:, 1:]
+    np.testing.assert_allclose(consumers.weights @ choices, moments.problem.shares, rtol=1e-10)
+    changes += at.point.outcome.jacobian[0, :, 0]
+    share_changes = consumers.weights @ (choices * (changes - (choices * changes).sum(axis=1, keepdims=True)))
+    np.testing.assert_allclose(share_changes / moments.problem.shares, 0, atol=1e-8)
+
+
+def test_small_markets_beside_a_large_one_are_solved_as_they_are_alone():
+    products, agents = arbitrary_tables([300, 1, 12])
+    model = pcd.Model("1 + prices", "0 + x1", shock="logit")
+    outcomes = []
+    for least in (0, 1):
+        markets = pcd.Markets(*(table[table["market_ids"] >= least] for table in (products, agents)))
+        moments, at = at_start(model, markets, pcd.GMM(start={"sigma[x1]": 2}))
+        is_small = markets.products["market_ids"].to_numpy() > 0
+        outcomes.append(moments.problem.products.to_input_order(at.point.outcome.jacobian[0])[is_small])
+        assert at.point.outcome.matched.all()
+    np.testing.assert_allclose(*outcomes, rtol=1e-12)
+
+
+def test_a_taste_that_overflows_matches_no_shares():
+    model = pcd.Model("1 + prices", "0 + x1", shock="logit", tastes={"x1": "lognormal"})
+    with pytest.raises(pcd.InputError, match="could not be inverted at the start"):
+        pcd.fit(model, pcd.Markets(*arbitrary_tables([9, 9])), pcd.GMM(start={"sigma[x1]": 1e3}))
 
 
 def test_a_large_market_differentiates_in_reverse():

@@ -1,1 +1,1 @@
-"""The JAX engine: logit demand, its inversion with implicit derivatives, and Bertrand supply."""
+"""The logit engine: logit demand, its inversion with implicit derivatives, and Bertrand supply."""

@@ -1,7 +1,11 @@
-"""The JAX engine as the estimators see it: ``delta``, margins and micro moments at ``theta``, with derivatives."""
+"""The logit engine as the estimators see it: ``delta``, margins and micro moments at ``theta``, with derivatives.
+
+JAX solves any market, and differentiates the solution to any order. The usual market, whose time in JAX would go on
+padding and on hundreds of small operations, gets its solution and first derivatives from ``small_markets/``.
+"""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,19 +15,20 @@ from jax import Array
 from scipy import sparse
 
 from pcdemand.engines.logit.batches import Batch, make_batches, pad
-from pcdemand.engines.logit.choice_probabilities import PaddedMarket, choice_probabilities, draw_tastes
-from pcdemand.engines.logit.first_derivatives import choice_changes, micro_changes, pricing_changes
+from pcdemand.engines.logit.choice_probabilities import LARGE, PaddedMarket, choice_probabilities, draw_tastes
 from pcdemand.engines.logit.inversion import invert
 from pcdemand.engines.logit.jax_setup import run_each, using_jax
-from pcdemand.engines.logit.linear_solves import substitute
 from pcdemand.engines.logit.markups import implied_margins, price_slopes
+from pcdemand.engines.logit.small_markets.all_markets import Solutions, solve_markets
+from pcdemand.engines.logit.small_markets.packing import pack_markets, pack_point, pack_supply
 from pcdemand.model.integration import Consumers
 from pcdemand.model.parameters import Coefficients, Parameters
 from pcdemand.model.problem import Problem
-from pcdemand.runtime.arrays import Flags, Floats
+from pcdemand.runtime.arrays import Flags, Floats, Integers
+from pcdemand.runtime.threads import run_batches
 
-MOST_FOR_NEWTON = 64  # products in a market without nests; beyond this, Anderson's method is tried first
 MOST_AT_ONCE = 400_000  # products times consumers times parameters; beyond this, one parameter is taken at a time
+PASSES = 20  # over products and consumers, roughly, in solving a small market
 
 
 class InversionOutput(NamedTuple):
@@ -61,14 +66,6 @@ class MarketChecks(NamedTuple):
     evaluations: Any  #: of the shares
 
 
-class _Workings(NamedTuple):
-    """What solving a market leaves for its derivatives. The last two are None without supply."""
-
-    inverse: Any
-    slopes: Any  #: of utilities in prices
-    margins: Any
-
-
 def unit_directions(parameters: Parameters, searched: Flags) -> Coefficients:
     """How the arrays change with each searched parameter. There is at least one, since JAX cannot map over none."""
     units = np.eye(len(searched))[searched] if searched.any() else np.zeros((1, len(searched)))
@@ -83,62 +80,31 @@ def shift_coefficients(origin: Coefficients, directions: Coefficients, lengths: 
     return Coefficients._make(block + jnp.tensordot(lengths, along[: len(lengths)], 1) for block, along in pairs)
 
 
-def default_method(market: PaddedMarket, can_retry: bool = False) -> str:
+def default_method(market: PaddedMarket) -> str:
     """Newton's method is surest and needs fewest evaluations, but with many products Anderson's are far cheaper."""
-    is_worth_trying = can_retry and market.nests is None and market.present.shape[-1] > MOST_FOR_NEWTON
-    return "anderson" if market.is_large or is_worth_trying else "newton"
+    return "anderson" if market.is_large else "newton"
 
 
 def solve_market(
     market: PaddedMarket, coefficients: Coefficients, start: Array, lognormal: tuple[bool, ...], method: str
 ) -> tuple[MarketSolution, MarketChecks]:
     """Invert one market's shares, and find its margins and micro sums if the model has them."""
-    return _solve_market(market, coefficients, start, lognormal, method)[:2]
-
-
-def _solve_market(
-    market: PaddedMarket, coefficients: Coefficients, start: Array, lognormal: tuple[bool, ...], method: str
-) -> tuple[MarketSolution, MarketChecks, _Workings]:
     tastes = draw_tastes(market, coefficients, lognormal)
     inverse = invert(market, market.terms @ tastes.T, coefficients.rho, start, method)
     delta = inverse.delta
     choices = inverse.choices
-    slopes = None
-    margins = None
     values = delta[None]
     upward_sloping_share = jnp.zeros_like(delta)
     micro_sums = jnp.zeros((len(delta) + 1, 0))
     if market.ownership is not None:
         slopes = price_slopes(market.ownership, coefficients.beta, tastes)
         upward_sloping_share = (choices.inside * (slopes > 0)) @ market.weights / choices.shares
-        margins = implied_margins(market, market.ownership, choices, slopes)
-        values = jnp.stack([delta, margins.values])
+        values = jnp.stack([delta, implied_margins(market, market.ownership, choices, slopes)])
     if market.features is not None:
         weighted = market.weights[:, None] * market.features
         micro_sums = jnp.vstack([choices.outside @ weighted, choices.inside @ weighted])
     checks = MarketChecks(inverse.matched, upward_sloping_share, inverse.evaluations)
-    return MarketSolution(values, micro_sums), checks, _Workings(inverse, slopes, margins)
-
-
-def _differentiate_in_closed_form(
-    market: PaddedMarket,
-    coefficients: Coefficients,
-    directions: Coefficients,
-    lognormal: tuple[bool, ...],
-    workings: _Workings,
-) -> MarketSolution:
-    """The solution's derivative along each direction, for a small market with random terms and no nests."""
-    inverse, slopes, margins = workings
-    choices = inverse.choices
-    changes = choice_changes(market, coefficients, directions, lognormal, choices, inverse.factors)
-    values = changes.delta[None]
-    micro_sums = jnp.zeros((len(inverse.delta) + 1, 0, len(directions.beta)))
-    if market.ownership is not None:
-        errors = pricing_changes(market, market.ownership, choices, slopes, margins.values, changes, directions.beta.T)
-        values = jnp.stack([changes.delta, -substitute(margins.factors, errors / margins.diagonal[:, None])])
-    if market.features is not None:
-        micro_sums = micro_changes(market, choices, changes)
-    return MarketSolution(jnp.moveaxis(values, -1, 0), jnp.moveaxis(micro_sums, -1, 0))
+    return MarketSolution(values, micro_sums), checks
 
 
 @partial(jax.jit, static_argnames=("lognormal", "method"))
@@ -153,14 +119,6 @@ def _solve_batch(
     """By market: the solution, its derivative along each direction, and the checks."""
 
     def solve(market: PaddedMarket, start: Array) -> tuple[MarketSolution, MarketSolution, MarketChecks]:
-        if market.terms.shape[1] and market.nests is None and not market.is_large:
-            solution, checks, workings = _solve_market(market, coefficients, start, lognormal, method)
-            return (
-                solution,
-                _differentiate_in_closed_form(market, coefficients, directions, lognormal, workings),
-                checks,
-            )
-
         function = partial(solve_market, market, start=start, lognormal=lognormal, method=method)
         if len(directions.beta) * len(start) * len(market.weights) > MOST_AT_ONCE:
             solution, derivative_along, checks = jax.linearize(function, coefficients, has_aux=True)
@@ -188,7 +146,7 @@ def _choose_batch(market: PaddedMarket, coefficients: Coefficients, delta: Array
 class LogitEngine:
     """Inverts a problem's shares, with derivatives in those entries of ``theta`` that are ``searched``.
 
-    With no ``method``, small markets get Newton's, and larger ones Anderson's and then Newton's if that fails.
+    With no ``method``, a market gets Newton's, or beyond ``LARGE`` Anderson's and then Newton's if that fails.
     ``inversions`` counts the markets solved so far, and ``evaluations`` the times that their shares were computed.
     """
 
@@ -200,18 +158,41 @@ class LogitEngine:
         products = problem.products
         outside = np.add.reduceat(consumers.weights, consumers.offsets[:-1]) - products.totals(problem.shares)
         with np.errstate(invalid="ignore", divide="ignore"):
-            log_odds = np.log(problem.shares / outside[products.market])
-        features = problem.micro.terms.features if problem.micro.moments else None
-        with using_jax():
-            self.batches = [
-                batch._replace(markets=jax.device_put(batch.markets))
-                for batch in make_batches(products, problem.utility, problem.supply, consumers, log_odds, features)
-            ]
+            self._log_odds = np.log(problem.shares / outside[products.market])
         self.directions = unit_directions(problem.parameters, searched)
         self.sums_to_parts = _sums_to_parts(problem)
         self.inversions = 0
         self.evaluations = 0
         self._last_success: tuple[Floats, InversionOutput] | None = None
+        self._for_kernels, self._for_jax = self._divide_markets()
+        directions = Coefficients._make(block[: searched.sum()] for block in self.directions)
+        if self._for_kernels.size:
+            self._packed = (
+                pack_markets(problem, consumers, self._log_odds, directions),
+                pack_supply(problem, directions),
+            )
+
+    @cached_property
+    def batches(self) -> list[Batch]:
+        """Every market, padded for JAX."""
+        problem = self.problem
+        features = problem.micro.terms.features if problem.micro.moments else None
+        batches = make_batches(
+            problem.products, problem.utility, problem.supply, self.consumers, self._log_odds, features
+        )
+        with using_jax():
+            return [batch._replace(markets=jax.device_put(batch.markets)) for batch in batches]
+
+    def _divide_markets(self) -> tuple[Integers, list[Batch]]:
+        """The numbers of the markets that ``small_markets/`` solves, and the batches of the others."""
+        utility = self.problem.utility
+        if utility.nests is not None or not utility.random.names or self.method not in (None, "newton"):
+            return np.empty(0, np.int64), self.batches
+        is_small = np.diff(self.problem.products.offsets) <= LARGE
+        large_batches = [] if is_small.all() else [batch for batch in self.batches if batch.markets.is_large]
+        for batch in large_batches:
+            is_small[batch.ids] = False
+        return np.flatnonzero(is_small), large_batches
 
     def solve(self, theta: Floats, start: Floats | None = None) -> InversionOutput:
         """Solve every market. ``delta`` starts from the last success, extrapolated, or until then from ``start``."""
@@ -226,35 +207,31 @@ class LogitEngine:
         n = len(problem.shares)
         n_sides = 1 if problem.supply is None else 2
         depth = 1 + int(self.searched.sum())  # the last axis holds a value, and then its derivatives
-        values = np.empty((n_sides, n, depth))
-        micro_sums = np.empty((n + problem.n_markets, problem.micro.terms.features.shape[1], depth))
-        matched = np.empty(n, bool)
-        upward_sloping_share = np.empty(n)
-        evaluations = np.empty(problem.n_markets, int)
+        out = Solutions(
+            values=np.empty((n_sides, n, depth)),
+            micro_sums=np.empty((n + problem.n_markets, problem.micro.terms.features.shape[1], depth)),
+            matched=np.empty(problem.n_markets, bool),
+            upward_sloping_share=np.zeros(n),
+            evaluations=np.empty(problem.n_markets, np.int64),
+        )
+        start = np.full(n, np.nan) if start is None else start
+        if self._for_kernels.size:
+            self._solve_in_kernels(coefficients, start, out)
+        if self._for_jax:
+            self._solve_in_jax(coefficients, start, out)
 
-        def run(number: int) -> None:
-            batch = self.batches[number]
-            solution, checks = self._solve_with_retry(batch, coefficients, start)
-            m, j = np.nonzero(batch.rows >= 0)
-            rows = batch.rows[m, j]
-            values[:, rows] = solution.values[m, :, j].swapaxes(0, 1)
-            micro_sums[rows] = solution.micro_sums[m, j + 1]
-            micro_sums[n + batch.ids] = solution.micro_sums[:, 0]
-            matched[rows] = checks.matched[m]
-            upward_sloping_share[rows] = checks.upward_sloping_share[m, j]
-            evaluations[batch.ids] = checks.evaluations
-
-        run_each(run, len(self.batches))
         self.inversions += problem.n_markets
-        self.evaluations += int(evaluations.sum())
-        parts = self.sums_to_parts @ micro_sums.reshape(-1, depth)
+        self.evaluations += int(out.evaluations.sum())
+        is_finite = np.logical_and.reduceat(np.isfinite(out.values).all(axis=(0, 2)), problem.products.offsets[:-1])
+        matched = (out.matched & is_finite)[problem.products.market]
+        parts = self.sums_to_parts @ out.micro_sums.reshape(-1, depth)
         outcome = InversionOutput(
-            values=values[..., 0],
-            jacobian=values[..., 1:],
+            values=out.values[..., 0],
+            jacobian=out.values[..., 1:],
             parts=parts[:, 0],
             parts_jacobian=parts[:, 1:],
             matched=matched,
-            upward_sloping_share=upward_sloping_share,
+            upward_sloping_share=out.upward_sloping_share,
         )
         if matched.all():
             self._last_success = theta.copy(), outcome
@@ -273,8 +250,31 @@ class LogitEngine:
             for m, probabilities in by_market.items():
                 yield m, probabilities[: n_options[m], : n_consumers[m]]
 
+    def _solve_in_kernels(self, coefficients: Coefficients, start: Floats, out: Solutions) -> None:
+        ids = self._for_kernels
+        point = pack_point(self.problem, coefficients, start)
+        n_products = np.diff(self.problem.products.offsets)[ids]
+        n_consumers = np.diff(self.consumers.offsets)[ids]
+        work = np.mean(n_products * n_consumers) * PASSES
+        run_batches(lambda jobs: solve_markets(*self._packed, point, ids[jobs], out), len(ids), work)
+
+    def _solve_in_jax(self, coefficients: Coefficients, start: Floats, out: Solutions) -> None:
+        def run(number: int) -> None:
+            batch = self._for_jax[number]
+            solution, checks = self._solve_with_retry(batch, coefficients, start)
+            m, j = np.nonzero(batch.rows >= 0)
+            rows = batch.rows[m, j]
+            out.values[:, rows] = solution.values[m, :, j].swapaxes(0, 1)
+            out.micro_sums[rows] = solution.micro_sums[m, j + 1]
+            out.micro_sums[len(start) + batch.ids] = solution.micro_sums[:, 0]
+            out.matched[batch.ids] = checks.matched
+            out.upward_sloping_share[rows] = checks.upward_sloping_share[m, j]
+            out.evaluations[batch.ids] = checks.evaluations
+
+        run_each(run, len(self._for_jax))
+
     def _solve_with_retry(
-        self, batch: Batch, coefficients: Coefficients, start: Floats | None
+        self, batch: Batch, coefficients: Coefficients, start: Floats
     ) -> tuple[MarketSolution, MarketChecks]:
         """A batch's results, each value followed by its derivatives. Markets that fail get a second, cold start."""
         n_searched = int(self.searched.sum())
@@ -284,9 +284,9 @@ class LogitEngine:
             return np.moveaxis(np.concatenate([levels[:, None], derivatives[:, :n_searched]], axis=1), 1, -1)
 
         cold = np.full(batch.rows.shape, np.nan)
-        starts = cold if start is None else start[batch.rows]
+        starts = start[batch.rows]
         evaluations = 0
-        for method in (self.method or default_method(batch.markets, can_retry=True), self.method or "newton"):
+        for method in (self.method or default_method(batch.markets), self.method or "newton"):
             results = _solve_batch(batch.markets, coefficients, self.directions, starts, lognormal, method)
             levels, derivatives, checks = jax.tree.map(np.asarray, results)
             solution = MarketSolution._make(map(stack, levels, derivatives))

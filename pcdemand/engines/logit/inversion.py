@@ -31,6 +31,7 @@ from pcdemand.engines.logit.linear_solves import (
 )
 
 MATCHED = 1e-11  # the largest error in log odds that counts as a solution, besides rounding
+MOST_ROUNDING = 1e-6  # that is excused; beyond it, utilities are too large to say what the shares are
 
 
 class Inverse(NamedTuple):
@@ -40,7 +41,6 @@ class Inverse(NamedTuple):
     choices: Choices
     matched: Array  #: whether they give the observed shares
     evaluations: Array
-    factors: Factors | None  #: of ``odds_jacobian``, if the market is small and has random terms
 
 
 def invert(market: PaddedMarket, mu: Array, rho: Any, start: Array, method: str) -> Inverse:
@@ -59,11 +59,10 @@ def invert(market: PaddedMarket, mu: Array, rho: Any, start: Array, method: str)
     else:
         delta = _closed_form(market, rho)
         evaluations = jnp.array(0)
-        factors = None
     choices = choice_probabilities(market, delta[:, None] + mu, rho)
-    rounding = 1e-15 * jnp.abs(delta).max() / (1 - choices.rho.max())
+    rounding = jnp.minimum(1e-15 * jnp.abs(delta).max() / (1 - choices.rho.max()), MOST_ROUNDING)
     matched = jnp.abs(odds_errors(market, choices, delta)).max() < MATCHED + rounding
-    return Inverse(delta, choices, matched, evaluations, factors)
+    return Inverse(delta, choices, matched, evaluations)
 
 
 def _closed_form(market: PaddedMarket, rho: Array) -> Array:

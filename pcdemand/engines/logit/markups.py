@@ -7,24 +7,14 @@ condition by ``Lambda`` gives ``margins = zeta``, where the *zeta-markup* is
 ``slopes[j, i]`` is the derivative of consumer i's utility from product j in its price.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
 from pcdemand.engines.logit.choice_probabilities import Choices, Ownership, PaddedMarket, share_derivatives
-from pcdemand.engines.logit.linear_solves import Factors, differentiable, solve, solve_iteratively
+from pcdemand.engines.logit.linear_solves import differentiable, solve, solve_iteratively
 from pcdemand.runtime.arrays import Floats
-
-
-class Margins(NamedTuple):
-    """One market's margins, and the linear system that they solve."""
-
-    values: Array
-    diagonal: Array  #: of ``Lambda``, by which each first-order condition was divided
-    factors: Factors | None  #: of the system's matrix, if the market is small
 
 
 def price_slopes(ownership: Ownership, beta: Floats, tastes: Array) -> Array:
@@ -34,15 +24,15 @@ def price_slopes(ownership: Ownership, beta: Floats, tastes: Array) -> Array:
 
 def zeta_residual(market: PaddedMarket, ownership: Ownership, choices: Choices, slopes: Array, margins: Array) -> Array:
     """Margins less their zeta-markup, which is zero in equilibrium."""
-    firm_profits = sum_by_owner(ownership.owners, choices.inside * margins[:, None])  # from each consumer
+    firm_profits = _sum_by_owner(ownership.owners, choices.inside * margins[:, None])  # from each consumer
     if choices.within is not None:
-        within_nest = sum_by_owner(ownership.same_firm_and_nest, choices.within * margins[:, None])
+        within_nest = _sum_by_owner(ownership.same_firm_and_nest, choices.within * margins[:, None])
         firm_profits += choices.rho / (1 - choices.rho) * within_nest
     gamma_margins = (choices.inside * slopes * firm_profits) @ market.weights
     return margins + (choices.shares - gamma_margins) / _lambda(market, choices, slopes)
 
 
-def implied_margins(market: PaddedMarket, ownership: Ownership, choices: Choices, slopes: Array) -> Margins:
+def implied_margins(market: PaddedMarket, ownership: Ownership, choices: Choices, slopes: Array) -> Array:
     """Price less marginal cost, if prices are an equilibrium. The conditions are linear in the margins."""
     held_choices, held_slopes = stop_gradient((choices, slopes))
     diagonal = _lambda(market, held_choices, held_slopes)
@@ -59,11 +49,10 @@ def implied_margins(market: PaddedMarket, ownership: Ownership, choices: Choices
         profit_weights = owners if owners.ndim == 2 else owners[:, None] == owners
         matrix = profit_weights * share_derivatives(market, held_choices, held_slopes) / diagonal[:, None]
         root, factors = solve(jnp.where(market.present[:, None], matrix, jnp.eye(len(right))), right)
-    margins = differentiable(lambda margins: zeta_residual(market, ownership, choices, slopes, margins), root, factors)
-    return Margins(margins, diagonal, factors)
+    return differentiable(lambda margins: zeta_residual(market, ownership, choices, slopes, margins), root, factors)
 
 
-def sum_by_owner(owners: Array, values: Array) -> Array:
+def _sum_by_owner(owners: Array, values: Array) -> Array:
     """For each product, the sum of the rows of ``values`` that its price-setter cares about."""
     if owners.ndim == 2:
         return owners @ values

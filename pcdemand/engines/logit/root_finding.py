@@ -10,6 +10,8 @@ from pcdemand.engines.logit.linear_solves import Factors, Map, solve
 
 CLOSE = 1e-10  # Newton's method stops here and takes one more step, which leaves only rounding
 LONGEST_STEP = 50.0  # in any coordinate
+SHORTEST_PART = 1e-10  # of a step, at which Newton's method gives up
+MOST_NEWTON_STEPS = 200
 MEMORY = 8  # past steps that Anderson's method extrapolates from
 
 
@@ -45,7 +47,7 @@ def newton(
         )
 
     def unfinished(state: _NewtonState) -> Array:
-        return (state.error > CLOSE) & (state.length > 1e-10) & (state.evaluations < 200)
+        return (state.error > CLOSE) & (state.length > SHORTEST_PART) & (state.evaluations < MOST_NEWTON_STEPS)
 
     initial = _NewtonState(
         point=start,

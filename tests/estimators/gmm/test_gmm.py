@@ -13,6 +13,7 @@ from scipy import optimize, special
 
 import pcdemand as pcd
 from pcdemand.engines.logit import engine
+from pcdemand.engines.logit.small_markets.all_markets import solve_markets
 from pcdemand.solvers import trust_region
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::pcdemand.FitWarning")]
@@ -31,9 +32,9 @@ def test_the_default_for_logit_is_gmm_and_it_recovers_the_truth(products):
     assert fit.products["xi"].corr(products["xi"]) > 0.99
     assert not jax.config.jax_enable_x64 and not hasattr(fit, "particles")
 
-    compiled = engine._solve_batch._cache_size()
+    compiled = solve_markets.signatures, engine._solve_batch._cache_size()
     assert pcd.fit(MIXED, pcd.Markets(logit_products(71, seed=1))).converged
-    assert engine._solve_batch._cache_size() == compiled
+    assert (solve_markets.signatures, engine._solve_batch._cache_size()) == compiled
 
 
 def test_one_step_is_two_stage_least_squares_with_two_way_clustered_errors(products):
