@@ -9,17 +9,18 @@ This builds on numba's internals, so ``jit.py`` uses it only with the versions t
 
 import gc
 from collections.abc import Callable
+from types import CodeType
 from typing import Any, ClassVar
 
 from llvmlite import binding as llvm
 from numba import types
-from numba.core import compiler, typing
+from numba.core import compiler, typed_passes, typing, untyped_passes
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.compiler_machinery import register_pass
 from numba.core.registry import CPUDispatcher
-from numba.core.typed_passes import NativeLowering
 
-from pcdemand.runtime.lowering import ShortLowering
+from pcdemand.runtime.lowering import ShortLowering, allocated_type
 
 
 class _Part(JITCodeLibrary):
@@ -52,6 +53,14 @@ class _Part(JITCodeLibrary):
 class _Whole(_Part):
     """The same for a kernel that Python calls, which numba goes on to optimise and make into machine code."""
 
+    def add_ir_module(self, module: Any) -> None:
+        if module.name == "wrapper":  # which unpacks Python's arguments: long, and not worth optimising
+            for function in module.functions:
+                if not function.is_declaration:
+                    function.attributes.add("noinline")
+                    function.attributes.add("optnone")
+        super().add_ir_module(module)
+
     def finalize(self) -> None:
         self._own_functions = {
             function.name for function in self._final_module.functions if not function.is_declaration
@@ -78,8 +87,8 @@ class _Whole(_Part):
         passes.run(module, builder)
 
 
-class _RememberedOperators:
-    """Numba's typing context, but each operator's signature is looked up only once for the same types of operands."""
+class _QuickTyping:
+    """Numba's typing context, but an operator, or a function of numbers, is looked up only once for the same types."""
 
     _signatures: ClassVar[dict[Any, Any]] = {}
 
@@ -90,15 +99,37 @@ class _RememberedOperators:
         return getattr(self._context, name)
 
     def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
-        is_operator = (
-            isinstance(function, types.Function) and getattr(function.typing_key, "__module__", "") == "_operator"
-        )
-        if not is_operator:
+        if keywords or not isinstance(function, types.Function):
+            return self._context.resolve_function_type(function, arguments, keywords)
+        if (array := allocated_type(function, arguments)) is not None:
+            return array(*map(types.unliteral, arguments))
+        is_operator = getattr(function.typing_key, "__module__", "") == "_operator"
+        if not (is_operator or all(isinstance(argument, types.Number | types.Boolean) for argument in arguments)):
             return self._context.resolve_function_type(function, arguments, keywords)
         key = function, *arguments
         if self._signatures.get(key) is None:
             self._signatures[key] = self._context.resolve_function_type(function, arguments, keywords)
         return self._signatures[key]
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _RewriteArrayExpressions(typed_passes.NopythonRewrites):
+    """Numba's pass that fuses arithmetic on whole arrays, skipped where there is none."""
+
+    _name = "pcdemand_rewrites"
+
+    def run_pass(self, state: Any) -> bool:
+        for expression, signature in state.calltypes.items():
+            is_arithmetic = getattr(expression, "op", None) in ("binop", "unary")
+            if is_arithmetic and isinstance(signature.return_type, types.Array):
+                return bool(super().run_pass(state))
+        return False
+
+
+_REPLACED_PASSES = {
+    typed_passes.NativeLowering: ShortLowering,
+    typed_passes.NopythonRewrites: _RewriteArrayExpressions,
+}
 
 
 class _Pipeline(compiler.Compiler):
@@ -109,9 +140,14 @@ class _Pipeline(compiler.Compiler):
         library = _Part if state.flags.no_compile else _Whole
         state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
         state.library.enable_object_caching()
-        state.typingctx = _RememberedOperators(state.typingctx)
+        state.typingctx = _QuickTyping(state.typingctx)
         [pipeline] = super().define_pipelines()
-        pipeline.passes = [(ShortLowering if step is NativeLowering else step, text) for step, text in pipeline.passes]
+        has_closures = any(isinstance(constant, CodeType) for constant in state.func_id.code.co_consts)
+        pipeline.passes = [
+            (_REPLACED_PASSES.get(step, step), text)
+            for step, text in pipeline.passes
+            if has_closures or step is not untyped_passes.InlineClosureLikes
+        ]
         pipeline.finalize()
         return [pipeline]
 

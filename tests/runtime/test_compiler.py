@@ -67,6 +67,55 @@ def test_a_kernel_serves_python_and_other_kernels_and_frees_what_it_allocates(ji
     assert freed > 790_000
 
 
+def fill_new_arrays(n, matrix):
+    counts = np.zeros((n, 2), np.int32)
+    flags = np.zeros(n, np.bool_)
+    powers = np.empty(np.int32(n))
+    row = matrix[-n]
+    for i in range(n):
+        counts[i][1] += i
+        powers[i] = row[i] ** 2 + row[i] ** 5
+    return counts, flags, powers, row, matrix[1] * 2 + row
+
+
+def test_new_arrays_and_rows_are_numpys(jit):
+    matrix = np.arange(12.0).reshape(4, 3) - 4.5
+    kernel = jit(fill_new_arrays)
+    for ours, theirs in zip(kernel(3, matrix), fill_new_arrays(3, matrix), strict=True):
+        np.testing.assert_array_equal(ours, theirs, strict=True)
+    with pytest.raises(ValueError, match="negative dimensions"):
+        kernel(-1, matrix)
+
+
+def test_parts_of_an_argument_live_as_long_as_they_are_used_and_no_longer(jit):
+    @jit
+    def last_row(pair, is_replaced):
+        row = pair.values[0]
+        for i in range(1, len(pair.values)):
+            row = pair.values[i]
+        chosen = row[1:]
+        if is_replaced:
+            chosen = np.zeros(len(row))
+        return chosen
+
+    @jit
+    def from_a_temporary(n, is_replaced):
+        row = last_row(Pair(np.full((3, n), 7.0), 1.0), is_replaced)
+        np.full((3, n), -1.0)  # which would take the matrix's place, had that been freed
+        return row
+
+    from_a_temporary(2, False)
+    for is_replaced, value, n_bytes in [(False, 7, 240_000), (True, 0, 80_000)]:
+        tracemalloc.start()
+        row = from_a_temporary(10_000, is_replaced)
+        held = tracemalloc.get_traced_memory()[0]
+        ends = row[0], row[-1]
+        del row
+        left = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+        assert ends == (value, value) and abs(held - n_bytes) < 10_000 and left < 10_000
+
+
 def test_a_failed_compilation_leaves_the_garbage_collector_on(jit):
     with pytest.raises(numba.TypingError):
         jit(lambda x: x.missing)(1)
