@@ -68,6 +68,8 @@ def _picks_a_view(index: Any) -> bool:
 class _ShortLower(Lower):
     """Numba's lowering, with short cuts for arguments, reference counts, arrays and arithmetic."""
 
+    context: Any
+
     def init(self) -> None:
         super().init()
         assignments = [inst for block in self.blocks.values() for inst in block.find_insts(ir.Assign)]

@@ -62,7 +62,7 @@ assert theirs
 before = state()
 fit.surplus()
 fit.counterfactual(fit.markets.products)
-pcd.fit(model, fit.markets, pcd.GMM(draws=8))
+pcd.fit(model, fit.markets, pcd.GMM(draws=8, inversion="anderson"))
 assert state() == before and files("cache") == ours and len(files("theirs")) > len(theirs)
 multiprocessing.set_start_method("spawn")
 """

@@ -224,6 +224,9 @@ class LogitEngine:
         self.evaluations += int(out.evaluations.sum())
         is_finite = np.logical_and.reduceat(np.isfinite(out.values).all(axis=(0, 2)), problem.products.offsets[:-1])
         matched = (out.matched & is_finite)[problem.products.market]
+        if not matched.all():  # a failed market's derivatives may be infinite, and NaN raises no warnings
+            out.values[:, ~matched, 1:] = np.nan
+            out.micro_sums[..., 1:] = np.nan
         parts = self.sums_to_parts @ out.micro_sums.reshape(-1, depth)
         outcome = InversionOutput(
             values=out.values[..., 0],
