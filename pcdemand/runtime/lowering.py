@@ -169,7 +169,7 @@ class _ShortLower(Lower):
 
     def lower_binop(self, resty: Any, expr: Any, op: Any) -> Any:
         signature = self.fndesc.calltypes[expr]
-        exponent = expr.static_rhs
+        exponent = getattr(self.typeof(expr.rhs.name), "literal_value", None)
         if op is operator.pow and signature.args[0] == types.float64 and type(exponent) is int and exponent > 0:
             power = self._power(self._cast_var(expr.lhs, types.float64), exponent)
             return self.context.cast(self.builder, power, types.float64, resty)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from pcdemand.engines.pure.draws import LEVELS
+from pcdemand.engines.pure.tiles import add_up
 from pcdemand.engines.pure.utilities import loading, mask, mean_taste
 from pcdemand.model.distributions import DISTRIBUTIONS
 from pcdemand.model.integration import drawn_terms
@@ -211,7 +212,7 @@ def _multiply(values: Floats, factors: Floats) -> None:
 
 @jit
 def _scale_to(values: Floats, total: float) -> None:
-    factor = total / values.sum()
+    factor = total / add_up(values)
     for i in range(len(values)):
         values[i] *= factor
 

@@ -133,7 +133,7 @@ def invert_markets(task: Task, logit: bool, markets: Integers, out: Sensitivity)
         write_options(options, responses, out)
         if len(out.micro_sums):
             chances = margins.gains if logit else _count_choices(utilities, weights, delta, best, 1e-8 * temperature)
-            write_micro(task, m, options, chances, margins, responses, 1, out)
+            write_micro(task, task.micro, m, options, chances, margins, responses, 1, out)
 
         values = best.copy()  # what each consumer expects from choosing
         if logit:

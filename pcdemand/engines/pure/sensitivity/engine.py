@@ -135,7 +135,9 @@ class SensitivityEngine:
         problem = self.problem
         theta = np.zeros((1, len(problem.parameters.free)))
         theta[0, ~problem.parameters.is_linear] = tastes
-        micro = problem.micro.terms
+        micro = problem.micro.terms if problem.micro.moments else None
+        if micro is not None and not with_micro:
+            micro = micro._replace(offsets=np.zeros_like(micro.offsets))
         return Task(
             offsets=problem.products.offsets,
             terms=self._terms,
@@ -145,7 +147,7 @@ class SensitivityEngine:
             agents=problem.utility.agents,
             theta=problem.parameters.unpack(theta),
             free=TasteParameters.of(self._free),
-            micro=micro if with_micro else micro._replace(offsets=np.zeros_like(micro.offsets)),
+            micro=micro,
             seeds=self._seeds,
         )
 

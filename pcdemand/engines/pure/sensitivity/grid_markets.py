@@ -14,6 +14,7 @@ from pcdemand.engines.pure.sensitivity.shock_grid import (
     make_demand,
     solve_one,
 )
+from pcdemand.engines.pure.tiles import add_up, position_of_largest
 from pcdemand.runtime.arrays import Floats, Integers
 from pcdemand.runtime.jit import jit
 
@@ -45,9 +46,9 @@ def invert_markets(task: Task, grid: Grid, markets: Integers, out: Sensitivity) 
         for p in range(len(slopes)):
             for i in range(count):
                 cell_slopes[p, i * n_cells : (i + 1) * n_cells] = slopes[p, i]
-        responses = respond(demand.margins, options.terms, cell_slopes, term_of, int(np.argmax(options.shares)))
+        responses = respond(demand.margins, options.terms, cell_slopes, term_of, position_of_largest(options.shares))
         write_options(options, responses, out)
-        write_micro(task, m, options, demand.chances, demand.margins, responses, n_cells, out)
+        write_micro(task, task.micro, m, options, demand.chances, demand.margins, responses, n_cells, out)
 
         n_sold = 0
         bound = np.nan
@@ -73,4 +74,4 @@ def market_shares(task: Task, grid: Grid, markets: Integers, delta: Floats, shar
         demand = make_demand(len(options.rows), count, len(grid.lower))
         fill_demand(grid, random_utilities(options.terms, tastes), weights, options.delta, demand)
         for j in range(1, len(options.rows)):
-            shares[options.rows[j]] = demand.chances[j].sum()
+            shares[options.rows[j]] = add_up(demand.chances[j])

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcdemand.engines.pure.sensitivity.consumers import add_multiple
+from pcdemand.engines.pure.tiles import add_up
 from pcdemand.runtime.arrays import Floats, Integers
 from pcdemand.runtime.jit import jit, jit_no_alloc
 from pcdemand.runtime.simd import WIDTH, load, multiply_add, splat, total
@@ -62,7 +63,7 @@ def propagate(rates: Floats, reference: int, steps: Floats) -> None:
     """
     n = len(rates)
     for j in range(n):
-        rate = rates[j].sum()
+        rate = add_up(rates[j])
         scale = -(1.0 - LEAK) / rate if rate > 1e-290 and j != reference else 0.0
         for k in range(n):
             rates[j, k] *= scale
@@ -106,7 +107,7 @@ def respond(margins: Margins, terms: Floats, taste_slopes: Floats, term_of: Inte
     rates = switching_rates(margins)
     delta = np.zeros((n_options, n_parameters))
     for j in range(n_options):
-        rate = rates[j].sum()
+        rate = add_up(rates[j])
         for p in range(n_parameters):
             gain = factors[p, j] * gained[j, p] - gained[j, n_parameters + p]
             delta[j, p] = -gain / rate if rate > 1e-290 else 0.0
@@ -137,8 +138,8 @@ def bound_slopes(
         marginal[n] = gains[n] * responses.total_hazard[n]
         if option > 0:
             own[n] = gains[n] * margins.hazards[option, n]
-    own_mass = own.sum()
-    mass = marginal.sum() - own_mass
+    own_mass = add_up(own)
+    mass = add_up(marginal) - own_mass
     for p in range(len(term_of)):
         # What the product's own tastes add to ``best`` cancels against their part of ``marginal``.
         rise = inner(gains, responses.best[p]) - terms[term_of[p]] * inner(marginal, responses.tastes[p])

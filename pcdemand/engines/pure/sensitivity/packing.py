@@ -7,6 +7,7 @@ import numpy as np
 from pcdemand.engines.pure.exact.all_markets import accumulate_micro
 from pcdemand.engines.pure.sensitivity.consumers import TasteDraws, TasteParameters
 from pcdemand.engines.pure.sensitivity.margins import Margins, Responses, purchase_slopes
+from pcdemand.engines.pure.tiles import add_up
 from pcdemand.model.micro_arrays import MicroTerms
 from pcdemand.model.parameters import Coefficients
 from pcdemand.model.utility import Agents
@@ -25,7 +26,7 @@ class Task(NamedTuple):
     agents: Agents
     theta: Coefficients  #: with a leading axis of length one
     free: TasteParameters  #: those to differentiate in, which may be none
-    micro: MicroTerms
+    micro: MicroTerms | None  #: None if the model has no micro moments, whose code is then not compiled
     seeds: Integers  #: by market
 
 
@@ -85,6 +86,7 @@ def write_options(options: ChoiceSet, responses: Responses, out: Sensitivity) ->
 @jit
 def write_micro(
     task: Task,
+    micro: MicroTerms | None,
     m: int,
     options: ChoiceSet,
     chances: Floats,
@@ -94,17 +96,19 @@ def write_micro(
     out: Sensitivity,
 ) -> None:
     """Write the market's part of the micro moments, given weighted ``chances`` and each consumer's cells."""
-    if task.micro.offsets[m + 1] == task.micro.offsets[m]:
+    if micro is None:
+        return
+    if micro.offsets[m + 1] == micro.offsets[m]:
         return
     agent_rows = task.draws.rows[task.draws.offsets[m] : task.draws.offsets[m + 1]]
     copies = task.draws.copies[m]
     n_options = len(options.rows)
     purchases = np.empty((len(agent_rows), n_options))
     for j in range(n_options):
-        scale = options.shares[j] / chances[j].sum()
+        scale = options.shares[j] / add_up(chances[j])
         for agent in range(len(agent_rows)):
-            purchases[agent, j] = scale * chances[j, agent * copies : (agent + 1) * copies].sum()
-    accumulate_micro(purchases, n_options, agent_rows, task.micro, m, out.micro_sums)
+            purchases[agent, j] = scale * add_up(chances[j, agent * copies : (agent + 1) * copies])
+    accumulate_micro(purchases, n_options, agent_rows, micro, m, out.micro_sums)
     slopes = purchase_slopes(margins, responses, options.terms, task.free.term, len(agent_rows), copies * cells_each)
     for p in range(len(slopes)):
-        accumulate_micro(slopes[p], n_options, agent_rows, task.micro, m, out.micro_slopes[p])
+        accumulate_micro(slopes[p], n_options, agent_rows, micro, m, out.micro_slopes[p])

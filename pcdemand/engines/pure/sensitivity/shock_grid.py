@@ -15,6 +15,7 @@ import numpy as np
 
 from pcdemand.engines.pure.sensitivity.margins import Margins, propagate, switching_rates
 from pcdemand.engines.pure.shocks import cdf_and_pdf, invert_one_option, newton_step
+from pcdemand.engines.pure.tiles import add_up, position_of_largest
 from pcdemand.model.distributions import DISTRIBUTION_CODES, DISTRIBUTIONS
 from pcdemand.runtime.arrays import Floats
 from pcdemand.runtime.jit import jit
@@ -176,8 +177,8 @@ def invert_on_grid(
     error grows, and own steps alone always converge, since the options are substitutes.
     """
     n_options = len(shares)
-    reference = int(np.argmax(shares))
-    if not np.isfinite(delta.sum()):
+    reference = position_of_largest(shares)
+    if not np.isfinite(add_up(delta)):
         delta[:] = -1e6
         delta[reference] = 0.0
     alone = np.zeros(n_options)
@@ -188,7 +189,7 @@ def invert_on_grid(
         fill_demand(grid, utilities, weights, delta, demand)
         error = 0.0
         for j in range(n_options):
-            found = demand.chances[j].sum()
+            found = add_up(demand.chances[j])
             error += abs(found - shares[j])
             if j != reference:
                 alone[j] = newton_step(found, demand.slopes[j], shares[j])

@@ -100,7 +100,7 @@ def invert_markets(task: Task, structure: Structure, markets: Integers, out: Sen
 
         responses = respond(demand.margins, options.terms, _slopes_by_cell(market, demand, slopes), term_of, 0)
         write_options(options, responses, out)
-        write_micro(task, m, options, demand.chances, demand.margins, responses, CELLS, out)
+        write_micro(task, task.micro, m, options, demand.chances, demand.margins, responses, CELLS, out)
 
         if not task.limits[task.offsets[m] : task.offsets[m + 1]].any():
             continue
