@@ -110,11 +110,12 @@ def load(builder: Any, array: Any, offset: Any) -> Any:
 
 
 @_primitive(_lanes)
-def load_spaced(builder: Any, array: Any, offset: Any) -> Any:
-    """Every eighth element, starting at ``offset``."""
+def load_spaced(builder: Any, array: Any, offset: Any, spacing: Any) -> Any:
+    """Eight elements that lie ``spacing`` apart, starting at ``offset``."""
     vector = ir.Constant(_DOUBLES, None)
     for lane in range(WIDTH):
-        element = builder.load(builder.gep(array, [builder.add(offset, offset.type(lane * WIDTH))]))
+        position = builder.add(offset, builder.mul(spacing, spacing.type(lane)))
+        element = builder.load(builder.gep(array, [position]))
         vector = builder.insert_element(vector, element, _INT(lane))
     return vector
 

@@ -80,7 +80,7 @@ def test_delta_is_the_multiplier_of_a_general_linear_programme():
         )
 
 
-@pytest.mark.parametrize("n, options", [(3000, 40), (5000, 3), (700, 300), (40, 200)])
+@pytest.mark.parametrize("n, options", [(3000, 40), (5000, 3), (700, 300), (40, 200), (1500, 131)])
 @pytest.mark.parametrize("kind", ["shocks", "characteristics", "ties", "sorted", "uneven weights"])
 def test_large_markets_match_the_linear_programme(n, options, kind):
     rng = np.random.default_rng(n + options)

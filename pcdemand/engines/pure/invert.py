@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcdemand.engines.pure.exact.network import allocate
+from pcdemand.engines.pure.exact.network import Network, allocate
 from pcdemand.engines.pure.exact.one_market import consumer_values, measure_gap, solve_market
 from pcdemand.engines.pure.exact.step_size import iterate
 from pcdemand.engines.pure.exact.zero_bounds import bound_zero
@@ -144,8 +144,7 @@ def invert(
     positive = targets[solved]
 
     tiles, largest_utility = _tile(matrix, solved, utilities)
-    net = allocate(len(masses), len(solved))
-    net = net._replace(utilities=_aligned_on_huge_pages(len(net.utilities)))
+    net = _on_huge_pages(allocate(len(masses), len(solved)))
     converged, iterations = solve_market(net, tiles, masses, positive, False, logit)
     found = net.delta[: len(solved)]
     values = np.empty(len(masses))
@@ -196,6 +195,14 @@ def _aligned_on_huge_pages(size: int) -> Floats:
     block = np.empty(size + WIDTH + WIDTH * WIDTH)
     start = -block.ctypes.data % 64 // 8  # the first element on a cache line
     return block[start : start + size]
+
+
+def _on_huge_pages(net: Network) -> Network:
+    """The same work space, with its large matrices in one such block."""
+    n_edges = len(net.cost)
+    block = _aligned_on_huge_pages(len(net.utilities) + 2 * n_edges)
+    cost, cheapest_piece, utilities = np.split(block, [n_edges, 2 * n_edges])
+    return net._replace(cost=cost, cheapest_piece=cheapest_piece, utilities=utilities)
 
 
 def _tile(matrix: Floats, options: np.ndarray, original: ArrayLike) -> tuple[Floats, float]:

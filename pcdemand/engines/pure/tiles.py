@@ -8,7 +8,19 @@ import numpy as np
 
 from pcdemand.runtime.arrays import Floats, Integers
 from pcdemand.runtime.jit import jit, jit_inline, jit_no_alloc
-from pcdemand.runtime.simd import WIDTH, Lanes, load, maximum, minimum, smallest, splat, store, total, where
+from pcdemand.runtime.simd import (
+    WIDTH,
+    Lanes,
+    load,
+    load_spaced,
+    maximum,
+    minimum,
+    smallest,
+    splat,
+    store,
+    total,
+    where,
+)
 
 
 @jit_inline
@@ -47,17 +59,20 @@ def position_of_largest(values: Floats | Integers) -> int:
 @jit_no_alloc
 def make_tiles(utilities: Floats, options: Integers, tiles: Floats) -> float:
     """Tile the given columns of a (consumers, options) matrix. Returns their largest size, or NaN if one is NaN."""
-    n_consumers = len(utilities)
+    n_consumers, n_columns = utilities.shape
     n_options = len(options)
     negated_size = splat(0.0)
     poison = splat(0.0)  # stays zero unless a utility is NaN or infinite
     for t in range(len(tiles)):
+        is_full = (t + 1) * WIDTH <= n_consumers
         for j in range(n_options):
-            column = np.uint64(options[j])
-            for lane in range(WIDTH):
-                tiles[t, j, lane] = utilities[np.uint64(min(t * WIDTH + lane, n_consumers - 1)), column]
-        for j in range(n_options):
-            utility = load(tiles, (t * n_options + j) * WIDTH)
+            at = (t * n_options + j) * WIDTH
+            if is_full:
+                store(tiles, at, load_spaced(utilities, t * WIDTH * n_columns + options[j], n_columns))
+            else:
+                for lane in range(WIDTH):
+                    tiles[t, j, lane] = utilities[min(t * WIDTH + lane, n_consumers - 1), options[j]]
+            utility = load(tiles, at)
             negated_size = minimum(minimum(utility, splat(0.0) - utility), negated_size)
             poison = poison + utility * splat(0.0)
     return float(total(poison) - smallest(negated_size))

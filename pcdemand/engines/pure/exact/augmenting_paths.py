@@ -11,55 +11,17 @@ thin share can become a bottleneck that millions of paths squeeze through. The t
 import numpy as np
 
 from pcdemand.engines.pure.exact.network import Network, move_mass, refresh_edge, widen_band
+from pcdemand.engines.pure.exact.open_options import close, least_distance, nearest_option, open_all, try_far_edges
 from pcdemand.engines.pure.tiles import padded
 from pcdemand.runtime.arrays import Floats
 from pcdemand.runtime.jit import jit_inline, jit_no_alloc
-from pcdemand.runtime.simd import (
-    WIDTH,
-    bits,
-    load,
-    lowest_bit,
-    minimum,
-    ramp,
-    smallest,
-    splat,
-    store,
-    store_where,
-    where,
-)
-
-
-@jit_inline
-def _relax(net: Network, j: int, width: int) -> float:
-    """Close ``j`` (its distance becomes NaN) and try its edges. Returns the least open distance."""
-    level = splat(net.level[j])
-    label = splat(j)
-    least = splat(np.inf)
-    own = j // WIDTH * WIDTH
-    store_where(net.distance, own, ramp() == splat(j - own), splat(np.nan))
-    for k in range(0, width, WIDTH):
-        known = load(net.distance, k)
-        through = load(net.cost, j * width + k) - load(net.delta, k) + level
-        store_where(net.parent, k, through < known, label)
-        known = minimum(through, known)
-        store(net.distance, k, known)
-        least = minimum(known, least)
-    return smallest(least)
-
-
-@jit_inline
-def _locate(net: Network, distance: float, width: int) -> int:
-    """The first open option at this distance, of which there must be one."""
-    k = 0
-    while k + WIDTH < width and not bits(load(net.distance, k) == splat(distance)):
-        k += WIDTH
-    return k + lowest_bit(bits(load(net.distance, k) == splat(distance)))
+from pcdemand.runtime.simd import WIDTH, load, minimum, smallest, splat
 
 
 @jit_inline
 def _through(net: Network, j: int, k: int, width: int) -> float:
     """The distance to ``k`` by way of ``j``, which is closed."""
-    return float(net.cost[j * width + k] - net.delta[k] + net.level[j])
+    return float(net.cost[np.uint64(j * width + k)] - net.delta[np.uint64(k)] + net.level[np.uint64(j)])
 
 
 @jit_inline
@@ -75,16 +37,13 @@ def _reconsider(net: Network, k: int, n_visited: int, width: int) -> float:
             parent = j
     net.distance[k] = distance
     net.parent[k] = parent
-    least = splat(np.inf)
-    for at in range(0, width, WIDTH):
-        least = minimum(load(net.distance, at), least)
-    return smallest(least)
+    return least_distance(net, k, width)
 
 
 @jit_inline
 def _confirm(net: Network, tiles: Floats, weights: Floats, j: int, k: int, width: int) -> bool:
     """Whether the distance to ``k`` by way of ``j`` is exact. If it was only a lower bound, a better one is found."""
-    piece = int(net.cheapest_piece[j * width + k])
+    piece = int(net.cheapest_piece[np.uint64(j * width + k)])
     if piece >= 0 and net.piece_mass[piece] > 0.0:
         return _through(net, j, k, width) <= net.distance[k]
     if not refresh_edge(net, j, k, width):
@@ -97,22 +56,30 @@ def _confirm(net: Network, tiles: Floats, weights: Floats, j: int, k: int, width
 
 
 @jit_inline
-def _search(net: Network, tiles: Floats, weights: Floats, source: int, deficit: float) -> int:
-    """Dijkstra's search for an option short by more than ``deficit``; lowers ``delta`` on the way. -1 if none."""
-    n_options = tiles.shape[1]
-    width = padded(n_options)
+def _toll(net: Network, width: int) -> float:
+    """A little more than the rounding error in the largest ``delta``."""
     negated_size = splat(-1e-280)
     for k in range(0, width, WIDTH):
-        store(net.distance, k, where(ramp() < splat(n_options - k), splat(np.inf), splat(np.nan)))
         negated_size = minimum(minimum(load(net.delta, k), splat(0.0) - load(net.delta, k)), negated_size)
-    toll = -4e-15 * smallest(negated_size)
+    return float(-4e-15 * smallest(negated_size))
+
+
+@jit_inline
+def _search(net: Network, tiles: Floats, weights: Floats, source: int, deficit: float) -> int:
+    """Dijkstra's search for an option short by more than ``deficit``; lowers ``delta`` on the way. -1 if none."""
+    width = padded(tiles.shape[1])
+    toll = _toll(net, width)
+    open_all(net, tiles.shape[1], width)
     n_visited = 1
     net.visited[0] = source
     net.level[source] = net.delta[source] + toll
     net.tolls[source] = toll
-    distance = _relax(net, source, width)
-    while distance < np.inf:
-        k = _locate(net, distance, width)
+    distance, horizon = close(net, source, 0.0, width)  # no untried edge gives a distance below the horizon
+    while min(distance, horizon) < np.inf:
+        if horizon < distance:
+            distance, horizon = try_far_edges(net, horizon, width)
+            continue
+        k = nearest_option(net, distance, width)
         parent = int(net.parent[k])
         if not _confirm(net, tiles, weights, parent, k, width):
             distance = _reconsider(net, k, n_visited, width)
@@ -126,7 +93,8 @@ def _search(net: Network, tiles: Floats, weights: Floats, source: int, deficit: 
             net.level[k] = distance + net.delta[k] + toll
             net.tolls[k] = net.tolls[parent] + toll
             n_visited += 1
-            distance = _relax(net, k, width)
+            distance, far_distance = close(net, k, distance, width)
+            horizon = min(horizon, far_distance)
     return -1
 
 

@@ -57,6 +57,7 @@ class Network(NamedTuple):
     piece_row: Integers
     piece_option: Integers
     piece_mass: Floats
+    piece_utility: Floats  # of its option to its consumer
     next_of_consumer: Integers  # the same consumer's next piece, in a ring
     next_at_option: Integers  # the same option's next piece, or -1
     # By option.
@@ -69,11 +70,17 @@ class Network(NamedTuple):
     # By pair of options.
     cost: Floats
     cheapest_piece: Floats  # the one that defined the cost, or -1 if that is the bound for inactive consumers
+    # By option, its near edges; see `open_options.py`.
+    near: Integers  # (options, width / 8): where the vectors that hold them start in its row of `cost`
+    n_near: Integers
+    far_cost: Floats  # no other edge's cost, less its head's delta, is below this; -inf if `near` is out of date
     # For one search, by option.
     distance: Floats
     parent: Floats  # the option before it on the shortest path
     level: Floats  # distance plus delta, and the toll for leaving
     tolls: Floats  # the part of the level that is tolls
+    far_distance: Floats  # the least that its untried edges could lead to; inf if there are none
+    group_least: Floats  # by group of 64 options and by lane, the least distance
     visited: Integers
     # The numbers of rows and of pieces in use.
     counts: Integers
@@ -93,6 +100,7 @@ def allocate(n_consumers: int, n_options: int) -> Network:
         piece_row=np.empty(pieces, np.int32),
         piece_option=np.empty(pieces, np.int32),
         piece_mass=np.empty(pieces),
+        piece_utility=np.empty(pieces),
         next_of_consumer=np.empty(pieces, np.int32),
         next_at_option=np.empty(pieces, np.int32),
         first_piece=np.empty(width, np.int32),
@@ -103,10 +111,15 @@ def allocate(n_consumers: int, n_options: int) -> Network:
         scratch=aligned(width * WIDTH),
         cost=aligned(n_options * width),
         cheapest_piece=aligned(n_options * width),
+        near=np.empty(n_options * width // WIDTH, np.int32),
+        n_near=np.empty(width, np.int32),
+        far_cost=aligned(width),
         distance=aligned(width),
         parent=aligned(width),
         level=aligned(width),
         tolls=aligned(width),
+        far_distance=aligned(width),
+        group_least=aligned(width),
         visited=np.empty(width, np.int64),
         counts=np.empty(2, np.int64),
     )
@@ -115,8 +128,10 @@ def allocate(n_consumers: int, n_options: int) -> Network:
 @jit_inline
 def update_edges(net: Network, piece: int, row: int, j: int, width: int) -> None:
     """Lower the edges out of ``j`` for a piece that is there."""
-    own = splat(net.utilities[row * width + j])
+    net.piece_utility[piece] = net.utilities[row * width + j]
+    own = splat(net.piece_utility[piece])
     label = splat(piece)
+    net.far_cost[j] = -np.inf
     for k in range(0, width, WIDTH):
         loss = own - load(net.utilities, row * width + k)
         cheaper = loss <= load(net.cost, j * width + k)
@@ -151,7 +166,7 @@ def _activate(net: Network, tiles: Floats, weights: Floats, i: int) -> None:
         net.consumer[row] = i
         origin = (i // WIDTH) * n_options * WIDTH + i % WIDTH  # of its utilities in the tiles
         for k in range(0, width, WIDTH):
-            utilities = load_spaced(tiles, origin + k * WIDTH)
+            utilities = load_spaced(tiles, origin + k * WIDTH, WIDTH)
             store(net.utilities, row * width + k, where(ramp() < splat(n_options - k), utilities, splat(0.0)))
         piece = add_piece(net, row, j, weights[i])
         update_edges(net, piece, row, j, width)
@@ -168,6 +183,7 @@ def _activate_marked(net: Network, tiles: Floats, weights: Floats, first: int, m
 @jit_inline
 def _reset_edges(net: Network, j: int, width: int) -> None:
     """Set the edges out of ``j`` to the least that an inactive consumer there could lose by switching."""
+    net.far_cost[j] = -np.inf
     for k in range(0, width, WIDTH):
         store(net.cost, j * width + k, load(net.start_delta, k) + splat(net.band[j] - net.start_delta[j]))
         store(net.cheapest_piece, j * width + k, splat(-1.0))
@@ -253,8 +269,7 @@ def refresh_edge(net: Network, j: int, k: int, width: int) -> bool:
     piece = last
     while piece >= 0 and cost > floor:
         at = np.uint64(piece)
-        row = net.piece_row[at] * width
-        loss = net.utilities[np.uint64(row + j)] - net.utilities[np.uint64(row + k)]
+        loss = net.piece_utility[at] - net.utilities[np.uint64(net.piece_row[at] * width + k)]
         loss = loss if net.piece_mass[at] > 0.0 else np.inf
         if loss < cost:
             cost = loss

@@ -9,14 +9,15 @@ import numpy as np
 
 from pcdemand.engines.pure.exact.augmenting_paths import augment_until_cleared
 from pcdemand.engines.pure.exact.network import PIECES, Network, assign, build, widen_band
-from pcdemand.engines.pure.tiles import add_up, aligned, centre, padded
+from pcdemand.engines.pure.tiles import add_up, centre, padded
 from pcdemand.runtime.arrays import Floats
 from pcdemand.runtime.jit import jit, jit_inline, jit_no_alloc
-from pcdemand.runtime.simd import WIDTH, shaped
+from pcdemand.runtime.simd import WIDTH, load, shaped, store
 
 THINNING = 4  # ratio of one subsample to the next
+FEWEST_CONSUMERS = 64  # in a subsample, which also has at least one for every two options
 FEWEST_STEPS = 6  # on the smallest subsample, which takes one more for each option
-MOST_STEPS = 50
+MOST_STEPS = 36
 FEW_MISPLACED = 6.0  # consumers, for whom paths are a faster way than more steps
 
 
@@ -47,40 +48,72 @@ def _step_coarsely(net: Network, tiles: Floats, weights: Floats, shares: Floats)
 
 @jit_inline
 def _shift_whole(net: Network, tiles: Floats, weights: Floats, misplaced: float) -> int:
-    """Move consumers, unsplit, until no option is half a consumer short. Returns the number of paths."""
-    half_a_consumer = 0.5 / len(weights)
+    """Move consumers, unsplit, until no option is half a consumer short. Returns the number of paths.
+
+    With under two consumers for each option, a shortage of one is left, since its path would be long and chase noise.
+    """
+    shortage = 0.5 if len(weights) >= 2 * tiles.shape[1] else 1.0
     most_paths = int(2 * misplaced * len(weights))
-    return augment_until_cleared(net, tiles, weights, half_a_consumer, True, most_paths)
+    return augment_until_cleared(net, tiles, weights, shortage / len(weights), True, most_paths)
+
+
+@jit_no_alloc
+def _raise_unsold(net: Network, shares: Floats, tolerance: float) -> None:
+    """Raise each option that nobody takes until someone is about to. It could be any distance below that."""
+    n_options = len(shares)
+    highest = net.level  # free between searches
+    for k in range(n_options):
+        highest[k] = np.inf
+    for j in range(n_options):
+        if net.excess[j] + shares[j] > tolerance:
+            delta = net.delta[j]
+            costs = net.cost[j * padded(n_options) :]
+            for k in range(n_options):
+                highest[k] = min(highest[k], delta + costs[k])
+    for k in range(n_options):
+        if net.excess[k] + shares[k] <= tolerance:
+            net.delta[k] = highest[k]
+
+
+@jit
+def _thin(net: Network, tiles: Floats, weights: Floats, stride: int, masses: Floats) -> Floats:
+    """Every ``stride``-th tile, with its weights normalised in ``masses``.
+
+    The copy is put in ``net.utilities``, past the rows that its consumers can take up. Fresh memory is slow to fill.
+    """
+    size = len(masses) // WIDTH
+    n_options = tiles.shape[1]
+    sample = shaped(net.utilities[len(masses) * padded(n_options) :], (size, n_options, WIDTH))
+    for t in range(size):
+        store(masses, t * WIDTH, load(weights, t * stride * WIDTH))
+        for j in range(n_options):
+            store(sample, (t * n_options + j) * WIDTH, load(tiles, (t * stride * n_options + j) * WIDTH))
+    mass = add_up(masses)
+    for i in range(len(masses)):
+        masses[i] = masses[i] / mass if mass > 0.0 else 1.0 / len(masses)
+    return sample
 
 
 @jit
 def _approach(net: Network, tiles: Floats, weights: Floats, shares: Floats) -> int:
-    """Bring ``net.delta`` near the inverse from cold, on every ``stride``-th tile. Returns the iterations spent."""
+    """Bring ``net.delta`` near the inverse from cold, on ever larger subsamples. Returns the iterations spent."""
     n_tiles, n_options, _ = tiles.shape
     stride = 1
-    while n_tiles * WIDTH // (stride * THINNING) >= max(n_options, 64):
+    while n_tiles * WIDTH // (stride * THINNING) >= max(n_options // 2, FEWEST_CONSUMERS):
         stride *= THINNING
+    if stride == 1:
+        return _step_coarsely(net, tiles, weights, shares)
     iterations = 0
     coarsest = stride
-    while stride > 1 or stride == coarsest:
-        size = (n_tiles + stride - 1) // stride
-        sample = shaped(aligned(size * n_options * WIDTH), (size, n_options, WIDTH))
-        masses = np.empty(size * WIDTH)
-        for t in range(size):
-            for lane in range(WIDTH):
-                masses[t * WIDTH + lane] = weights[t * stride * WIDTH + lane]
-            for j in range(n_options):
-                for lane in range(WIDTH):
-                    sample[t, j, lane] = tiles[t * stride, j, lane]
-        mass = add_up(masses)
-        for i in range(len(masses)):
-            masses[i] = masses[i] / mass if mass > 0.0 else 1.0 / len(masses)
+    while stride > 1:
+        masses = np.empty((n_tiles + stride - 1) // stride * WIDTH)
+        sample = _thin(net, tiles, weights, stride, masses)
         if stride == coarsest:
             iterations += _step_coarsely(net, sample, masses, shares)
-        if stride > 1:
-            misplaced = assign(net, sample, masses, shares)
-            build(net, sample, masses)
-            iterations += _shift_whole(net, sample, masses, misplaced)
+        misplaced = assign(net, sample, masses, shares)
+        build(net, sample, masses)
+        iterations += _shift_whole(net, sample, masses, misplaced)
+        _raise_unsold(net, shares, _mass_tolerance(len(masses), n_options))
         stride //= THINNING
     return iterations
 
