@@ -1,7 +1,7 @@
 """Fit the flows of 2005-06, and predict those of 2010-11: how large they are, and which pairs are listed.
 
-Each model predicts from its coefficients and effects, with the later year's numbers of households. The fits are saved
-in the folder, so the same command resumes.
+Each model predicts from its coefficients and effects, with the later year's numbers of households. It is the listed
+flows that are predicted, so all fit those as they stand. The fits are saved in the folder, so the same command resumes.
 """
 
 import argparse
@@ -18,6 +18,7 @@ import pcdemand as pcd
 from pcdemand import migration
 from pcdemand.migration import default_model
 from pcdemand.migration.choice_probabilities import Origin, rent_utilities, split_origins, taste_nodes
+from pcdemand.migration.data.whole_flows import as_listed, reporting_threshold
 from pcdemand.migration.income_bins import smooth_preferences
 from pcdemand.migration.vouchers import grid_shares
 
@@ -58,7 +59,7 @@ def predict_by_tobit(fit: pcd.Fit, country: migration.Country) -> pd.DataFrame:
     for origin, size in zip(origins, country.zones["market_size"], strict=True):
         xi = rng.permuted(np.tile(quantiles[:, None], len(origin.rows)), axis=0)
         flows[:, origin.rows] = size * shares(fit.model.shock, origin, preferences, means[origin.rows] + xi)
-    listed = flows * (flows > default_model.reporting_threshold(country))
+    listed = flows * (flows > reporting_threshold(country))
     return pd.DataFrame({"mean": listed.mean(axis=0), "median": np.median(flows, axis=0)})
 
 
@@ -75,7 +76,7 @@ def fit_gravity(country: migration.Country) -> pcd.Fit:
 def fit_without_tastes(logit: pcd.Fit) -> pcd.Fit:
     """The logit fit's model, with only its shock changed."""
     tastes = [name for name in logit.covariance.index if name.startswith("pi")]
-    tobit = pcd.Tobit(pools=default_model.POOL_SIZE, micro_only=tastes, start=dict.fromkeys(tastes, 0.0))
+    tobit = pcd.Tobit(pools=default_model.POOL_SIZE, micro_only=tastes)
     return pcd.fit(replace(logit.model, shock="triangular"), logit.markets, tobit)
 
 
@@ -139,4 +140,4 @@ if __name__ == "__main__":
     arguments.folder.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", pcd.FitWarning)
     years = [migration.read_country(arguments.raw, year, largest=arguments.largest) for year in (2005, 2010)]
-    print(compare(*years, arguments.folder).round(3).to_string())
+    print(compare(*map(as_listed, years), arguments.folder).round(3).to_string())

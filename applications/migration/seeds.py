@@ -50,4 +50,7 @@ if __name__ == "__main__":
         else:
             fits.append(migration.sampler_fit(country, quick, seed=seed, progress=False))
         print(f"Seed {seed}: criterion {fits[-1].objective:.1f}, {fits[-1].params[list(STARTS)].round(3).to_dict()}")
+        for warning in fits[-1].warnings:
+            if warning.startswith(("The start matters", "The estimate did not settle")):
+                print(f"  {warning}")
     print(agreement(country, fits).round(3).to_string())

@@ -14,6 +14,7 @@ import pandas as pd
 
 from pcdemand import Fit, FitWarning, InputError, Markets, MicroFunction, MicroMoment, Model, Tobit, fit
 from pcdemand.migration.data.country import Country
+from pcdemand.migration.data.whole_flows import whole_flows, whole_thresholds
 from pcdemand.migration.income_bins import COST_TERMS, SPREAD_TERMS, income_terms
 from pcdemand.migration.model import ALPHA, NO_TASTE, agent_table, product_table
 from pcdemand.migration.pooled_moments import Sorting, mover_shares, sorting_by_mobility, sorting_on_rent
@@ -73,18 +74,21 @@ def set_up(country: Country, shock: str = "triangular", alpha_is_given: bool = F
 
 
 def pair_table(country: Country) -> pd.DataFrame:
-    """The products of ``build_markets``, with ``white_gap`` and the pools' sizes.
+    """The products of ``build_markets``, with whole flows, ``white_gap`` and the pools' sizes.
 
-    A pool's destinations each take half the reporting threshold, unless there are too few unlisted zones for that.
+    A pool's destinations each take half their origin's mean threshold, unless the unlisted zones are too few for that.
     """
-    products = product_table(country)
+    flows = whole_flows(country)
+    pairs = country.pairs.assign(returns=flows, share=flows / country.pairs["market_size"])
+    products = product_table(replace(country, pairs=pairs))
     origins = products["market_ids"]
     pooled = products["pooled"]
     n_listed = ((products["shares"] > 0) & ~pooled).groupby(origins).transform("sum")
     n_unlisted = country.join.get("zones", len(country.zones)) - 1 - n_listed
     n_pools = pooled.groupby(origins).transform("sum")
     movers = products["shares"] * products["market_size"]
-    sizes = (movers / (reporting_threshold(country) / 2)).clip(upper=n_unlisted / n_pools).clip(lower=1)
+    thresholds = origins.map(whole_thresholds(country).groupby(pairs["origin"]).mean())
+    sizes = (movers / (thresholds / 2)).clip(upper=n_unlisted / n_pools).clip(lower=1)
     products[POOL_SIZE] = sizes.where(pooled, 0.0)
     products["white_gap"] = products["white_rise"] + products["white_fall"]
     return products
@@ -102,14 +106,6 @@ def income_table(country: Country) -> pd.DataFrame:
     """The agents of ``build_markets``, with ``income_terms``."""
     agents = agent_table(country)
     return agents.join(income_terms(country).loc[country.incomes["bin"]].set_axis(agents.index))
-
-
-def reporting_threshold(country: Country) -> float:
-    """The count at which a flow begins to be listed: half a return under the least, unless the limits say less."""
-    pairs = country.pairs
-    least_listed = pairs["returns"][pairs["returns"] > 0].min()
-    most_hidden = (pairs["share_limit"] * pairs["market_size"]).max()
-    return float(np.fmin(least_listed - 0.5, most_hidden + 0.5))
 
 
 def invert_listed(

@@ -33,6 +33,7 @@ from pcdemand.migration.model import (
     RANDOM,
     UTILITY,
     Preferences,
+    product_table,
 )
 
 #: The arguments of ``Model`` that bear only on how the parameters are estimated.
@@ -55,11 +56,11 @@ def check_fit(country: Country, fit: Fit) -> None:
         _check_model(fit.model, UTILITIES.get(fit.model.shock, UTILITIES["triangular"]))
         _check_smooth_parameters(fit)
         agent_columns = [*COST_TERMS, *SPREAD_TERMS]
-        _check_markets(fit, country, ["white_gap", POOL_SIZE], agent_columns)
+        _check_markets(fit, country, pair_table(country), ["white_gap", POOL_SIZE], agent_columns)
     else:
         _check_model(fit.model, UTILITY)
         _check_unused_parameters(fit, Preferences.of(fit.params))
-        _check_markets(fit, country, [], [])
+        _check_markets(fit, country, product_table(country), [], [])
 
 
 def check_preferences(country: Country, preferences: Preferences) -> Preferences:
@@ -127,8 +128,10 @@ def _check_smooth_parameters(fit: Fit) -> None:
         raise InputError(f"The fit's model differs from the default one in {strangers[0]}. {ONLY_DEFAULT} Fit that.")
 
 
-def _check_markets(fit: Fit, country: Country, product_columns: list[str], agent_columns: list[str]) -> None:
-    """Compare the columns of ``build_markets``, and these.
+def _check_markets(
+    fit: Fit, country: Country, products: pd.DataFrame, product_columns: list[str], agent_columns: list[str]
+) -> None:
+    """Compare the columns of ``build_markets``, and these, with the country's ``products`` and agents.
 
     Further columns, such as instruments, are free, and so are the order of the rows and the spelling of ids.
     """
@@ -142,7 +145,7 @@ def _check_markets(fit: Fit, country: Country, product_columns: list[str], agent
 
     ids = ["market_ids", "product_ids"]
     columns = ["shares", "rent", *LINEAR, *product_columns]
-    _check_table("products", fit.markets.products, pair_table(country), ids, columns)
+    _check_table("products", fit.markets.products, products, ids, columns)
     agents = fit.markets.agents
     assert agents is not None  # since the model has demographics
     columns = [*BIN_COLUMNS, "weights", "burden", *agent_columns]

@@ -4,9 +4,12 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+
 from pcdemand import SMC, CensoredQuantile, Fit, FitWarning, InputError, Markets, Tobit, fit
 from pcdemand.errors import check_choice, warn
 from pcdemand.migration.data.country import Country, check_country
+from pcdemand.migration.data.whole_flows import whole_thresholds
 from pcdemand.migration.default_model import (
     COSTS,
     DISTANCE_TASTE,
@@ -16,7 +19,6 @@ from pcdemand.migration.default_model import (
     UTILITIES,
     income_table,
     is_default_model,
-    reporting_threshold,
     set_up,
 )
 from pcdemand.migration.fit_checks import check_fit
@@ -78,7 +80,8 @@ def quick_fit(
         check_elasticity("rent_elasticity", rent_elasticity)
     model, products = set_up(country, shock, alpha_is_given=rent_elasticity is not None)
     # Tobit needs the point at which a flow is listed. The country's own limits are only upper bounds.
-    products["share_limit"] = reporting_threshold(country) / products["market_size"]
+    thresholds = whole_thresholds(country).to_numpy()
+    products["share_limit"] = (pd.Series(thresholds) / products["market_size"]).clip(upper=0.5)
     markets = Markets(products, income_table(country))
     settings["start"] = settings.get("start") or {}
     given_bounds = dict(settings.pop("bounds", None) or {})

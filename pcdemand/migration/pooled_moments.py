@@ -13,6 +13,7 @@ import pandas as pd
 from pcdemand import MicroFunction, MicroMoment
 from pcdemand.migration.data.country import Country
 from pcdemand.migration.data.irs_income_brackets import BINS
+from pcdemand.migration.data.whole_flows import whole_flows
 from pcdemand.migration.income_bins import count_households, income_terms
 from pcdemand.migration.model import MISMATCH, move_covariates
 
@@ -87,7 +88,7 @@ def _leavers_by_state(country: Country) -> tuple[pd.DataFrame, pd.DataFrame, pd.
     pairs = country.pairs
     origin_states = pairs["origin"].map(states)
     is_interstate = origin_states != pairs["destination"].map(states)
-    leavers = pairs["returns"][is_interstate].groupby(origin_states).sum()
+    leavers = whole_flows(country)[is_interstate].groupby(origin_states).sum()
     cells = country.mover_rates.set_index(["state", "bin"])
     shares = cells["mover_share"].unstack().reindex(index=leavers.index[leavers > 0], columns=BINS).dropna()
     return shares, cells["mover_share_error"].unstack().reindex_like(shares), leavers[shares.index]
@@ -105,7 +106,7 @@ def sorting_on_rent(country: Country, controls: Sequence[str] = ()) -> Sorting |
     which the sources disagree. Its error is clustered by origin and by destination state.
     """
     zones = country.zones
-    moves = country.pairs[country.pairs["returns"] > 0]
+    moves = country.pairs.assign(returns=whole_flows(country)).query("returns > 0")
     keys = [moves["origin"], moves["destination"].map(zones["state"]).rename("state")]
     movers = moves["returns"].groupby(keys).sum()
     terms = move_covariates(zones, moves)[["rent", *controls]]

@@ -181,17 +181,15 @@ class _Run:
         return summary
 
     def _summarise(self, fit: Fit, suffix: str) -> FitSummary | None:
-        """Save and print a fit's tables. One that did not converge has only its estimates, and gives None."""
+        """Print a fit, and save its tables. One that did not converge has only its estimates, and gives None."""
         country = self._country
+        print(fit.summary(), flush=True)
         if not fit.converged:
             self._folder.table(f"estimates{suffix}.csv", 1, fit.tidy)
-            print(fit.summary())
             return None
         estimates = self._folder.table(f"estimates{suffix}.csv", 1, lambda: estimates_of(country, fit).tidy())
         costs = self._folder.table(f"costs{suffix}.csv", 2, lambda: moving_costs(country, fit))
-        summary = summarise(country, fit, estimates, costs)
-        print(summary.text, flush=True)
-        return summary
+        return summarise(country, fit, estimates, costs)
 
     def _value_vouchers(self, fit: Fit) -> VoucherStudy:
         study = study_vouchers(self._country, fit, progress=True)

@@ -11,6 +11,7 @@ from pcdemand.errors import check_count
 from pcdemand.migration.choice_probabilities import choose, explained_utilities, split_origins
 from pcdemand.migration.data import geography, micro_targets
 from pcdemand.migration.data.country import Country
+from pcdemand.migration.data.county_suppression import add_hidden_parts
 from pcdemand.migration.data.irs_income_brackets import BINS
 from pcdemand.migration.data.ledger import Ledger
 from pcdemand.migration.data.place_effects import shrink
@@ -61,6 +62,7 @@ class Listing(NamedTuple):
     returns: np.ndarray
     hidden: np.ndarray
     limits: np.ndarray  #: the most returns that a zero can hide
+    county_sizes: pd.Series | None = None  #: indexed by zone, if pairs of counties were suppressed
 
 
 def simulate_country(n_zones: int = 150, seed: int = 0, counties: bool = False) -> SimulatedCountry:
@@ -219,7 +221,8 @@ def _list_by_county(
         listed[zone] += np.bincount(zone_of, counts * (counts >= THRESHOLD))
         hidden[zone] += np.bincount(zone_of, counts * (counts < THRESHOLD))
     limits = (THRESHOLD - 1) * n_counties[here] * n_counties[there]
-    return Listing(listed[here, there].astype("int64"), hidden[here, there], limits)
+    county_sizes = pd.Series(sizes, zones.index[zone_of])
+    return Listing(listed[here, there].astype("int64"), hidden[here, there], limits, county_sizes)
 
 
 def _publish(
@@ -240,6 +243,8 @@ def _publish(
     zones["stayers"] = zones["market_size"] - zones["movers"] - zones["unlisted"]
     most_hidden = origins.map(zones["unlisted"]).clip(upper=listing.limits)
     pairs["share_limit"] = (most_hidden / pairs["market_size"]).mask(listed)
+    if listing.county_sizes is not None:
+        pairs = add_hidden_parts(pairs, listing.county_sizes, THRESHOLD)
     return zones, pairs
 
 

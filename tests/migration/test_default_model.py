@@ -65,6 +65,40 @@ def test_the_recovered_coefficients_follow_the_tastes_as_a_refit_does(simulated,
     assert moved == pytest.approx(covariance["beta[1]"][name] / covariance[name][name] * step, rel=0.2)
 
 
+def test_the_quantile_regression_recovers_the_truth(simulated):
+    country, preferences, _ = simulated
+    fit = migration.quick_fit(country, quantile=0.75, draws=2)
+    names = ["beta[distance]", "beta[interstate]", "beta[size]", ALPHA]
+    found = migration.estimates_of(country, fit).tidy().loc[names]
+    assert "censored quantile regression at 0.75" in fit.summary()
+    assert ((found["estimate"] - preferences.params[names]).abs() < 3 * found["std_error"]).all()
+    assert (found["std_error"] < preferences.params[names].abs()).all()
+
+
+@pytest.mark.study
+def test_the_sampler_goes_on_from_the_quick_fit(simulated, fit):
+    country, preferences, _ = simulated
+    check = migration.sampler_fit(country, fit, particles=16, progress=False)
+    assert check.converged
+    names = ["beta[distance]", "beta[interstate]", "beta[size]", ALPHA]
+    found = migration.estimates_of(country, check).tidy().loc[names]
+    np.testing.assert_allclose(found["estimate"], preferences.params[names], rtol=0.5)
+    assert preferences.params[names].between(found["lower"], found["upper"]).all()
+    costs = migration.moving_costs(country, check).loc["median"]
+    assert pd.Series(preferences.costs, costs.index).between(costs["cost_lower"], costs["cost_upper"]).all()
+
+
+@pytest.mark.study
+def test_real_flows_give_one_answer_from_any_start(shared):
+    """The model is rejected there, so renewing the instruments moves the estimate far, and slowly."""
+    country = migration.read_country(shared / "data", 2010, largest=80)
+    usual = migration.quick_fit(country)
+    start = {"sigma[distance]": 0.76, "sigma[1|poorest]": 1.4, "sigma[1|richest]": 2.4}
+    other = migration.quick_fit(country, start=start)
+    assert ((other.params - usual.params).abs() <= 0.25 * usual.std_errors).all()
+    assert not any("start matters" in warning for warning in other.warnings)
+
+
 def true_flows(simulated, utilities):
     """By pair and bin."""
     country, preferences, _ = simulated

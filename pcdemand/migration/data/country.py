@@ -12,6 +12,7 @@ from pcdemand import InputError
 from pcdemand.data.ids import positions
 from pcdemand.errors import check_count
 from pcdemand.migration.data import geography, micro_targets, opportunity_insights, pairs, sources
+from pcdemand.migration.data.county_suppression import add_hidden_parts
 from pcdemand.migration.data.crosswalk import Crosswalk, read_crosswalk
 from pcdemand.migration.data.downloads import RawFolder
 from pcdemand.migration.data.incomes import distribute_incomes
@@ -188,7 +189,8 @@ def read_country(folder: FilePath, year: int, *, largest: int | None = None, dow
     crosswalk = raw.read(sources.CROSSWALK, read_crosswalk, ledger)
     counties = raw.read(sources.county_flows(year), _read_outflows, crosswalk, ledger)
     flows = sum_by_zone(counties, crosswalk, ledger)
-    returns = pairs.returns_by_state(counties, crosswalk)
+    county_sizes = pairs.returns_by_county(counties, crosswalk)
+    returns = county_sizes.groupby(["zone", "state_fips"]).sum()
     centres = raw.read(sources.CENTRES, geography.read_centres, crosswalk, ledger)
     shapes = raw.read(sources.SHAPES, geography.read_shapes, crosswalk, ledger)
     states = centres.pop("state_fips")
@@ -207,6 +209,7 @@ def read_country(folder: FilePath, year: int, *, largest: int | None = None, dow
 
     hidden = pairs.hidden_returns(counties, crosswalk, year)
     table = pairs.build_pairs(flows, zones["market_size"], hidden, geography.distances(zones), ledger)
+    table = add_hidden_parts(table, county_sizes.droplevel("state_fips"), pairs.least_listed(counties, year))
     incomes = distribute_incomes(percentiles, returns, brackets)
     incomes = incomes[incomes["zone"].isin(zones.index)].reset_index(drop=True)
     return Country(

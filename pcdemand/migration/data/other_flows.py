@@ -17,6 +17,7 @@ from pcdemand.data.readers.tables import Source, read_frame
 from pcdemand.errors import check_count, suggest
 from pcdemand.migration.data.country import Country, check_country
 from pcdemand.migration.data.ledger import Ledger, Step
+from pcdemand.migration.data.whole_flows import as_listed
 from pcdemand.migration.data.zone_flows import PAIR
 
 #: Each column, and the names by which it is known without being told.
@@ -91,7 +92,7 @@ def replace_flows(
         raise InputError("The flows list no move between two zones of the sample. Check the file, or keep more zones.")
     step.close(len(inside), "listed pairs, in place of those above")
 
-    pairs = country.pairs.copy()
+    pairs = as_listed(country).pairs  # these are suppressed by zone
     counts = inside.set_index(PAIR)["movers"].reindex(pd.MultiIndex.from_frame(pairs[PAIR]), fill_value=0)
     pairs["returns"] = counts.to_numpy()
     scale = _relative_sizes(country, stayers, households)

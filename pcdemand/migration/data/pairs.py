@@ -10,13 +10,20 @@ from pcdemand.migration.data.ledger import Ledger
 from pcdemand.migration.data.zone_flows import PAIR
 
 
-def returns_by_state(counties: CountyFlows, crosswalk: Crosswalk) -> pd.Series:
-    """Non-migrants and all domestic movers, listed or not, by zone and by state within it."""
+def returns_by_county(counties: CountyFlows, crosswalk: Crosswalk) -> pd.Series:
+    """Each county's non-migrants and domestic movers, listed or not, indexed by its zone and its state."""
     origins = counties.pools.index
     listed = counties.listed.groupby("origin")["returns"].sum().reindex(origins, fill_value=0)
     parts = pd.DataFrame({"zone": crosswalk.zones_of(origins, counties.label), "state_fips": origins // 1000})
     parts["returns"] = (listed + counties.pools["unlisted"]).to_numpy()
-    return parts[parts["returns"] > 0].groupby(["zone", "state_fips"])["returns"].sum()
+    return parts[parts["returns"] > 0].set_index(["zone", "state_fips"])["returns"]
+
+
+def least_listed(counties: CountyFlows, year: int) -> int:
+    """The count from which a pair of counties is listed: 10, or 20 from 2013-14 on."""
+    listed = counties.listed
+    smallest = listed["returns"][listed["origin"] != listed["destination"]].min()
+    return int(np.fmax(10 if year < 2013 else 20, smallest))
 
 
 def describe_origins(counties: CountyFlows, crosswalk: Crosswalk, flows: pd.DataFrame) -> pd.DataFrame:
@@ -38,10 +45,7 @@ def hidden_returns(counties: CountyFlows, crosswalk: Crosswalk, year: int) -> pd
     its pool for its own state, and its pool for the others.
     """
     pools = counties.pools
-    listed = counties.listed
-    smallest_listed = listed["returns"][listed["origin"] != listed["destination"]].min()
-    threshold = int(np.fmax(10 if year < 2013 else 20, smallest_listed))
-    most_per_pair = threshold - 1
+    most_per_pair = least_listed(counties, year) - 1
 
     destinations = pools.index.union(absent_counties(counties).index)
     n_counties = pd.crosstab(destinations.to_numpy() // 1000, crosswalk.zones_of(destinations, counties.label))
