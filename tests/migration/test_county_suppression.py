@@ -1,4 +1,4 @@
-"""The parts of flows that suppression by county hides: against a plain solver, a simulated truth and the IRS's files."""
+"""What suppression by county hides: against a plain solver, a simulated truth and the IRS's files."""
 
 from dataclasses import replace
 
@@ -12,10 +12,10 @@ from pcdemand.migration import default_model
 from pcdemand.migration.data import sources
 from pcdemand.migration.data.county_suppression import add_hidden_parts
 from pcdemand.migration.data.crosswalk import read_crosswalk
+from pcdemand.migration.data.downloads import RawFolder
 from pcdemand.migration.data.irs_counties import read_counties
 from pcdemand.migration.data.ledger import Ledger
 from pcdemand.migration.data.pairs import returns_by_county
-from pcdemand.migration.data.raw_files import RawFolder
 from pcdemand.migration.data.whole_flows import whole_flows, whole_thresholds
 
 SIZES = pd.Series([2, 7, 1, 5, 3, 3, 3, 4], ["b", "a", "b", "b", "c", "c", "c", "d"])

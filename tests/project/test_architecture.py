@@ -58,6 +58,7 @@ HELPERS = (
     "data.readers.",
     "data.column_names",
     "data.ids",
+    "model.distributions.triangular",
     "model.quadrature",
     "storage.atomic",
     "storage.digests",
