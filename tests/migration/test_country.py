@@ -99,7 +99,8 @@ def test_a_county_with_no_rows_of_its_own_is_still_a_destination(country, raw):
     thinner = read_country(raw, 2011)
     assert "with no rows of their own: 13003" in str(thinner.ledger)
     others = country.pairs["origin"] != 700
-    pd.testing.assert_frame_equal(thinner.pairs[others], country.pairs[others])
+    published = country.pairs.columns.drop(["hidden", "threshold"])  # these two need the county's size
+    pd.testing.assert_frame_equal(thinner.pairs.loc[others, published], country.pairs.loc[others, published])
 
 
 def test_a_flawed_income_cell_is_left_out_of_the_means(raw):

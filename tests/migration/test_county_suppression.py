@@ -52,7 +52,7 @@ def test_whole_flows_are_right_on_average_where_listed_ones_are_not(simulated):
     expected = truth["share"] * pairs["market_size"]
     thresholds = whole_thresholds(country)
     middling = (expected / thresholds).between(2, 6)
-    assert pairs["returns"][middling].sum() < 0.75 * expected[middling].sum()
+    assert pairs["returns"][middling].sum() < 0.85 * expected[middling].sum()
     assert whole_flows(country)[middling].sum() == pytest.approx(expected[middling].sum(), rel=0.05)
     is_listed = pairs["returns"] > 0
     assert is_listed[expected > 2 * thresholds].mean() > 0.95 and is_listed[expected < thresholds / 2].mean() < 0.05

@@ -73,6 +73,9 @@ def test_the_quantile_regression_recovers_the_truth(simulated):
     assert "censored quantile regression at 0.75" in fit.summary()
     assert ((found["estimate"] - preferences.params[names]).abs() < 3 * found["std_error"]).all()
     assert (found["std_error"] < preferences.params[names].abs()).all()
+    # Correcting the bias takes this spread to zero, which must not shrink its interval with it.
+    assert "Bias:" in fit.summary()
+    assert fit.conf_int().loc["sigma[1|poorest]", "upper"] > preferences.spreads[0]
 
 
 @pytest.mark.study

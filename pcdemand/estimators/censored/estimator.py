@@ -14,7 +14,7 @@ from pcdemand.estimators.censored.rounds import Search, TobitFit, independent_co
 from pcdemand.estimators.censored.sample import Sample
 from pcdemand.estimators.censored.search import Solution
 from pcdemand.estimators.censored.settings import CensoredQuantile, RegressionSettings
-from pcdemand.estimators.censored.space import ScaledSearch
+from pcdemand.estimators.censored.space import ParameterSpace, ScaledSearch
 from pcdemand.estimators.estimate import Estimate, NormalErrors
 from pcdemand.estimators.pure_refusals import check_pure_model
 from pcdemand.model.problem import Problem
@@ -54,6 +54,8 @@ def estimate(settings: RegressionSettings, problem: Problem) -> Estimate:
         corrected = values if inference is None else _correct_bias(search, solution, values, inference, report)
         # The deviation is always corrected, but alone that is no reason to fit the effects again.
         columns = _columns(search, solution, tobit, values if (corrected == values)[:-1].all() else corrected)
+        if inference is not None:
+            inference = _errors_at(search.space, inference, values, corrected)
         result = on_the_models_scale(search, corrected, inference)
 
         report.describe_censoring(search)
@@ -64,7 +66,7 @@ def estimate(settings: RegressionSettings, problem: Problem) -> Estimate:
                 report.judge_tobit(search, solution)
             else:
                 report.judge_quantile(solution, quantile)
-        result = settle_near_zero(search, point.values, result, report)
+        result = settle_near_zero(search, corrected[: len(point.values)], result, report)
         if inference is not None:
             report.judge_start(search, solution, np.sqrt(np.diag(result.covariance)))
         report.judge_bounds(search, result.values)
@@ -124,7 +126,9 @@ def _correct_bias(
     corrected = values - inference.bias
     # Utilities are nearly linear in a variance, even where they are flat in its root.
     for k in np.flatnonzero(space.is_deviation & (values[:n] > 0)):
-        corrected[k] = np.sqrt(max(values[k] * (values[k] - 2 * inference.bias[k]), 0.0))
+        rest = space.rest_of_spread(int(k), values)
+        whole = values[k] + rest
+        corrected[k] = np.sqrt(max(whole * (whole - 2 * inference.bias[k]), 0.0)) - rest
     # The correction is a linear one, which holds neither at a bound nor past it.
     specification = solution.moments.specification
     corrected[:n] = np.clip(corrected[:n], *specification.bounds)
@@ -138,6 +142,18 @@ def _correct_bias(
         return np.append(values[:-1], corrected[-1])
     report.describe_bias(np.array(space.names)[space.is_free][shifts.argmax()], shifts.max())
     return corrected
+
+
+def _errors_at(space: ParameterSpace, inference: Inference, values: Floats, corrected: Floats) -> Inference:
+    """The errors of the corrected values. A correction keeps a variance's error, and so changes that of its root."""
+    factors = np.ones(len(values))
+    for k in np.flatnonzero(space.is_deviation & (values[: len(space.is_deviation)] > 0)):
+        before, after = (own[k] + space.rest_of_spread(int(k), own) for own in (values, corrected))
+        factors[k] = before / after
+    scales = np.outer(factors, factors)
+    return inference._replace(
+        covariance=scales * inference.covariance, simulation_covariance=scales * inference.simulation_covariance
+    )
 
 
 def on_the_models_scale(search: ScaledSearch, values: Floats, inference: Inference | None) -> Result:
