@@ -87,7 +87,8 @@ def _temper(
         if is_emulated or _needs_pilot(settings, posterior):
             posterior = replace(posterior, mode=find_mode(posterior, settings.start, rng, settings.progress))
         if is_emulated:
-            state = emulated_tempering.start(posterior, count_particles(settings, posterior.problem), rng)
+            n_particles = count_particles(settings, posterior.problem)
+            state = emulated_tempering.start(posterior, n_particles, bool(settings.start), rng)
         else:
             posterior, state = _start_exactly(settings, posterior, rng)
         checkpoint.keep(posterior, state, rng)

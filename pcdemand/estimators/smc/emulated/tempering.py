@@ -2,7 +2,8 @@
 
 The particles live on two *islands*, which share their inversions and nothing else. The first starts around the pilot
 search's minimum, which is quick and repeatable. The second starts from the wide reference, and so can find what the
-pilot missed. With many tastes or a lognormal one it could not, and both start from the pilot.
+pilot missed. With many tastes or a lognormal one it could not, and both start from the pilot. So they
+do if the user gives a start, which asks for the minimum near it.
 """
 
 import math
@@ -57,7 +58,7 @@ class EmulatedState(NamedTuple):
         return min(island.exponent for island in self.islands)
 
 
-def start(posterior: QuasiPosterior, n_particles: int, rng: np.random.Generator) -> EmulatedState:
+def start(posterior: QuasiPosterior, n_particles: int, has_start: bool, rng: np.random.Generator) -> EmulatedState:
     """Islands of at least ``n_particles`` from their reference distributions, and a first design among them."""
     problem = posterior.problem
     size = max(FEWEST_PARTICLES, PARTICLES_PER_PARAMETER * len(problem.parameters.free), n_particles)
@@ -69,8 +70,8 @@ def start(posterior: QuasiPosterior, n_particles: int, rng: np.random.Generator)
         groups=np.empty(0, np.int64),
     )
     islands = []
-    can_explore = not has_many_tastes(problem) and not any(problem.utility.lognormal)
-    for is_wide in (posterior.mode is None, posterior.mode is None or can_explore):
+    explores = not (has_start or has_many_tastes(problem) or any(problem.utility.lognormal))
+    for is_wide in (posterior.mode is None, posterior.mode is None or explores):
         theta, design = _draw_island(_with_reference(posterior, is_wide), design, size, rng)
         islands.append(Island(theta, is_wide))
     return EmulatedState(tuple(islands), design)

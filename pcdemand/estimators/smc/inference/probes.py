@@ -18,6 +18,8 @@ LEVELLED = 0.25  # of the linear slope; moments that slow to less than this have
 MOST_OF_THE_WAY = 0.6  # of the rise that is needed
 LEAST_NEEDED = 0.5  # of the margin; the moments must rise by this much, however badly the estimate itself fits
 LEAST_RISE = 1e-3  # of the rise that was needed; keeps an end finite, though far outside the bounds
+SLOW = 0.6  # of the linear rise
+TASTE_PARTS = (1.0, 0.5, 0.25, 0.0)  # of the other tastes' moves along the ray
 REFITS = 3  # Gauss-Newton steps in the rest of beta
 RIDGE = 1e-2  # on those steps, in standard deviations of the particles
 
@@ -54,7 +56,8 @@ class Probes:
             if max(limit, margin) <= move and MOST_OF_THE_WAY * needed <= max(rises[-1], rise):
                 crossing = np.interp(needed, [rises[-1], rise], [moves[-1], move]) if rise >= needed else np.inf
                 return float(min(crossing, max(limit, margin)) / margin)
-            if slope < LEVELLED < steepest and rise < needed:
+            has_levelled_off = slope < LEVELLED < steepest or slope < -LEVELLED
+            if has_levelled_off and rise < needed:
                 break  # whether and where they would rise enough further out is a matter of chance
             steepest = max(steepest, slope)
             moves.append(move)
@@ -64,16 +67,45 @@ class Probes:
         return float(np.interp(needed, rises[-2:], moves[-2:]) / margin)
 
     def _rise(self, support: SupportBound, direction: Floats, move: float, n_sets: int) -> float:
-        """Of the weighted moments, from the start to a point on the ray. It is zero if the inversion fails."""
+        """Of the weighted moments, from the start to the best fit that is found so far out in the direction.
+
+        A slow rise may only mean that the ray has taken the other tastes too far. They are then drawn back, for as
+        long as that fits better. The rise is zero if no inversion succeeds.
+        """
         linearised = self.linearised
-        theta = np.clip(linearised.theta + move * support.ray, linearised.lower, linearised.upper)
-        draws = self.evaluator.evaluate(theta, n_sets)
-        if np.isnan(draws.xi).any():
-            return 0.0
-        draws = self._refit(draws, is_held=direction != 0)
-        change = self.evaluator.smoothed_moments(draws) - self._at_start(n_sets)
         remainder = direction - support.weights @ linearised.slopes
-        return float(support.weights @ change + remainder @ (draws.theta - linearised.theta))
+        held_ray = self._ray_with_tastes_held(direction)
+        has_other_tastes = not (self.evaluator.problem.parameters.is_linear | (direction != 0)).all()
+        least_criterion = np.inf
+        rise = 0.0
+        for part in TASTE_PARTS if has_other_tastes else TASTE_PARTS[:1]:
+            ray = part * support.ray + (1 - part) * held_ray
+            theta = np.clip(linearised.theta + move * ray, linearised.lower, linearised.upper)
+            draws = self.evaluator.evaluate(theta, n_sets)
+            if np.isnan(draws.xi).any():
+                continue
+            draws = self._refit(draws, is_held=direction != 0)
+            moments = self.evaluator.smoothed_moments(draws)
+            criterion = np.sum(np.maximum(moments, 0) ** 2)
+            if criterion >= least_criterion:
+                break
+            least_criterion = criterion
+            change = support.weights @ (moments - self._at_start(n_sets))
+            rise = float(change + remainder @ (draws.theta - linearised.theta))
+            if part == 1 and rise >= SLOW * move:
+                break
+        return rise
+
+    def _ray_with_tastes_held(self, direction: Floats) -> Floats:
+        """The direction, and the change in the rest of ``beta`` that best offsets it in the moments."""
+        linearised = self.linearised
+        is_free = self.evaluator.problem.parameters.is_linear & (direction == 0)
+        scales = linearised.spread[is_free]
+        slopes = linearised.slopes[:, is_free] * scales
+        products = slopes.T @ slopes + RIDGE * np.eye(len(scales))
+        ray = direction.copy()
+        ray[is_free] = -scales * np.linalg.solve(products, slopes.T @ (linearised.slopes @ direction))
+        return ray
 
     def _refit(self, draws: MomentDraws, is_held: Flags) -> MomentDraws:
         """Fit any effects again, and the rest of ``beta``, since a straight ray leaves the curved path of best fit."""
