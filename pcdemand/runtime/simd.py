@@ -74,6 +74,7 @@ def _primitive(result: Any) -> Callable[[Callable[..., Any]], Any]:
             lambda _, a: typed(a),
             lambda _, a, b: typed(a, b),
             lambda _, a, b, c: typed(a, b, c),
+            lambda _, a, b, c, d: typed(a, b, c, d),
         ]
         return intrinsic(by_arity[emit.__code__.co_argcount - 1])
 
@@ -110,11 +111,13 @@ def load(builder: Any, array: Any, offset: Any) -> Any:
 
 
 @_primitive(_lanes)
-def load_spaced(builder: Any, array: Any, offset: Any, spacing: Any) -> Any:
-    """Eight elements that lie ``spacing`` apart, starting at ``offset``."""
+def load_spaced(builder: Any, array: Any, offset: Any, spacing: Any, count: Any) -> Any:
+    """Eight elements that lie ``spacing`` apart, starting at ``offset``. After ``count``, the last is repeated."""
+    last = builder.sub(count, count.type(1))
     vector = ir.Constant(_DOUBLES, None)
     for lane in range(WIDTH):
-        position = builder.add(offset, builder.mul(spacing, spacing.type(lane)))
+        step = builder.select(builder.icmp_signed("<", last, last.type(lane)), last, last.type(lane))
+        position = builder.add(offset, builder.mul(spacing, step))
         element = builder.load(builder.gep(array, [position]))
         vector = builder.insert_element(vector, element, _INT(lane))
     return vector

@@ -100,6 +100,25 @@ def test_large_markets_match_the_linear_programme(n, options, kind):
     assert abs(dual(utilities, shares, weights, result.delta) - (plan * utilities).sum()) < 1e-9
 
 
+@pytest.mark.parametrize("n", [1, 5, 301])
+def test_a_wide_market_with_zeros_has_the_inverse_of_the_linear_programme(n):
+    rng = np.random.default_rng(n)
+    utilities = rng.normal(size=(n, 3)) @ rng.normal(size=(3, 170))
+    sold = np.arange(170) % 9 != 4
+    shares = rng.random(170) * sold
+    shares /= shares.sum()
+    given = utilities.copy()
+    delta = pcd.invert(given, shares).delta
+    multipliers = ot.emd(np.full(n, 1 / n), shares[sold], utilities.max() - utilities[:, sold], log=True)[1]["v"]
+    np.testing.assert_allclose(delta[sold], multipliers - multipliers[0], rtol=0, atol=1e-8)
+    best = (utilities + delta)[:, sold].max(axis=1, keepdims=True)
+    np.testing.assert_allclose(delta[~sold], (best - utilities[:, ~sold]).min(axis=0), rtol=0, atol=1e-12)
+    np.testing.assert_array_equal(given, utilities)
+    given[-1, -1] = np.nan
+    with pytest.raises(pcd.InputError, match=rf"utilities\[{n - 1}, 169\] is nan"):
+        pcd.invert(given, shares)
+
+
 def test_two_consumers():
     np.testing.assert_allclose(pcd.invert(*TWO_CONSUMERS).delta, [0, 5, -5, 5], atol=1e-12)
 

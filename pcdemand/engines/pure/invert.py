@@ -7,9 +7,11 @@ from numpy.typing import ArrayLike
 
 from pcdemand.engines.pure.exact.network import Network, allocate
 from pcdemand.engines.pure.exact.one_market import consumer_values, measure_gap, solve_market
+from pcdemand.engines.pure.exact.open_options import FEW_OPTIONS
 from pcdemand.engines.pure.exact.step_size import iterate
+from pcdemand.engines.pure.exact.transport import duality_gap, solve
 from pcdemand.engines.pure.exact.zero_bounds import bound_zero
-from pcdemand.engines.pure.tiles import make_tiles, padded
+from pcdemand.engines.pure.tiles import best_utilities, largest_size, make_tiles, padded
 from pcdemand.errors import InputError, check_choice, check_count, is_number
 from pcdemand.runtime.arrays import Flags, Floats
 from pcdemand.runtime.simd import WIDTH
@@ -143,13 +145,21 @@ def invert(
     solved = np.flatnonzero(~bounded)
     positive = targets[solved]
 
-    tiles, largest_utility = _tile(matrix, solved, utilities)
     net = _on_huge_pages(allocate(len(masses), len(solved)))
-    converged, iterations = solve_market(net, tiles, masses, positive, False, logit)
     found = net.delta[: len(solved)]
     values = np.empty(len(masses))
-    consumer_values(tiles, found, logit, values)
-    gap = measure_gap(net, tiles, masses, positive, values, logit)
+    if len(solved) > FEW_OPTIONS and not logit and method is None:  # then the matrix is read where it is
+        tiles = matrix.take(solved, axis=1) if bounded.any() else matrix
+        largest_utility = _check_sizes(tiles, utilities)
+        converged, iterations = solve(net, tiles, masses, positive, False)
+        best_utilities(tiles, found, values)
+        gap = duality_gap(net, tiles, masses, positive, found, values)
+    else:
+        tiles = _tile(matrix, solved)
+        largest_utility = _check_sizes(tiles, utilities)
+        converged, iterations = solve_market(net, tiles, masses, positive, False, logit)
+        consumer_values(tiles, found, logit, values)
+        gap = measure_gap(net, tiles, masses, positive, values, logit)
     shock_size = 1.0 if logit else 0.0
     allowed_gap = 1e-10 * (largest_utility + shock_size)
     if method is not None:
@@ -169,7 +179,8 @@ def invert(
     delta = np.empty(len(targets))
     delta[solved] = found
     if bounded.any():
-        tiles, _ = _tile(matrix, np.flatnonzero(bounded), utilities)
+        tiles = _tile(matrix, np.flatnonzero(bounded))
+        _check_sizes(tiles, utilities)
         delta[bounded] = [bound_zero(tiles, j, values, masses, limit, logit) for j, limit in enumerate(limits[bounded])]
     delta.flags.writeable = False
     censored.flags.writeable = False
@@ -205,10 +216,16 @@ def _on_huge_pages(net: Network) -> Network:
     return net._replace(cost=cost, cheapest_piece=cheapest_piece, utilities=utilities)
 
 
-def _tile(matrix: Floats, options: np.ndarray, original: ArrayLike) -> tuple[Floats, float]:
-    """Tile these columns and return their largest absolute value, having checked that they are numbers."""
+def _tile(matrix: Floats, options: np.ndarray) -> Floats:
+    """These columns, as tiles."""
     tiles = _aligned_on_huge_pages(padded(len(matrix)) * len(options)).reshape(-1, len(options), WIDTH)
-    size = make_tiles(matrix, options, tiles)
+    make_tiles(matrix, options, tiles)
+    return tiles
+
+
+def _check_sizes(tiles: Floats, original: ArrayLike) -> float:
+    """The largest absolute utility, having checked that all are numbers."""
+    size = largest_size(tiles)
     if not size <= LARGEST_UTILITY:
         given = _as_floats("utilities", original)
         i, j = np.argwhere(~(np.abs(given) <= LARGEST_UTILITY))[0]
@@ -216,7 +233,7 @@ def _tile(matrix: Floats, options: np.ndarray, original: ArrayLike) -> tuple[Flo
             f"utilities[{i}, {j}] is {given[i, j]}. Utilities must be finite and under {LARGEST_UTILITY:g} in size; "
             "leave out the column of an option that is not on offer."
         )
-    return tiles, size
+    return size
 
 
 def _check_consumers(utilities: ArrayLike, weights: ArrayLike | None) -> tuple[Floats, Floats]:

@@ -2,6 +2,9 @@
 
 ``tiles[t, j, lane]`` is the utility of option ``j`` to consumer ``8 t + lane``, so one vector instruction serves eight
 consumers however few options there are. The last tile is filled up with weightless copies of a consumer.
+
+A user's (consumers, options) matrix can be too large to be worth copying, since fresh memory is slow to fill. The exact
+inversion and the passes here take such a matrix in place of ``tiles``, and read each tile from eight of its rows.
 """
 
 import numpy as np
@@ -15,6 +18,7 @@ from pcdemand.runtime.simd import (
     load_spaced,
     maximum,
     minimum,
+    shaped,
     smallest,
     splat,
     store,
@@ -56,23 +60,53 @@ def position_of_largest(values: Floats | Integers) -> int:
     return position
 
 
+@jit_inline
+def is_matrix(tiles: Floats) -> bool:
+    """Whether these are a matrix's rows, and not true tiles. It is known at compilation."""
+    return tiles.ndim == 2
+
+
+@jit_inline
+def count_tiles(tiles: Floats) -> int:
+    """The last may be partly padding."""
+    return padded(len(tiles)) // WIDTH if is_matrix(tiles) else len(tiles)
+
+
+@jit_inline
+def load_tile(tiles: Floats, t: int, j: int) -> Lanes:
+    """Option ``j``'s utilities to the eight consumers of tile ``t``."""
+    n_options = tiles.shape[1]
+    if is_matrix(tiles):
+        return load_spaced(tiles, t * WIDTH * n_options + j, n_options, len(tiles) - t * WIDTH)
+    return load(tiles, (t * n_options + j) * WIDTH)
+
+
+@jit_inline
+def utility_to(tiles: Floats, i: int, j: int) -> float:
+    """Option ``j``'s utility to consumer ``i``."""
+    n_options = tiles.shape[1]
+    at = (i // WIDTH * n_options + j) * WIDTH + i % WIDTH
+    if is_matrix(tiles):
+        at = min(i, len(tiles) - 1) * n_options + j
+    return float(shaped(tiles, (tiles.size,))[np.uint64(at)])
+
+
 @jit_no_alloc
-def make_tiles(utilities: Floats, options: Integers, tiles: Floats) -> float:
-    """Tile the given columns of a (consumers, options) matrix. Returns their largest size, or NaN if one is NaN."""
-    n_consumers, n_columns = utilities.shape
-    n_options = len(options)
+def make_tiles(matrix: Floats, options: Integers, tiles: Floats) -> None:
+    """Tile the given columns of a (consumers, options) matrix."""
+    for t in range(len(tiles)):
+        for j in range(len(options)):
+            store(tiles, (t * len(options) + j) * WIDTH, load_tile(matrix, t, options[j]))
+
+
+@jit_no_alloc
+def largest_size(tiles: Floats) -> float:
+    """The largest absolute utility, or NaN if one is not finite."""
     negated_size = splat(0.0)
     poison = splat(0.0)  # stays zero unless a utility is NaN or infinite
-    for t in range(len(tiles)):
-        is_full = (t + 1) * WIDTH <= n_consumers
-        for j in range(n_options):
-            at = (t * n_options + j) * WIDTH
-            if is_full:
-                store(tiles, at, load_spaced(utilities, t * WIDTH * n_columns + options[j], n_columns))
-            else:
-                for lane in range(WIDTH):
-                    tiles[t, j, lane] = utilities[min(t * WIDTH + lane, n_consumers - 1), options[j]]
-            utility = load(tiles, at)
+    for t in range(count_tiles(tiles)):
+        for j in range(tiles.shape[1]):
+            utility = load_tile(tiles, t, j)
             negated_size = minimum(minimum(utility, splat(0.0) - utility), negated_size)
             poison = poison + utility * splat(0.0)
     return float(total(poison) - smallest(negated_size))
@@ -83,28 +117,27 @@ def best_in_tile(tiles: Floats, delta: Floats, t: int) -> Lanes:
     """``max_j (u_ij + delta_j)`` for eight consumers."""
     top = splat(-np.inf)
     for j in range(tiles.shape[1]):
-        top = maximum(load(tiles, (t * tiles.shape[1] + j) * WIDTH) + splat(delta[j]), top)
+        top = maximum(load_tile(tiles, t, j) + splat(delta[j]), top)
     return top
 
 
 @jit_no_alloc
 def best_utilities(tiles: Floats, delta: Floats, best: Floats) -> None:
     """Write each consumer's best utility."""
-    for t in range(len(tiles)):
+    for t in range(count_tiles(tiles)):
         store(best, t * WIDTH, best_in_tile(tiles, delta, t))
 
 
 @jit_no_alloc
 def choose(tiles: Floats, delta: Floats, choice: Floats, margin: Floats) -> None:
     """Write each consumer's best option (the first, in a tie) and its lead over the second best."""
-    n_tiles, n_options, _ = tiles.shape
-    for t in range(n_tiles):
+    for t in range(count_tiles(tiles)):
         top = splat(-np.inf)
         second = splat(-np.inf)
         option = splat(0.0)
         winner = splat(0.0)
-        for j in range(n_options):
-            utility = load(tiles, (t * n_options + j) * WIDTH) + splat(delta[j])
+        for j in range(tiles.shape[1]):
+            utility = load_tile(tiles, t, j) + splat(delta[j])
             winner = where(top < utility, option, winner)
             second = maximum(minimum(utility, top), second)
             top = maximum(utility, top)
@@ -125,15 +158,17 @@ def count_demand(choice: Floats, weights: Floats, demand: Floats) -> None:
 @jit_no_alloc
 def centre(tiles: Floats, weights: Floats, delta: Floats) -> float:
     """Set ``delta`` to cancel each option's mean lead over the outside option. Returns a lead's typical deviation."""
-    n_tiles, n_options, _ = tiles.shape
+    n_options = tiles.shape[1]
     mass = add_up(weights)
     variance = 0.0
     for j in range(n_options):
         sums = splat(0.0)
         squares = splat(0.0)
-        pivot = tiles[0, j, 0] - tiles[0, 0, 0]  # taken out first, so that the variance does not cancel
-        for t in range(n_tiles):
-            difference = load(tiles, (t * n_options + j) * WIDTH) - load(tiles, t * n_options * WIDTH) - splat(pivot)
+        pivot = utility_to(tiles, 0, j) - utility_to(
+            tiles, 0, 0
+        )  # taken out first, so that the variance does not cancel
+        for t in range(count_tiles(tiles)):
+            difference = load_tile(tiles, t, j) - load_tile(tiles, t, 0) - splat(pivot)
             sums = sums + load(weights, t * WIDTH) * difference
             squares = squares + load(weights, t * WIDTH) * difference * difference
         mean = total(sums) / mass

@@ -46,7 +46,7 @@ def _confirm(net: Network, tiles: Floats, weights: Floats, j: int, k: int, width
     piece = int(net.cheapest_piece[np.uint64(j * width + k)])
     if piece >= 0 and net.piece_mass[piece] > 0.0:
         return _through(net, j, k, width) <= net.distance[k]
-    if not refresh_edge(net, j, k, width):
+    if not refresh_edge(net, tiles, j, k, width):
         # A band that has been widened many times over is not going to be enough.
         widenings = net.scratch[j]
         growth = 3.0 if widenings < 6 else np.inf
@@ -99,8 +99,9 @@ def _search(net: Network, tiles: Floats, weights: Floats, source: int, deficit: 
 
 
 @jit_inline
-def _augment(net: Network, source: int, sink: int, width: int, whole: bool) -> None:
+def _augment(net: Network, tiles: Floats, source: int, sink: int, whole: bool) -> None:
     """Shift consumers along the path just found: as much mass as fits, or each of them whole."""
+    width = padded(tiles.shape[1])
     mass = min(net.excess[source], -net.excess[sink])
     k = sink
     length = 0
@@ -119,7 +120,7 @@ def _augment(net: Network, source: int, sink: int, width: int, whole: bool) -> N
             mass = net.piece_mass[piece]
             net.excess[j] -= mass
             net.excess[k] += mass
-        move_mass(net, piece, k, mass, width)
+        move_mass(net, tiles, piece, k, mass, width)
         k = j
     if not whole:
         net.excess[source] -= mass
@@ -149,7 +150,7 @@ def augment_until_cleared(
                 sink = _search(net, tiles, weights, source, deficit)
                 if sink < 0 or n_paths == limit:
                     return n_paths
-                _augment(net, source, sink, padded(n_options), whole)
+                _augment(net, tiles, source, sink, whole)
                 n_paths += 1
                 busy = True
                 if whole:

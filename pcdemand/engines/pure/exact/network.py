@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdemand.engines.pure.tiles import aligned, choose, padded
+from pcdemand.engines.pure.tiles import aligned, choose, is_matrix, padded, utility_to
 from pcdemand.runtime.arrays import Floats, Integers
 from pcdemand.runtime.jit import jit, jit_inline, jit_no_alloc
 from pcdemand.runtime.simd import (
@@ -50,7 +50,7 @@ class Network(NamedTuple):
     # By consumer.
     choice: Floats  # the best option at the start; -1 once active
     margin: Floats  # its lead at the start
-    # By row, of which each active consumer has one.
+    # By row, of which each active consumer has one. If the tiles are a matrix, its own rows serve and none is copied.
     consumer: Integers
     utilities: Floats  # (rows, width); under a logit shock, the choice probabilities are kept here instead
     # By piece.
@@ -126,14 +126,26 @@ def allocate(n_consumers: int, n_options: int) -> Network:
 
 
 @jit_inline
-def update_edges(net: Network, piece: int, row: int, j: int, width: int) -> None:
+def _row_utility(net: Network, tiles: Floats, row: int, k: int, width: int) -> float:
+    """Option ``k``'s utility to an active consumer."""
+    return utility_to(tiles, row, k) if is_matrix(tiles) else float(net.utilities[np.uint64(row * width + k)])
+
+
+@jit_inline
+def update_edges(net: Network, tiles: Floats, piece: int, row: int, j: int, width: int) -> None:
     """Lower the edges out of ``j`` for a piece that is there."""
-    net.piece_utility[piece] = net.utilities[row * width + j]
+    n_options = tiles.shape[1]
+    net.piece_utility[piece] = _row_utility(net, tiles, row, j, width)
     own = splat(net.piece_utility[piece])
     label = splat(piece)
     net.far_cost[j] = -np.inf
-    for k in range(0, width, WIDTH):
-        loss = own - load(net.utilities, row * width + k)
+    for start in range(0, width, WIDTH):
+        if is_matrix(tiles):  # which has no padding, so the last vector overlaps the one before
+            k = min(start, n_options - WIDTH)
+            loss = own - load(tiles, row * n_options + k)
+        else:
+            k = start
+            loss = own - load(net.utilities, row * width + k)
         cheaper = loss <= load(net.cost, j * width + k)
         store_where(net.cost, j * width + k, cheaper, loss)
         store_where(net.cheapest_piece, j * width + k, cheaper, label)
@@ -159,17 +171,18 @@ def _activate(net: Network, tiles: Floats, weights: Floats, i: int) -> None:
     n_options = tiles.shape[1]
     width = padded(n_options)
     j = int(net.choice[i])
-    row = int(net.counts[ROWS])
+    row = i if is_matrix(tiles) else int(net.counts[ROWS])
     net.choice[i] = -1.0
     if weights[i] > 0.0:
         net.counts[ROWS] += 1
         net.consumer[row] = i
-        origin = (i // WIDTH) * n_options * WIDTH + i % WIDTH  # of its utilities in the tiles
-        for k in range(0, width, WIDTH):
-            utilities = load_spaced(tiles, origin + k * WIDTH, WIDTH)
-            store(net.utilities, row * width + k, where(ramp() < splat(n_options - k), utilities, splat(0.0)))
+        if not is_matrix(tiles):
+            origin = (i // WIDTH) * n_options * WIDTH + i % WIDTH  # of its utilities in the tiles
+            for k in range(0, width, WIDTH):
+                utilities = load_spaced(tiles, origin + k * WIDTH, WIDTH, WIDTH)
+                store(net.utilities, row * width + k, where(ramp() < splat(n_options - k), utilities, splat(0.0)))
         piece = add_piece(net, row, j, weights[i])
-        update_edges(net, piece, row, j, width)
+        update_edges(net, tiles, piece, row, j, width)
 
 
 @jit_inline
@@ -248,7 +261,7 @@ def widen_band(net: Network, tiles: Floats, weights: Floats, j: int, band: float
     piece = net.first_piece[j]
     while piece >= 0:
         if net.piece_mass[piece] > 0.0:
-            update_edges(net, piece, net.piece_row[piece], j, width)
+            update_edges(net, tiles, piece, net.piece_row[piece], j, width)
         piece = net.next_at_option[piece]
     for first in range(0, len(weights), BITS):
         found = 0
@@ -258,7 +271,7 @@ def widen_band(net: Network, tiles: Floats, weights: Floats, j: int, band: float
 
 
 @jit_inline
-def refresh_edge(net: Network, j: int, k: int, width: int) -> bool:
+def refresh_edge(net: Network, tiles: Floats, j: int, k: int, width: int) -> bool:
     """Recompute the edge from ``j`` to ``k``. False, and no change, if an inactive consumer might be cheaper."""
     cost = np.inf
     cheapest = -1
@@ -269,7 +282,7 @@ def refresh_edge(net: Network, j: int, k: int, width: int) -> bool:
     piece = last
     while piece >= 0 and cost > floor:
         at = np.uint64(piece)
-        loss = net.piece_utility[at] - net.utilities[np.uint64(net.piece_row[at] * width + k)]
+        loss = net.piece_utility[at] - _row_utility(net, tiles, net.piece_row[at], k, width)
         loss = loss if net.piece_mass[at] > 0.0 else np.inf
         if loss < cost:
             cost = loss
@@ -285,7 +298,7 @@ def refresh_edge(net: Network, j: int, k: int, width: int) -> bool:
 
 
 @jit_inline
-def move_mass(net: Network, piece: int, k: int, mass: float, width: int) -> None:
+def move_mass(net: Network, tiles: Floats, piece: int, k: int, mass: float, width: int) -> None:
     """Move some of a piece's mass to option ``k``, where it joins the same consumer's piece if there is one."""
     net.piece_mass[piece] -= mass
     target = net.next_of_consumer[piece]
@@ -296,5 +309,5 @@ def move_mass(net: Network, piece: int, k: int, mass: float, width: int) -> None
         net.next_of_consumer[target] = net.next_of_consumer[piece]
         net.next_of_consumer[piece] = target
     if net.piece_mass[target] == 0.0:
-        update_edges(net, target, net.piece_row[piece], k, width)
+        update_edges(net, tiles, target, net.piece_row[piece], k, width)
     net.piece_mass[target] += mass

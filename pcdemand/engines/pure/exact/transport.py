@@ -9,7 +9,7 @@ import numpy as np
 
 from pcdemand.engines.pure.exact.augmenting_paths import augment_until_cleared
 from pcdemand.engines.pure.exact.network import PIECES, Network, assign, build, widen_band
-from pcdemand.engines.pure.tiles import add_up, centre, padded
+from pcdemand.engines.pure.tiles import add_up, centre, count_tiles, is_matrix, padded, utility_to
 from pcdemand.runtime.arrays import Floats
 from pcdemand.runtime.jit import jit, jit_inline, jit_no_alloc
 from pcdemand.runtime.simd import WIDTH, load, shaped, store
@@ -79,15 +79,20 @@ def _raise_unsold(net: Network, shares: Floats, tolerance: float) -> None:
 def _thin(net: Network, tiles: Floats, weights: Floats, stride: int, masses: Floats) -> Floats:
     """Every ``stride``-th tile, with its weights normalised in ``masses``.
 
-    The copy is put in ``net.utilities``, past the rows that its consumers can take up. Fresh memory is slow to fill.
+    The copy is put in ``net.utilities``, past any rows that its consumers can take up. Fresh memory is slow to fill.
     """
     size = len(masses) // WIDTH
-    n_options = tiles.shape[1]
-    sample = shaped(net.utilities[len(masses) * padded(n_options) :], (size, n_options, WIDTH))
+    tile_size = tiles.shape[1] * WIDTH
+    first = len(masses) * padded(tiles.shape[1])
+    length = size
+    if is_matrix(tiles):
+        first = 0
+        length = len(masses)
+    sample = shaped(net.utilities[first:], (length, *tiles.shape[1:]))
     for t in range(size):
         store(masses, t * WIDTH, load(weights, t * stride * WIDTH))
-        for j in range(n_options):
-            store(sample, (t * n_options + j) * WIDTH, load(tiles, (t * stride * n_options + j) * WIDTH))
+        for k in range(0, tile_size, WIDTH):
+            store(sample, t * tile_size + k, load(tiles, t * stride * tile_size + k))
     mass = add_up(masses)
     for i in range(len(masses)):
         masses[i] = masses[i] / mass if mass > 0.0 else 1.0 / len(masses)
@@ -97,7 +102,8 @@ def _thin(net: Network, tiles: Floats, weights: Floats, stride: int, masses: Flo
 @jit
 def _approach(net: Network, tiles: Floats, weights: Floats, shares: Floats) -> int:
     """Bring ``net.delta`` near the inverse from cold, on ever larger subsamples. Returns the iterations spent."""
-    n_tiles, n_options, _ = tiles.shape
+    n_tiles = count_tiles(tiles)
+    n_options = tiles.shape[1]
     stride = 1
     while n_tiles * WIDTH // (stride * THINNING) >= max(n_options // 2, FEWEST_CONSUMERS):
         stride *= THINNING
@@ -106,7 +112,7 @@ def _approach(net: Network, tiles: Floats, weights: Floats, shares: Floats) -> i
     iterations = 0
     coarsest = stride
     while stride > 1:
-        masses = np.empty((n_tiles + stride - 1) // stride * WIDTH)
+        masses = np.empty(len(range(0, n_tiles - 1, stride)) * WIDTH)  # the last tile may be partly padding
         sample = _thin(net, tiles, weights, stride, masses)
         if stride == coarsest:
             iterations += _step_coarsely(net, sample, masses, shares)
@@ -204,8 +210,9 @@ def _move_to_middle(net: Network, tiles: Floats, weights: Floats, mass_tolerance
 def solve(net: Network, tiles: Floats, weights: Floats, shares: Floats, warm: bool) -> tuple[bool, int]:
     """Invert ``shares`` into ``net.delta``, which is read as the start if ``warm``.
 
-    ``tiles`` comes from ``aligned``, and option 0 is the outside option. Weights (padded to whole tiles) and shares
-    each sum to one. Returns whether the shares were matched, and the number of steps and paths.
+    ``tiles`` comes from ``aligned``, or is a matrix of at least eight columns. Option 0 is the outside option.
+    Weights (padded to whole tiles) and shares each sum to one.
+    Returns whether the shares were matched, and the number of steps and paths.
     """
     n = len(weights)
     n_options = len(shares)
@@ -246,12 +253,12 @@ def duality_gap(net: Network, tiles: Floats, weights: Floats, shares: Floats, de
     for i in range(len(weights)):
         j = int(net.choice[i])
         if j >= 0:  # an inactive consumer; the others are in pieces
-            regret += weights[i] * (best[i] - (tiles[i // WIDTH, j, i % WIDTH] + delta[j]))
+            regret += weights[i] * (best[i] - (utility_to(tiles, i, j) + delta[j]))
             excess[j] += weights[i]
     for piece in range(net.counts[PIECES]):
         i = net.consumer[net.piece_row[piece]]
         j = net.piece_option[piece]
-        regret += net.piece_mass[piece] * (best[i] - (tiles[i // WIDTH, j, i % WIDTH] + delta[j]))
+        regret += net.piece_mass[piece] * (best[i] - (utility_to(tiles, i, j) + delta[j]))
         excess[j] += net.piece_mass[piece]
     for j in range(n_options):
         unmatched += excess[j] * delta[j]
