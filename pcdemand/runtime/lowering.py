@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from llvmlite.ir import InsertValue, IRBuilder
 from numba import types
 from numba.core import cgutils, ir
 from numba.core.compiler_machinery import register_pass
@@ -65,6 +66,40 @@ def _picks_a_view(index: Any) -> bool:
     return all(isinstance(kind, types.Integer | types.SliceType) for kind in indices)
 
 
+class _FoldingBuilder(IRBuilder):
+    """Gives back a value that was put into a structure, with no instruction to take it out.
+
+    A named tuple of arrays arrives as hundreds of arguments, is put together, and is taken apart for every call.
+    """
+
+    def extract_value(self, structure: Any, index: Any, name: str = "") -> Any:
+        indices = [index] if isinstance(index, int) else list(index)
+        source = structure
+        while isinstance(source, InsertValue) and len(source.indices) == len(indices) == 1:
+            if source.indices[0] == indices[0]:
+                return source.value
+            source = source.aggregate
+        return super().extract_value(structure, index, name)
+
+
+def _drop_unused_structures(function: Any) -> None:
+    """Remove the instructions that put together a structure which nothing then uses."""
+    pending = []
+    for block in function.blocks:
+        for instruction in block.instructions:
+            if not isinstance(instruction, InsertValue):
+                pending += instruction.operands
+                pending += [value for value, _ in getattr(instruction, "incomings", ())]  # a phi's operands
+    used = set()
+    while pending:
+        value = pending.pop()
+        if isinstance(value, InsertValue) and id(value) not in used:
+            used.add(id(value))
+            pending += value.operands
+    for block in function.blocks:
+        block.instructions = [i for i in block.instructions if not isinstance(i, InsertValue) or id(i) in used]
+
+
 class _ShortLower(Lower):
     """Numba's lowering, with short cuts for arguments, reference counts, arrays and arithmetic."""
 
@@ -85,6 +120,14 @@ class _ShortLower(Lower):
         self._uncounted = self._parts_of_arguments(assignments)
         self._counted = {name for name in n_assignments.keys() - self._uncounted if self._holds_memory(name)}
         self._context_without_counts = self.context.subtarget(enable_nrt=False)
+
+    def setup_function(self, description: Any) -> None:
+        super().setup_function(description)
+        self.builder = _FoldingBuilder(self.entry_block)
+
+    def post_lower(self) -> None:
+        super().post_lower()
+        _drop_unused_structures(self.function)
 
     def _holds_memory(self, name: str) -> bool:
         return self.context.enable_nrt and self.context.data_model_manager[self.typeof(name)].contains_nrt_meminfo()
