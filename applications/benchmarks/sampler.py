@@ -2,7 +2,7 @@
 
 It uses only the public interface, so running it with an earlier release on the path gives the time to compare with.
 
-Usage: python applications/benchmarks/sampler.py zeros|trade|mouthwash [FOLDER] [--seeds N]
+Usage: python applications/benchmarks/sampler.py zeros|trade|mouthwash|completed [FOLDER] [--seeds N]
 """
 
 import argparse
@@ -19,6 +19,7 @@ import pcdemand as pcd
 APPLICATIONS = Path(__file__).parents[1]
 N_STORES = 20
 N_WEEKS = 20
+SALES_MODEL = pcd.Model("1 + prices + C(product_ids)", "0 + prices", shock="triangular", endogenous=[])
 
 
 def zeros(_: Path) -> tuple[pcd.Model, pcd.Markets]:
@@ -35,14 +36,17 @@ def trade(folder: Path) -> tuple[pcd.Model, pcd.Markets]:
 
 
 def mouthwash(folder: Path) -> tuple[pcd.Model, pcd.Markets]:
-    """The first stores and weeks. A product is on offer wherever it sold at all, at that week's mean price."""
+    """The first stores and weeks. A product is on offer wherever it sold at all, at that week's median price.
+
+    A mean would be a price that no shelf had. It would give the zeros away, and so not be exogenous.
+    """
     products = pd.read_csv(folder / "products.csv")
     sales = pd.read_parquet(folder / "transactions.parquet")
     sales = sales[sales["upc_id"].isin(products.loc[products["volume_ml"].notna(), "upc_id"])]
     stores = np.unique(sales["store_id"])[:N_STORES]
     weeks = np.unique(sales["week_end_date"])[:N_WEEKS]
     sales = sales.loc[sales["week_end_date"].isin(weeks), ["store_id", "week_end_date", "upc_id", "visits", "price"]]
-    usual = sales.groupby(["week_end_date", "upc_id"], as_index=False).agg(usual_price=("price", "mean"))
+    usual = sales.groupby(["week_end_date", "upc_id"], as_index=False).agg(usual_price=("price", "median"))
     offered = sales.loc[sales["store_id"].isin(stores), ["store_id", "upc_id"]].drop_duplicates().merge(usual)
     table = offered.merge(sales, how="left").merge(pd.read_csv(folder / "stores.csv"), on="store_id")
     rows = {
@@ -52,8 +56,18 @@ def mouthwash(folder: Path) -> tuple[pcd.Model, pcd.Markets]:
         "market_size": table["avg_weekly_baskets"],
         "prices": table["price"].fillna(table["usual_price"]),
     }
-    model = pcd.Model("1 + prices + C(product_ids)", "0 + prices", shock="triangular", endogenous=[])
-    return model, pcd.Markets(pd.DataFrame(rows))
+    return SALES_MODEL, pcd.Markets(pd.DataFrame(rows))
+
+
+def completed(folder: Path) -> tuple[pcd.Model, pcd.Markets]:
+    """The same stores and weeks, as ``pcd.complete_sales`` fills them in. Version 0.1.0 cannot run this case."""
+    sys.path.append(str(APPLICATIONS / "retail"))
+    from sales_data import as_markets, read_sales
+
+    sales = read_sales(folder, "mouthwash")
+    in_stores = sales["store_id"].isin(np.unique(sales["store_id"])[:N_STORES])
+    in_weeks = sales["week_end_date"].isin(np.unique(sales["week_end_date"])[:N_WEEKS])
+    return SALES_MODEL, as_markets(sales[in_stores & in_weeks])
 
 
 def steadiness(fits: list[pcd.Fit]) -> pd.DataFrame:
@@ -66,7 +80,7 @@ def steadiness(fits: list[pcd.Fit]) -> pd.DataFrame:
 
 
 def main() -> None:
-    cases = {case.__name__: case for case in (zeros, trade, mouthwash)}
+    cases = {case.__name__: case for case in (zeros, trade, mouthwash, completed)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("case", choices=cases)
     parser.add_argument("folder", type=Path, nargs="?", default=Path(), help="the folder that holds the case's data")

@@ -21,6 +21,7 @@ STUCK = 0.02  # the rate at which fresh draws are accepted, below which the part
 FEW_MARKETS = 20
 APART = 0.25  # of an interval's width: the most that the two islands' means may differ by
 FAR_OUT = 1.5  # times its linear margin; an end that lies further out is sensitive to small changes
+MANY_DEVIATIONS = 10.0  # of the particles; a minimum that lies further away is another one
 FEW_ROWS = 8  # for each absorbed effect
 NOISY = 0.07  # the largest Monte Carlo error that passes, as a fraction of an interval's width
 REJECTED = 0.01  # the specification test's p-value, below which the fit warns
@@ -109,20 +110,25 @@ def judge_steadiness(
 
 
 def _rival_minimum(posterior: QuasiPosterior, confidence: ConfidenceBounds) -> str:
-    """A warning if the pilot search found a minimum that fits about as well, and lies far outside the intervals."""
+    """A warning if the pilot search found a minimum that fits about as well, and lies far from the estimate.
+
+    Far means by over an interval's width outside it, or by many of the particles' deviations if it is unbounded.
+    """
     if posterior.mode is None or not len(posterior.mode.minima):
         return ""
     lower, upper = confidence.intervals(confidence.critical(0.95))
     minima = posterior.mode.minima
-    beyond = np.maximum(lower - minima, minima - upper).clip(min=0) / np.maximum(upper - lower, 1e-300)
-    if beyond.max() <= 1:
+    widths_outside = np.maximum(lower - minima, minima - upper).clip(min=0) / np.maximum(upper - lower, 1e-300)
+    deviations_away = np.abs(minima - confidence.linear.theta) / confidence.linear.spread
+    distances = np.where(np.isfinite(upper - lower), widths_outside, deviations_away / MANY_DEVIATIONS)
+    if distances.max() <= 1:
         return ""
-    rival, k = np.unravel_index(beyond.argmax(), beyond.shape)
+    rival, k = np.unravel_index(distances.argmax(), distances.shape)
+    name = posterior.problem.parameters.free[k].name
     return (
-        "The criterion has another minimum that fits about as well, at which "
-        f"{posterior.problem.parameters.free[k].name} is {minima[rival, k]:.3g}. The estimates and the intervals "
-        "describe the lower one alone. If you can rule the other out, exclude it with bounds=. Otherwise fit there "
-        "too, with bounds= around it, and report both."
+        f"The criterion has another minimum that fits about as well, at which {name} is {minima[rival, k]:.3g}. The "
+        "estimates, and any finite intervals, describe one minimum alone. If you can rule either out, exclude it with "
+        "bounds=. Otherwise fit at the other too, by giving that value in start=, and report both."
     )
 
 
