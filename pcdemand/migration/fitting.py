@@ -9,6 +9,7 @@ import pandas as pd
 from pcdemand import SMC, CensoredQuantile, Fit, FitWarning, InputError, Markets, Tobit, fit
 from pcdemand.errors import check_choice, warn
 from pcdemand.migration.data.country import Country, check_country
+from pcdemand.migration.data.irs_income_brackets import BINS
 from pcdemand.migration.data.whole_flows import whole_thresholds
 from pcdemand.migration.default_model import (
     COSTS,
@@ -23,7 +24,7 @@ from pcdemand.migration.default_model import (
 )
 from pcdemand.migration.fit_checks import check_fit
 from pcdemand.migration.income_bins import smooth_preferences
-from pcdemand.migration.model import ALPHA, DOLLARS, DRAWS
+from pcdemand.migration.model import ALPHA, DOLLARS
 from pcdemand.migration.rent import check_elasticity, with_rent_elasticity
 
 #: Tastes from which to make the first guess at the alpha that gives an elasticity.
@@ -35,6 +36,7 @@ BOUNDS = {DISTANCE_TASTE: (0, 2), **dict.fromkeys(SPREADS, (0, 8)), ALPHA: (0, 3
 MICRO_ONLY = (ALPHA, *COSTS, SPREADS[0])
 CLUSTERS = ("market_ids", "product_ids")
 PARTICLES = 32
+DRAWS = 128 * len(BINS)  # a quarter as many bias the coefficient on distance, in the 80 largest zones
 MOST_REFITS = 5  # in seeking the alpha that gives an elasticity
 SAME_ALPHA = 0.02  # a smaller relative change ends that search
 

@@ -81,7 +81,7 @@ def test_the_quantile_regression_recovers_the_truth(simulated):
 @pytest.mark.study
 def test_the_sampler_goes_on_from_the_quick_fit(simulated, fit):
     country, preferences, _ = simulated
-    check = migration.sampler_fit(country, fit, particles=16, progress=False)
+    check = migration.sampler_fit(country, fit, particles=16, draws=224, progress=False)
     assert check.converged
     names = ["beta[distance]", "beta[interstate]", "beta[size]", ALPHA]
     found = migration.estimates_of(country, check).tidy().loc[names]

@@ -22,7 +22,7 @@ def made_up_fit(label):
     index = pd.MultiIndex.from_product([["least", "median", "most"], range(1, 8)], names=["household", "bin"])
     bins = index.get_level_values("bin").to_numpy()
     costs = pd.DataFrame({"income": 5000.0 * bins, **around("cost", 1.0), **around("deviations", 2.0 + bins)}, index)
-    return FitSummary(label, estimates, costs, 4.9e6, -0.3, False, (), pd.Series({"Measure": "1"}), "Its summary")
+    return FitSummary(label, estimates, costs, 4.9e6, -0.3, False, (), pd.Series({"Measure": "1"}), "Its summary", 0.5)
 
 
 @pytest.fixture(scope="module")
@@ -69,6 +69,12 @@ def test_a_disagreement_between_the_fits_is_named(contents):
     text = findings.findings(contents)["With Lima's sampler"]
     assert "18 of its 20 coefficients" in text
     assert text.endswith("are apart for log distance.")
+
+
+def test_a_rejection_is_among_the_cautions(contents):
+    assert not any("reject the model" in note for note in findings.cautions(contents))
+    contents.fits[SAMPLER] = contents.fits[SAMPLER]._replace(p_value=0.002)
+    assert any("reject the model at the 1% level: Sampler." in note for note in findings.cautions(contents))
 
 
 @pytest.mark.slow

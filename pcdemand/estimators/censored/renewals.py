@@ -24,7 +24,7 @@ ROUGH = 0.2  # of the distance at its start: what such a search may leave, if th
 MEMORY = 3  # earlier steps
 FURTHEST = 6.0  # times its own step: how far a round may extrapolate
 FURTHER = 4.0  # times a round's move: how far later rounds are taken to go, if no earlier step tells
-SLACK = 0.1  # a rise in the criterion that may be only its roughness
+SLACK = 2.0  # a rise in the criterion this small is an overshoot, which the next extrapolation takes back
 
 
 class Renewals:

@@ -35,6 +35,7 @@ class FitSummary(NamedTuple):
     warnings: tuple[str, ...]
     diagnostics: pd.Series
     text: str  #: the fit's own summary
+    p_value: float  #: of its test of the model, or NaN if it has none
 
     @property
     def median_costs(self) -> pd.DataFrame:
@@ -76,6 +77,7 @@ def summarise(country: Country, fit: Fit, estimates: pd.DataFrame, costs: pd.Dat
         warnings=fit.warnings,
         diagnostics=_measure_fit(fit),
         text=fit.summary(),
+        p_value=_p_value(fit),
     )
 
 
@@ -85,6 +87,13 @@ def _label(fit: Fit) -> str:
     if fit.model.shock == "logit":
         return LOGIT
     return SAMPLER if is_by_sampler(fit) else QUICK
+
+
+def _p_value(fit: Fit) -> float:
+    if is_by_sampler(fit):
+        return float(fit.specification_test()["p_value"])
+    found = re.search(r"^Moments: .* p = ([\d.]+)$", fit.summary(), re.MULTILINE)
+    return float(found[1]) if found else np.nan
 
 
 def _measure_fit(fit: Fit) -> pd.Series:

@@ -9,6 +9,7 @@ from pcdemand.migration.reporting.contents import LOGIT, PAPER, QUICK, SAMPLER, 
 from pcdemand.migration.reporting.wording import TERMS, describe_parameter, dollars, number, series, span
 
 MOST_NAMED = 4  # parameters in one sentence
+REJECTED = 0.01  # a p-value
 MOST_POLICIES = 3  # that get a sentence each
 
 
@@ -42,6 +43,11 @@ def cautions(contents: Contents) -> list[str]:
     notes = list(contents.notes)
     for fit in contents.fits.values():
         notes += _unbounded(fit)
+    if rejecting := [fit.label for fit in contents.fits.values() if fit.p_value < REJECTED]:
+        notes.append(
+            f"These fits' own tests reject the model at the {REJECTED:.0%} level: {series(rejecting)}. Their intervals "
+            "assume that it is right. Another seed or start may move an estimate, or leave an interval unbounded."
+        )
     if n_warnings := sum(len(fit.warnings) for fit in contents.fits.values()):
         notes.append(
             f"Fitting gave {counted(n_warnings, 'warning')}. Read the diagnostics, at the end, before you cite this."
