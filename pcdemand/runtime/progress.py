@@ -13,6 +13,7 @@ LAYOUT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed} spent, about {remaining} l
 NOTEBOOKS = ("ipykernel", "marimo")  # packages whose streams are no terminal, but do redraw a line
 LEAST_PAUSE = 30.0  # seconds between two lines of a log
 PAUSE_FRACTION = 0.25  # of the time spent so far, so that even a job of a day writes under 40 lines
+MINOR_SILENCE = 5.0  # seconds
 SLOW_COMPILATION = 2.0  # seconds, after which the wait is explained
 COMPILING = "Compiling code for this kind of model. That takes some seconds, and later runs reuse it."
 
@@ -31,16 +32,18 @@ class Progress:
     """A job of ``total`` steps, ``done`` of them already made. Within the block it reports on standard error.
 
     A bar redraws itself with control characters, which would litter a file. So anywhere but on a terminal or in a
-    notebook there is a line after the first step, then lines at growing intervals, and a line at the end.
+    notebook there is a line after the first step, then lines at growing intervals, and a line at the end. A job
+    that ``is_minor`` writes none of them if it is soon over.
     """
 
-    def __init__(self, label: str, total: int, *, show: bool, done: int = 0) -> None:
+    def __init__(self, label: str, total: int, *, show: bool, done: int = 0, is_minor: bool = False) -> None:
         self._label = label
         self._total = total
         self._done = done
         self._done_at_start = done
         self._start = monotonic()
-        self._next_line = 0.0  # in seconds from the start
+        self._silence = MINOR_SILENCE if is_minor else 0.0
+        self._next_line = self._silence  # in seconds from the start
         self._writes_lines = show and sys.stderr is not None
         self._bar = None
         if show and _can_redraw():
@@ -53,7 +56,7 @@ class Progress:
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         if self._bar is not None:
             self._bar.close()
-        elif self._writes_lines and error is None:
+        elif self._writes_lines and error is None and monotonic() - self._start >= self._silence:
             self._write(f"finished in {tqdm.format_interval(monotonic() - self._start)}")
 
     def advance(self, steps: int = 1, *, total: int | None = None, note: str = "") -> None:

@@ -87,3 +87,14 @@ def test_a_slow_compilation_is_announced_once_and_a_quick_one_never(monkeypatch,
     monkeypatch.setattr(progress, "SLOW_COMPILATION", 0.0)
     assert [decorators.jit(lambda x: x + 2)(1), decorators.jit(lambda x: x + 3)(1)] == [3, 4]
     assert capsys.readouterr() == ("", progress.COMPILING + "\n")
+
+
+@pytest.mark.parametrize("seconds, n_lines", [(1, 0), (20, 2)])
+def test_a_minor_job_is_logged_only_if_it_lasts(seconds, n_lines, monkeypatch, capsys):
+    now = [0.0]
+    monkeypatch.setattr("pcdemand.runtime.progress.monotonic", lambda: now[0])
+    with Progress("Intervals", 2, show=True, is_minor=True) as progress:
+        for _ in range(2):
+            now[0] += seconds
+            progress.advance()
+    assert len(capsys.readouterr().err.splitlines()) == n_lines

@@ -59,7 +59,7 @@ def find_mode(
         middle = reparameterisation.middle
         starts = (middle + np.vstack([middle, reparameterisation.draw_tastes(STARTS - 1, rng)])) / 2
     minima = []
-    with Progress("Pilot search", len(starts), show=shows_progress) as progress:
+    with Progress("Pilot search", len(starts), show=shows_progress, is_minor=True) as progress:
         for point in starts:
             minima.append(squares.minimise(point))
             progress.advance()

@@ -43,7 +43,7 @@ def build_estimate(
 
     # The emulator was fitted to so many sets of draws, and so all the particles share their noise.
     shared_noise = GROUP / FEWEST_FINAL_POINTS if isinstance(state, SweepState) else 0.0
-    with Progress("Intervals", 2 * len(theta), show=settings.progress) as progress:
+    with Progress("Intervals", 2 * len(theta), show=settings.progress, is_minor=True) as progress:
         confidence = find_confidence_bounds(posterior, state.particles, shared_noise, rng, progress)
     covariance = np.full((len(theta), len(theta)), np.nan) if confidence is None else confidence.covariance
     failures = tuple(diagnostics.failures(particles, state.path, bool(solution.solved.all())))
