@@ -70,7 +70,9 @@ def bootstrap_markets(
         raise InputError("The estimator has a checkpoint, which holds one fit and not many resamples. Remove it.")
     problem = Problem.of(model, markets)
     # A bad table of functions is refused here, and not once in every resample.
-    make_instrument_functions(estimator.instrument_functions, problem, rows_with_moments(problem, estimator.omit))
+    make_instrument_functions(
+        estimator.instrument_functions, problem, rows_with_moments(problem, estimator.omit, estimator.pools)
+    )
     jobs = [(seed, number) for number in range(replications)]
     shared = model, markets, replace(estimator, progress=False, client=None)
     with ExitStack() as stack:

@@ -30,7 +30,9 @@ def check_size(problem: Problem, estimator: Any) -> int:
     needs = _table_needs(problem)
     if method.particles:
         needs |= _particle_needs(problem, estimator)
-    if method.engine == "pure":
+    if isinstance(estimator, SMC) and estimator.integration == "product":
+        needs |= _sensitivity_engine_needs(problem, draws)
+    elif method.engine == "pure":
         needs |= _pure_engine_needs(problem, draws)
     elif method.engine == "sensitivity":
         needs |= _sensitivity_engine_needs(problem, draws)

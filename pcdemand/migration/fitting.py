@@ -9,7 +9,6 @@ import pandas as pd
 from pcdemand import SMC, CensoredQuantile, Fit, FitWarning, InputError, Markets, Tobit, fit
 from pcdemand.errors import check_choice, warn
 from pcdemand.migration.data.country import Country, check_country
-from pcdemand.migration.data.irs_income_brackets import BINS
 from pcdemand.migration.data.whole_flows import whole_thresholds
 from pcdemand.migration.default_model import (
     COSTS,
@@ -36,7 +35,6 @@ BOUNDS = {DISTANCE_TASTE: (0, 2), **dict.fromkeys(SPREADS, (0, 8)), ALPHA: (0, 3
 MICRO_ONLY = (ALPHA, *COSTS, SPREADS[0])
 CLUSTERS = ("market_ids", "product_ids")
 PARTICLES = 32
-DRAWS = 128 * len(BINS)  # a quarter as many bias the coefficient on distance, in the 80 largest zones
 MOST_REFITS = 5  # in seeking the alpha that gives an elasticity
 SAME_ALPHA = 0.02  # a smaller relative change ends that search
 
@@ -134,7 +132,7 @@ def sampler_fit(country: Country, start: Fit, **settings: Any) -> Fit:
     country
         The country that was fitted.
     start
-        From ``quick_fit``. The sampler starts from its estimates, and keeps its model and its data.
+        From ``quick_fit``. The sampler starts from its estimates, and keeps its model, data and quadrature.
     **settings
         Those of ``pcd.SMC``. Any ``bounds`` are added to the model's own.
 
@@ -156,9 +154,10 @@ def sampler_fit(country: Country, start: Fit, **settings: Any) -> Fit:
     bounds = {name: ends for name, ends in BOUNDS.items() if name in free} | dict(settings.pop("bounds", None) or {})
     defaults: dict[str, Any] = {
         "particles": PARTICLES,
-        "draws": DRAWS,
+        "integration": "product",
+        "draws": NODES,
+        "pools": POOL_SIZE,
         "bounds": bounds,
-        "omit": "pooled",
         "start": start.params[free].to_dict(),
     }
     return fit(start.model, start.markets, SMC(**(defaults | settings)))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pcdemand.engines.pure.draws import NO_DRAWN_SHOCK, Draws, make_draws
+from pcdemand.engines.pure.draws import NO_DRAWN_SHOCK, Draws, is_random, make_draws
 from pcdemand.engines.pure.exact.all_markets import (
     Inversions,
     PackedMarkets,
@@ -83,18 +83,14 @@ class PureEngine:
     def __init__(self, problem: Problem, n_draws: int, rng: np.random.Generator) -> None:
         most_options = int(np.diff(problem.products.offsets).max()) + 1
         self.problem = problem
+        self.is_random = is_random(problem.utility)  #: whether the seeds matter
         self.draws = make_draws(problem.utility, n_draws, most_options, rng)
         self.panel = _pack_markets(problem, self.draws)
         self._micro = _pack_micro(problem, self.panel)
 
     def empty_solution(self, n: int, start: Floats | None = None) -> Inversions:
         """Room for ``n`` solutions, to be found from ``start`` or else from cold."""
-        problem = self.problem
-        return Inversions(
-            delta=np.full((n, len(problem.products)), np.nan) if start is None else start,
-            micro_sums=np.zeros((n, len(problem.micro.slot_market))),
-            solved=np.zeros((n, problem.n_markets), bool),
-        )
+        return Inversions.empty(self.problem, n, start)
 
     def invert(self, theta: Floats, seeds: Integers, solution: Inversions, where: Flags | bool = True) -> None:
         """Solve in place, starting from ``solution.delta``, the (parameter vector, market) pairs in ``where``.

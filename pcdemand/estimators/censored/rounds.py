@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdemand.engines.pure.sensitivity.engine import default_draws, make_engine
+from pcdemand.engines.pure.sensitivity.engine import NODES, default_draws, make_engine
 from pcdemand.engines.pure.sensitivity.packing import Sensitivity
 from pcdemand.errors import InputError
 from pcdemand.estimators.censored import censoring as floors
@@ -29,7 +29,6 @@ from pcdemand.runtime.arrays import Flags, Floats
 
 MAX_ROUNDS = 20
 QUANTILE_ROUNDS = 2
-NODES = 8  # of a product rule, for each taste
 STEADY = 0.2  # standard errors; the rounds end when further ones would move the estimate by less
 STEADY_WITHOUT_SHOCK = 0.5  # there the instruments jump with the simulated consumers' choices
 BETTER = 0.25  # a criterion must be lower by this much for the default start to overrule the user's

@@ -62,7 +62,14 @@ def _from_version_3(manifest: Manifest) -> Manifest:
     return manifest | {"has_categories": False}
 
 
-FORMAT = Format("pcdemand checkpoint", 4, START_AGAIN, {1: _from_version_1, 2: _from_version_2, 3: _from_version_3})
+def _from_version_4(manifest: Manifest) -> Manifest:
+    """Version 4 always drew its consumers, knew no pools, and never refitted its effects."""
+    added = {"the sampler's integration": digest("sobol"), "the sampler's pools": digest(None)}
+    return manifest | {"run": manifest["run"] | added, "median_gaps": []}
+
+
+MIGRATIONS = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3, 4: _from_version_4}
+FORMAT = Format("pcdemand checkpoint", 5, START_AGAIN, MIGRATIONS)
 
 State: TypeAlias = SMCState | EmulatedState | SweepState
 
@@ -177,6 +184,7 @@ def _state_entries(state: State) -> dict[str, object]:
             "effects": state.effects,
             "history": state.history,
             "island_gaps": state.island_gaps,
+            "median_gaps": state.median_gaps,
         }
     return entries
 
@@ -197,6 +205,7 @@ def _read_state(manifest: Manifest, decode: Decoder) -> State:
         effects=decode(manifest["effects"]),
         history=decode(manifest["history"]),
         island_gaps=decode(manifest["island_gaps"]),
+        median_gaps=np.asarray(decode(manifest["median_gaps"]), float),
         taste_scale=taste_scale,
         linear_scale=linear_scale,
     )

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pcdemand.engines.pure.draws import THIN, thin_fraction
+from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.estimators.smc.emulated.sweeps import SweepState
 from pcdemand.estimators.smc.engines import local_engine
 from pcdemand.estimators.smc.inference.confidence_bounds import ConfidenceBounds
@@ -165,7 +166,7 @@ def search_warnings(posterior: QuasiPosterior) -> Iterator[str]:
 
 
 def censoring_warnings(problem: Problem, functions: InstrumentFunctions) -> Iterator[str]:
-    """Zeros that the model or the instrument functions cannot handle."""
+    """Zeros that the instrument functions cannot handle."""
     uncensored = functions.average(~problem.censored)
     # How far the second inequality would be violated, in standard deviations, if every uncensored xi were positive.
     largest_violations = (2 * uncensored - 1) * functions.totals / functions.norms
@@ -175,17 +176,32 @@ def censoring_warnings(problem: Problem, functions: InstrumentFunctions) -> Iter
             "weight), so nothing bounds mean utilities from below and the estimates are not identified. Add exogenous "
             "variables that predict positive shares, or aggregate products or markets."
         )
-    if is_drawn_and_unbounded(problem.model.shock) and (problem.censored & (problem.share_limits == 0)).any():
+
+
+def simulation_warnings(posterior: QuasiPosterior, last: Stage) -> Iterator[str]:
+    """Trouble with the consumers, or with inverting the shares on them."""
+    engine = local_engine(posterior.engine)
+    if isinstance(engine, PureEngine):
+        yield from _draw_warnings(engine, (posterior.full_sample or posterior).criterion.problem, last)
+    if posterior.counts.failures:
+        yield (
+            f"{posterior.counts.failures:,} of {posterior.counts.inversions:,} inversions failed, and those parameter "
+            "values were rejected. Check that the estimates hold within narrower bounds."
+        )
+    agents = posterior.problem.utility.agents
+    totals = np.add.reduceat(agents.weights, agents.offsets[:-1])
+    if np.abs(totals - 1).max() > 1e-4:
+        yield f"The agents' weights sum to {totals.min():.6g} to {totals.max():.6g} by market, and were rescaled to 1."
+
+
+def _draw_warnings(engine: PureEngine, all_rows: Problem, last: Stage) -> Iterator[str]:
+    """Trouble that only drawn consumers have."""
+    problem = engine.problem
+    if is_drawn_and_unbounded(problem.model.shock) and (all_rows.censored & (all_rows.share_limits == 0)).any():
         yield (
             f"A {problem.model.shock} shock gives every product a positive share, so each zero was read as 'less than "
             "one simulated consumer'. Add a share_limit column, or choose a bounded shock."
         )
-
-
-def simulation_warnings(posterior: QuasiPosterior, last: Stage) -> Iterator[str]:
-    """Trouble with the simulated consumers."""
-    problem = posterior.problem
-    engine = local_engine(posterior.engine)
     finer = np.where(engine.panel.thin, SMOOTHED, 1)
     counts = engine.draws.effective_counts * finer
     thin = thin_fraction(problem.shares, counts[problem.products.market] * (1 + 1e-9))
@@ -201,14 +217,6 @@ def simulation_warnings(posterior: QuasiPosterior, last: Stage) -> Iterator[str]
             f"Only {last.accepted_draws:.1%} of fresh simulation draws were accepted in the last stage, so the "
             "particles have fitted the noise in their own draws, which adds to the Monte Carlo error. Use more draws."
         )
-    if posterior.counts.failures:
-        yield (
-            f"{posterior.counts.failures:,} of {posterior.counts.inversions:,} inversions failed, and those parameter "
-            "values were rejected. Check that the estimates hold within narrower bounds."
-        )
-    totals = np.add.reduceat(problem.utility.agents.weights, problem.utility.agents.offsets[:-1])
-    if np.abs(totals - 1).max() > 1e-4:
-        yield f"The agents' weights sum to {totals.min():.6g} to {totals.max():.6g} by market, and were rescaled to 1."
 
 
 def inference_warnings(problem: Problem, confidence: ConfidenceBounds | None) -> Iterator[str]:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.engines.pure.exact.all_markets import Inversions
+from pcdemand.estimators.smc.local_engines import LocalEngine
 from pcdemand.model.problem import Problem
 from pcdemand.runtime.arrays import Flags, Floats, Integers
 from pcdemand.runtime.cluster import Client, Workers
@@ -32,9 +32,9 @@ class _Job(NamedTuple):
 
 
 class RemoteEngine:
-    """Stands in for a ``PureEngine``, of which each worker holds a copy."""
+    """Stands in for a ``LocalEngine``, of which each worker holds a copy."""
 
-    def __init__(self, local: PureEngine, workers: Workers[PureEngine]) -> None:
+    def __init__(self, local: LocalEngine, workers: Workers[LocalEngine]) -> None:
         self.local = local
         self._workers = workers
 
@@ -65,7 +65,7 @@ class RemoteEngine:
 
 
 @contextmanager
-def on_cluster(engine: PureEngine, client: Client | None) -> Iterator[PureEngine | RemoteEngine]:
+def on_cluster(engine: LocalEngine, client: Client | None) -> Iterator[LocalEngine | RemoteEngine]:
     """The same engine, inverting on the client's workers if there is a client."""
     if client is None:
         yield engine
@@ -99,7 +99,7 @@ def _entries_written(problem: Problem, pairs: Flags) -> tuple[Flags, Flags, Flag
     return rows, micro_sums, pairs
 
 
-def _run_job(engine: PureEngine, job: _Job) -> tuple[Flags, list[np.ndarray]]:
+def _run_job(engine: LocalEngine, job: _Job) -> tuple[Flags, list[np.ndarray]]:
     """On a worker. Returns the pairs that were solved, and their entries of each array of the solution."""
     seeds = np.zeros(job.where.shape, job.seeds.dtype)
     seeds[job.where] = job.seeds

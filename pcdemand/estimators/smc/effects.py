@@ -11,7 +11,7 @@ they are linear in the parameters, and a particle costs no more than without the
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from pcdemand.errors import InputError
 from pcdemand.estimators.censored.losses import QuantileLoss
@@ -28,6 +28,7 @@ ACCURACY = 1e-8  # of least squares on the effects
 VANISHED = 1e-6  # a column that shrinks by this factor is a combination of the effects
 FEW_VALUES = 4  # a variable with no more is boxed only as it stands
 GAPS = 8  # values below its bound that stand for a zero's xi
+TRIMMED = 0.45  # from each end, for a median whose slope in the parameters is not that of a single row
 FAINT = 1e-4  # the weight of a row without moments, when every group must have an effect
 
 
@@ -98,6 +99,10 @@ class ProfiledEffects:
         net[:, self.selected] = self.effects.unweighted.residuals(utilities[:, self.selected].T, ACCURACY).T
         return net
 
+    def refit(self, utilities: Floats, median_gaps: Floats) -> Floats:
+        """As ``net``, but unselected rows stay as they are, and the effects lie ``median_gaps`` above least squares."""
+        return np.where(self.selected, self.net(utilities) - median_gaps, utilities)
+
     def net_problem(self) -> Problem:
         """The problem with its linear terms and exogenous variables net of the effects."""
         problem = self._problem
@@ -145,7 +150,7 @@ class ProfiledEffects:
         residuals = values - fitted
         residuals[loss.censored] -= bandwidth * loss.gaps[np.arange(len(loss.gaps)), np.arange(len(loss.gaps)) % GAPS]
         effects = np.zeros(len(xi))
-        effects[self.selected] = fitted + np.median(residuals)
+        effects[self.selected] = fitted + stats.trim_mean(residuals, TRIMMED)
         return effects
 
     def smoothed_signs(self, xi: Floats) -> tuple[Floats, Floats]:

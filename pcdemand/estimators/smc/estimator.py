@@ -107,7 +107,7 @@ def _temper(
             done, total = _count_work(state)
             progress.advance(max(done - done_before, 0), total=total, note=_describe(state))
     if isinstance(state, SweepState):
-        posterior = sweeps.with_effects(posterior, state.effects)
+        posterior = sweeps.with_effects(posterior, state.effects, state.median_gaps)
     return posterior, state
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from pcdemand.errors import InputError
+from pcdemand.estimators.censored.censoring import pool_sizes
 from pcdemand.estimators.smc.boxes import make_boxes
 from pcdemand.model.formulas import evaluate
 from pcdemand.model.problem import Problem
@@ -72,13 +73,14 @@ def make_instrument_functions(
     return InstrumentFunctions(names, sparse.csr_array(matrix))
 
 
-def rows_with_moments(problem: Problem, omit: str | None) -> Flags:
-    """Those in which the column ``omit`` is false."""
+def rows_with_moments(problem: Problem, omit: str | None, pools: str | None) -> Flags:
+    """Those that are not pools, and in which the column ``omit`` is false."""
     products = problem.products
+    kept = pool_sizes(problem, pools) == 0
     if omit is None:
-        return np.ones(len(products), bool)
+        return kept
     products.table.refuse(~np.isin(products.table.numbers(omit), (0, 1)), omit, "A column to omit by is true or false.")
-    kept = products.numbers(omit) == 0
+    kept &= products.numbers(omit) == 0
     emptied = problem.market_ids[products.totals(kept.astype(float)) == 0].tolist()
     if emptied:
         raise InputError(f"{omit!r} omits every row of market {emptied[0]!r}. Remove that market.")

@@ -2,21 +2,24 @@
 
 import numpy as np
 
-from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.engines.pure.exact.all_markets import Inversions
+from pcdemand.engines.pure.sensitivity.quadrature_engine import QuadratureEngine
 from pcdemand.estimators.smc.coordinates import Reparameterisation
+from pcdemand.estimators.smc.local_engines import LocalEngine
 from pcdemand.runtime.arrays import Floats
 
 PAIRS = 32  # of sets of draws
 
 
-def micro_errors(engine: PureEngine, reparameterisation: Reparameterisation, rng: np.random.Generator) -> Floats:
+def micro_errors(engine: LocalEngine, reparameterisation: Reparameterisation, rng: np.random.Generator) -> Floats:
     """Each micro moment's standard error, with the variance from simulation added.
 
     Where choices are counted, that variance has a formula. In markets with thin shares, whose choices are smoothed, it
     is measured at middling tastes: as half the mean squared difference between two sets of draws.
     """
     micro = engine.problem.micro
+    if isinstance(engine, QuadratureEngine):
+        return micro.errors(np.full(engine.problem.n_markets, np.inf))
     thin = engine.panel.thin
     errors = micro.errors(np.where(thin, np.inf, engine.draws.effective_counts))
     if not thin[micro.slot_market].any():

@@ -11,9 +11,11 @@ import numpy as np
 from scipy import optimize
 
 from pcdemand.engines.pure.exact.all_markets import Inversions
+from pcdemand.engines.pure.sensitivity.quadrature_engine import QuadratureEngine
 from pcdemand.errors import InputError
 from pcdemand.estimators.censored import estimator as censored
 from pcdemand.estimators.censored.settings import Tobit
+from pcdemand.estimators.smc.engines import local_engine
 from pcdemand.estimators.smc.quasi_posterior import QuasiPosterior
 from pcdemand.estimators.smc.student_t import StudentT
 from pcdemand.model.distributions import DISTRIBUTIONS
@@ -142,7 +144,7 @@ class _SumOfSquares:
         return self._reparameterisation.theta(point[None], beta_centre)
 
     def _net(self, delta: Floats) -> Floats:
-        """Less any absorbed effects. Least squares is close enough to the median regression to find the mode."""
+        """Less the least-squares fit of any absorbed effects, which is enough to centre ``beta``."""
         return delta if self._effects is None else self._effects.net(delta)
 
     def _residuals(self, point: Floats) -> Floats:
@@ -160,14 +162,12 @@ class _SumOfSquares:
         """By one-sided differences, which step down where a step up would leave the bounds."""
         size = len(point)
         is_linear = self._parameters.is_linear
-        at_point = self._residuals(point)
         steps = np.where(is_linear, LINEAR_STEP, TASTE_STEP)
         steps = np.where(point + steps < self._reparameterisation.coordinate_bounds[1], steps, -steps)
         points = point + np.diag(steps)
 
-        solution = Inversions._make(np.repeat(array, size, axis=0) for array in self._last)
-        theta = self._reparameterisation.theta_for_inversion(points)
-        self._engine.invert(theta, self._seeds.repeat(size, axis=0), solution, ~is_linear[:, None])
+        at_point = self._residuals(point)
+        solution = self._invert_neighbours(point, points)
         solved = solution.solved.all(axis=1)
         solution.delta[~solved] = self._last.delta
 
@@ -176,11 +176,26 @@ class _SumOfSquares:
         jacobian[-size:] = RIDGE * np.eye(size)
         return jacobian
 
+    def _invert_neighbours(self, point: Floats, neighbours: Floats) -> Inversions:
+        """``point`` was the last to be inverted, and each neighbour differs from it in one coordinate."""
+        theta = self._reparameterisation.theta_for_inversion(np.vstack([point, neighbours]))
+        local = local_engine(self._engine)
+        if isinstance(local, QuadratureEngine):
+            nearby = local.invert_nearby(theta, self._last.delta[0])
+            return Inversions._make(array[1:] for array in nearby)
+        solution = Inversions._make(np.repeat(array, len(point), axis=0) for array in self._last)
+        moves_a_taste = ~self._parameters.is_linear[:, None]
+        self._engine.invert(theta[1:], self._seeds.repeat(len(point), axis=0), solution, moves_a_taste)
+        return solution
+
     def _residuals_given(self, points: Floats, solution: Inversions) -> Floats:
         """A row for each point: the violations, the micro moments' gaps, and the ridge."""
         delta = self._net(solution.delta)
         beta_centre = self._reparameterisation.beta_centre(delta)
         beta = self._parameters.unpack(self._reparameterisation.theta(points, beta_centre)).beta
+        if self._effects is not None:  # under least squares' effects, skewed errors would move the minimum
+            xi = delta - beta @ self._criterion.problem.utility.linear.matrix.T
+            delta = delta - np.array([self._effects.median_fit(row) for row in xi])
         moments = self._criterion.smoothed_moments(delta, beta, SMOOTHING * beta_centre.unit)
         violations = np.maximum(moments.reshape(len(points), -1), 0)
         ridge = RIDGE * (points - self._reparameterisation.middle)

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from pcdemand.engines.pure.draws import is_random
 from pcdemand.errors import InputError
 from pcdemand.estimators.smc.moves import redraw
 from pcdemand.estimators.smc.quasi_posterior import Particles, QuasiPosterior
@@ -131,7 +130,7 @@ class _Move:
         rates = []
         draw_rate = np.nan
         for sweep in range(SWEEPS):
-            if is_random(posterior.problem.utility) and (self._metropolis_redraw or sweep == 0):
+            if posterior.is_random and (self._metropolis_redraw or sweep == 0):
                 particles = self.unpack(packed)
                 draw_rate = redraw(posterior, particles, exponent, self._metropolis_redraw, self._rng)
                 packed = self.pack(particles, exponent, packed.shared)

@@ -7,18 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdemand.engines.pure.engine import PureEngine
+from pcdemand.engines.pure.exact.all_markets import Inversions
+from pcdemand.engines.pure.sensitivity.quadrature_engine import QuadratureEngine
 from pcdemand.errors import InputError
+from pcdemand.estimators.smc.local_engines import LocalEngine
 from pcdemand.model.distributions import DISTRIBUTIONS, shock_deviation
 from pcdemand.model.parameters import Bounds, Parameter
 from pcdemand.model.problem import Problem
-from pcdemand.runtime.arrays import Flags, Floats
+from pcdemand.runtime.arrays import Flags, Floats, Integers
 
 TASTE_REACH = 3.0  # the largest standard deviation of utility that one taste may cause, in units of utility
 LOG_REACH = 3.0  # the largest that anything may cause in the logarithm of a lognormal taste
 BETA_REACH = 4.0  # how far beta may stray from its trial estimates, in standard deviations of utility
 NARROW = 0.25  # units of utility; bounds on a beta that leave it less room are narrow
 TRIALS = 16  # points at which the shares are inverted, to place the bounds on beta
+ROUGH_TRIALS = 3  # of those, under quadrature
 ASINH_SCALE = 0.05  # of a taste's default upper bound
 PILED = 0.04  # of the particles, within half their standard deviation of a bound
 TASTE_STEP = 0.02  # of a taste's default range
@@ -67,7 +70,7 @@ class TwoStageLeastSquares:
         return delta @ self.weights - self._shift
 
 
-def default_bounds(engine: PureEngine, user_bounds: Bounds, rng: np.random.Generator) -> PriorBounds:
+def default_bounds(engine: LocalEngine, user_bounds: Bounds, rng: np.random.Generator) -> PriorBounds:
     """Set the nonlinear bounds, invert at a few points between them, and let that place the linear ones."""
     problem = engine.problem
     free = problem.parameters.free
@@ -107,11 +110,15 @@ def taste_steps(problem: Problem) -> Floats:
     return TASTE_STEP * np.ptp([_taste_range(problem, entry, unit) for entry in problem.parameters.free], axis=1)
 
 
-def _trial_inversions(engine: PureEngine, lower: Floats, upper: Floats, rng: np.random.Generator) -> Floats:
+def _trial_inversions(engine: LocalEngine, lower: Floats, upper: Floats, rng: np.random.Generator) -> Floats:
     """``delta`` at those of ``TRIALS`` random points where every market can be inverted."""
     theta = rng.uniform(lower, upper, size=(TRIALS, len(lower)))
     solution = engine.empty_solution(TRIALS)
-    engine.invert(theta, rng.integers(2**63, size=solution.solved.shape), solution)
+    seeds = rng.integers(2**63, size=solution.solved.shape)
+    if isinstance(engine, QuadratureEngine):
+        _invert_roughly(engine, theta, seeds, solution)
+    else:
+        engine.invert(theta, seeds, solution)
     solved = solution.solved.all(axis=1)
     if not solved.any():
         market = engine.problem.market_ids.tolist()[int(solution.solved.sum(axis=0).argmin())]
@@ -120,6 +127,15 @@ def _trial_inversions(engine: PureEngine, lower: Floats, upper: Floats, rng: np.
             f"{market!r}. Utilities are probably overflowing: narrow the bounds, or rescale the random terms."
         )
     return solution.delta[solved]
+
+
+def _invert_roughly(engine: QuadratureEngine, theta: Floats, seeds: Integers, solution: Inversions) -> None:
+    """Quadrature is slow at extreme tastes. So use the fewest nodes, and stop once a few points have been inverted."""
+    rough = engine.with_nodes(2)
+    for trial in np.eye(len(theta), dtype=bool):
+        rough.invert(theta, seeds, solution, trial[:, None])
+        if solution.solved.all(axis=1).sum() >= ROUGH_TRIALS:
+            return
 
 
 def _column_scale(values: Floats) -> float:

@@ -19,7 +19,7 @@ from pcdemand.errors import InputError
 from pcdemand.estimators.smc.coordinates import CANDIDATES, BetaCentre, Reparameterisation
 from pcdemand.estimators.smc.criterion import Criterion
 from pcdemand.estimators.smc.effects import ProfiledEffects
-from pcdemand.estimators.smc.engines import Engine
+from pcdemand.estimators.smc.engines import Engine, local_engine
 from pcdemand.estimators.smc.prior_bounds import PriorBounds
 from pcdemand.estimators.smc.resampling import resample
 from pcdemand.estimators.smc.screening import FullSample
@@ -75,6 +75,11 @@ class InversionCounts:
     inversions: int = 0
     failures: int = 0
 
+    def add(self, solved: Flags) -> None:
+        """Count some inversions, given whether each succeeded."""
+        self.inversions += solved.size
+        self.failures += int((~solved).sum())
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class QuasiPosterior:
@@ -92,6 +97,11 @@ class QuasiPosterior:
     @property
     def bounds(self) -> PriorBounds:
         return self.reparameterisation.bounds
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the seeds matter."""
+        return local_engine(self.engine).is_random
 
     def fresh_seeds(self, n: int, rng: np.random.Generator) -> Integers:
         """``n`` new sets of simulation draws, as a seed for each market."""
@@ -162,8 +172,7 @@ class QuasiPosterior:
         """
         where = np.broadcast_to(self.bounds.contains(theta)[:, None] & markets, seeds.shape)
         self.engine.invert(theta, seeds, solution, where)
-        self.counts.inversions += int(where.sum())
-        self.counts.failures += int((where & ~solution.solved).sum())
+        self.counts.add(solution.solved[where])
         valid = np.asarray(solution.solved.all(axis=1))
         for particle in np.flatnonzero(~valid):
             solution.delta[particle, ~solution.solved[particle, self.problem.products.market]] = 0.0

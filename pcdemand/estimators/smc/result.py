@@ -3,16 +3,16 @@
 import numpy as np
 import pandas as pd
 
-from pcdemand.engines.pure.draws import is_random
 from pcdemand.engines.pure.exact.all_markets import Inversions
 from pcdemand.estimators.estimate import Estimate, SMCOutput
 from pcdemand.estimators.smc import diagnostics
 from pcdemand.estimators.smc.criterion import Criterion
 from pcdemand.estimators.smc.effects import effects_in_every_row
+from pcdemand.estimators.smc.emulated.design import FEWEST_FINAL_POINTS, GROUP
 from pcdemand.estimators.smc.emulated.sweeps import SweepState
-from pcdemand.estimators.smc.emulated.tempering import FEWEST_FINAL_POINTS, GROUP
 from pcdemand.estimators.smc.engines import NetEngine, local_engine
 from pcdemand.estimators.smc.inference.endpoints import find_confidence_bounds
+from pcdemand.estimators.smc.node_check import node_warnings
 from pcdemand.estimators.smc.quasi_posterior import Particles, QuasiPosterior
 from pcdemand.estimators.smc.settings import SMC
 from pcdemand.estimators.smc.tempering import SMCState
@@ -55,6 +55,7 @@ def build_estimate(
         *diagnostics.censoring_warnings(problem, criterion.functions),
         *diagnostics.effect_warnings(posterior),
         *diagnostics.simulation_warnings(posterior, state.path[-1]),
+        *node_warnings(posterior, theta),
         *diagnostics.inference_warnings(problem, confidence),
     )
     output = SMCOutput(
@@ -89,7 +90,7 @@ def _invert_every_row(posterior: QuasiPosterior, particles: Particles, rng: np.r
     if posterior.full_sample is not None:
         engine = posterior.full_sample.engine
         start = posterior.full_sample.start_from(start, posterior.problem)
-    n_sets = FINAL_DRAWS if is_random(posterior.problem.utility) else 1
+    n_sets = FINAL_DRAWS if posterior.is_random else 1
     solution = engine.empty_solution(n_sets, start.repeat(n_sets, axis=0))
     engine.invert(theta.repeat(n_sets, axis=0), posterior.fresh_seeds(n_sets, rng), solution)
     return solution
@@ -125,4 +126,5 @@ def _summary_rows(settings: SMC, posterior: QuasiPosterior, state: SMCState | Sw
     rows["Sampler"] = f"{len(state.particles.seeds):,} particles, {steps}, seed {settings.seed}"
     consumers = local_engine(posterior.engine).draws.counts
     consumer_range = " to ".join(f"{count:,}" for count in sorted({consumers.min(), consumers.max()}))
-    return rows | {"Consumers": f"{consumer_range} in each market"}
+    at_nodes = ", at Gauss nodes" if settings.integration == "product" and consumers.max() > 1 else ""
+    return rows | {"Consumers": f"{consumer_range} in each market{at_nodes}"}

@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.estimators.smc.criterion import Criterion
 from pcdemand.estimators.smc.instrument_functions import InstrumentFunctions, in_every_market
+from pcdemand.estimators.smc.local_engines import LocalEngine
 from pcdemand.estimators.smc.resampling import TARGET_ESS, effective_sample_size
 from pcdemand.model.problem import Problem, first_collinear_column
 from pcdemand.runtime.arrays import Flags, Floats
@@ -51,7 +51,7 @@ class OmittedCriterion(NamedTuple):
 class FullSample(NamedTuple):
     """The engine and the criterion of all the rows and all the instrument functions."""
 
-    engine: PureEngine
+    engine: LocalEngine
     criterion: Criterion
     screened_out: Flags  #: by function
     selected: Flags  #: the rows that may give moments

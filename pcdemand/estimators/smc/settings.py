@@ -53,7 +53,13 @@ class SMC:
         The weights on the rows, each set of which gives two inequalities: ``"boxes"`` in the exogenous variables, the
         paper's ``"kernels"``, or your own non-negative functions, as a formula or a table.
     omit
-        A column that is true for rows that compete for consumers but give no moments, such as a pool of small products.
+        A column that is true for rows that compete for consumers but give no moments.
+    integration
+        ``"sobol"`` draws consumers. ``"product"`` integrates the shock, and puts each taste at ``draws`` Gauss nodes,
+        by default 8. That suits one or two tastes with a shock. An inversion takes longer, but has no noise.
+    pools
+        As for ``Tobit``: a column that counts the like products in each pool, which gives no moments. It needs
+        ``integration="product"``.
     redraw
         ``"metropolis"`` proposes new draws and tests them; ``"paper"`` replaces them untested.
     engine
@@ -90,6 +96,8 @@ class SMC:
     criterion: str = field(default="squared", kw_only=True)
     instrument_functions: str | pd.DataFrame | np.ndarray = field(default="boxes", kw_only=True)
     omit: str | None = field(default=None, kw_only=True)
+    integration: str = field(default="sobol", kw_only=True)
+    pools: str | None = field(default=None, kw_only=True)
     redraw: str = field(default="metropolis", kw_only=True)
     engine: str = field(default="native", kw_only=True)
     progress: bool = field(default=True, kw_only=True, metadata=INCIDENTAL)
@@ -102,13 +110,21 @@ class SMC:
         check_count("seed", self.seed, 0)
         check_choice("moments", self.moments, ("median", "mean"))
         check_choice("criterion", self.criterion, ("squared", "paper"))
+        check_choice("integration", self.integration, ("sobol", "product"))
         check_choice("redraw", self.redraw, ("metropolis", "paper"))
         check_choice("engine", self.engine, ("native", "particles"))
         object.__setattr__(self, "bounds", check_bounds(self.bounds))
         object.__setattr__(self, "start", check_start_values(self.start))
         check_client(self.client)
-        if not isinstance(self.omit, str | None):
-            raise InputError(f"omit is of type {type(self.omit).__name__}. Give the name of a column of the products.")
+        for argument, column in (("omit", self.omit), ("pools", self.pools)):
+            if not isinstance(column, str | None):
+                kind = type(column).__name__
+                raise InputError(f"{argument} is of type {kind}. Give the name of a column of the products.")
+        if self.pools is not None and self.integration != "product":
+            raise InputError(
+                f"pools is {self.pools!r}, but drawn consumers see each row as one product. Add integration='product', "
+                "or mark the pools with omit."
+            )
         if self.checkpoint is not None:
             as_path(self.checkpoint, "checkpoint")
             if self.engine != "native":

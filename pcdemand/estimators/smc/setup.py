@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pcdemand.engines.pure.draws import default_draws
-from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.errors import InputError
 from pcdemand.estimators.pure_refusals import check_pure_model
 from pcdemand.estimators.smc.coordinates import Reparameterisation
 from pcdemand.estimators.smc.criterion import Criterion
 from pcdemand.estimators.smc.effects import ProfiledEffects, select_rows
 from pcdemand.estimators.smc.instrument_functions import make_instrument_functions, rows_with_moments
+from pcdemand.estimators.smc.local_engines import count_draws, make_local_engine
 from pcdemand.estimators.smc.micro_errors import micro_errors
 from pcdemand.estimators.smc.prior_bounds import default_bounds
 from pcdemand.estimators.smc.quasi_posterior import QuasiPosterior
@@ -30,7 +29,7 @@ def make_posterior(
 ) -> QuasiPosterior:
     """``restored`` instrument functions are never screened out. ``has_categories`` is as for ``make_boxes``."""
     _check_model(settings, problem)
-    selected = rows_with_moments(problem, settings.omit)
+    selected = rows_with_moments(problem, settings.omit, settings.pools)
     effects = None
     if problem.model.absorb:
         selected = select_rows(problem, selected)
@@ -45,14 +44,15 @@ def make_posterior(
         functions = make_instrument_functions(settings.instrument_functions, problem, selected, has_categories)
         kept_problem, kept_functions, screened_out = screen(problem, functions, restored)
 
-    n_draws = int(settings.draws or default_draws(problem.shares, problem.products.offsets, problem.model.shock))
-    engine = PureEngine(kept_problem, n_draws, rng)
+    n_draws = count_draws(settings, problem)
+    engine = make_local_engine(settings, kept_problem, n_draws, rng)
     reparameterisation = Reparameterisation(kept_problem, default_bounds(engine, settings.bounds, rng))
     errors = micro_errors(engine, reparameterisation, rng)
     full_sample = None
     if kept_problem is not problem:
         full_criterion = Criterion(problem, functions, settings.moments, settings.criterion, errors)
-        full_sample = FullSample(PureEngine(problem, n_draws, rng), full_criterion, screened_out, selected)
+        full_engine = make_local_engine(settings, problem, n_draws, rng)
+        full_sample = FullSample(full_engine, full_criterion, screened_out, selected)
     return QuasiPosterior(
         problem=kept_problem,
         engine=engine,

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdemand.engines.pure.draws import is_random
 from pcdemand.estimators.smc.moves import adapt_scale, move_linear, move_tastes, redraw
 from pcdemand.estimators.smc.quasi_posterior import Particles, QuasiPosterior
 from pcdemand.estimators.smc.resampling import effective_sample_size, next_exponent, resample
@@ -49,7 +48,7 @@ def step(posterior: QuasiPosterior, state: SMCState, metropolis_redraw: bool, rn
     particles = state.particles.take(resample(weights, len(weights), rng))
 
     is_linear = posterior.problem.parameters.is_linear
-    has_draws = is_random(posterior.problem.utility)
+    has_draws = posterior.is_random
     taste_scale = state.taste_scale
     linear_scale = state.linear_scale
     taste_rate = linear_rate = draw_rate = np.nan

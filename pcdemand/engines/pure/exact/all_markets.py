@@ -15,6 +15,7 @@ from pcdemand.engines.pure.tiles import aligned, best_utilities, padded, positio
 from pcdemand.engines.pure.utilities import any_nonzero, count_consumers, fill_tastes, fill_utilities, fill_weights
 from pcdemand.model.micro_arrays import MicroTerms
 from pcdemand.model.parameters import Coefficients
+from pcdemand.model.problem import Problem
 from pcdemand.model.utility import Agents
 from pcdemand.runtime.arrays import Flags, Floats, Integers
 from pcdemand.runtime.jit import jit, jit_no_alloc
@@ -45,6 +46,14 @@ class Inversions(NamedTuple):
     delta: Floats  #: by row; read as the start where it is not NaN
     micro_sums: Floats  #: each market's parts of the micro moments; see ``model.micro_arrays``
     solved: Flags  #: by market
+
+    @classmethod
+    def empty(cls, problem: Problem, n: int, start: Floats | None) -> "Inversions":
+        return cls(
+            delta=np.full((n, len(problem.products)), np.nan) if start is None else start,
+            micro_sums=np.zeros((n, len(problem.micro.slot_market))),
+            solved=np.zeros((n, problem.n_markets), bool),
+        )
 
 
 @jit_no_alloc

@@ -15,11 +15,12 @@ from pcdemand.model.distributions import DISTRIBUTIONS
 from pcdemand.model.formulas import INTERCEPT, find
 from pcdemand.model.integration import drawn_terms
 from pcdemand.model.problem import Problem
-from pcdemand.runtime.arrays import Floats
+from pcdemand.runtime.arrays import Flags, Floats
 from pcdemand.runtime.threads import run_batches
 
 CELLS = 32  # of the shock's grid, for each consumer
 CELLS_WITHOUT_TASTES = 96
+NODES = 8  # of a product rule, for each taste
 
 
 def default_draws(problem: Problem) -> int:
@@ -91,13 +92,24 @@ class SensitivityEngine:
         other._terms = np.array(terms, float, order="C")
         return other
 
+    def without_slopes(self) -> "SensitivityEngine":
+        """The same consumers, for inversions that differentiate in nothing and so are quicker."""
+        other = copy(self)
+        other._free = []
+        return other
+
     def invert(
-        self, tastes: Floats, limits: Floats, start: Floats | None = None, shares: Floats | None = None
+        self,
+        tastes: Floats,
+        limits: Floats,
+        start: Floats | None = None,
+        shares: Floats | None = None,
+        markets: Flags | bool = True,
     ) -> Sensitivity:
         """Mean utilities, and bounds for the rows with positive ``limits``, which every zero share must have.
 
         A bound is the ``delta`` at which the row would take its limit, with the others' as they are. ``shares`` are
-        the problem's unless given, and then micro moments are left out.
+        the problem's unless given, and then micro moments are left out. Only the results for ``markets`` may be read.
         """
         problem = self.problem
         task = self._task(tastes, problem.shares if shares is None else shares, limits, shares is None)
@@ -106,15 +118,15 @@ class SensitivityEngine:
         out = Sensitivity(
             delta=np.full(n_rows, np.nan) if start is None else start.copy(),
             outcomes=np.full(n_rows, np.nan),
-            slopes=np.zeros((n_rows, len(tastes))),
+            slopes=np.zeros((n_rows, len(self._free))),
             micro_sums=np.zeros(n_sums),
-            micro_slopes=np.zeros((len(tastes), n_sums)),
+            micro_slopes=np.zeros((len(self._free), n_sums)),
             solved=np.zeros(problem.n_markets, bool),
         )
         if self._is_plain_logit:
             self._invert_plain_logit(task, out)
         else:
-            self._run(lambda markets: self._kernels.invert_markets(task, self._shock, markets, out))
+            self._run(lambda batch: self._kernels.invert_markets(task, self._shock, batch, out), markets)
         if self.on_inversion is not None:
             self.on_inversion()
         return out
@@ -151,8 +163,8 @@ class SensitivityEngine:
             seeds=self._seeds,
         )
 
-    def _run(self, kernel: Callable[[np.ndarray], None]) -> None:
-        markets = np.arange(self.problem.n_markets)
+    def _run(self, kernel: Callable[[np.ndarray], None], wanted: Flags | bool = True) -> None:
+        markets = np.flatnonzero(np.broadcast_to(wanted, self.problem.n_markets))
         run_batches(lambda batch: kernel(markets[batch]), len(markets), self._work)
 
     def _invert_plain_logit(self, task: Task, out: Sensitivity) -> None:

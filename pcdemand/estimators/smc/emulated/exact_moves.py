@@ -35,8 +35,10 @@ def measure_slopes(posterior: QuasiPosterior, particles: Particles, rng: np.rand
     is_taste = ~posterior.problem.parameters.is_linear
     theta = particles.values.theta
     own, other = rng.integers(len(theta), size=(2, PAIRS_PER_TASTE * is_taste.sum()))
-    solution = posterior.engine.empty_solution(len(own), particles.delta[other])
-    solved = posterior.invert(theta[other], particles.seeds[own], solution)
+    solution = Inversions(particles.delta[other], particles.micro_sums[other], np.ones_like(particles.seeds[own], bool))
+    solved = np.ones(len(own), bool)
+    if posterior.is_random:  # otherwise the other particles' own inversions are the ones that are needed
+        solved = posterior.invert(theta[other], particles.seeds[own], solution)
     changes = (theta[other] - theta[own])[:, is_taste] * solved[:, None]
     scales = np.maximum(theta[:, is_taste].std(axis=0), 1e-100)
     solver = np.linalg.pinv(changes / scales, 1e-4) / scales[:, None]

@@ -6,11 +6,11 @@ unchanged. None is resampled, so they stay nearly independent. The sweeps end wh
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pcdemand.engines.pure.draws import is_random
 from pcdemand.estimators.smc.emulated.exact_moves import Slopes, measure_slopes, move_tastes, redraw_markets
 from pcdemand.estimators.smc.emulated.islands import choose_islands
 from pcdemand.estimators.smc.emulated.tempering import EmulatedState, emulator_near
@@ -37,6 +37,7 @@ class SweepState(NamedTuple):
     effects: Floats  #: the ``coefficients`` of the ``NetEngine``; empty if no effects are absorbed
     history: Floats  #: (sweeps + 1, particles, parameters): where they began, and were after each sweep
     island_gaps: Floats  #: by parameter, as ``choose_islands`` gives them
+    median_gaps: Floats  #: by row, the effects less those of least squares; empty unless each inversion refits them
     taste_scale: float = 1.0  #: of the steps in the nonlinear parameters
     linear_scale: float = 1.0  #: of the steps in ``beta``
 
@@ -63,11 +64,13 @@ class SweepState(NamedTuple):
         return self.is_settled or self.n_sweeps >= MOST_SWEEPS
 
 
-def with_effects(posterior: QuasiPosterior, effects: Floats) -> QuasiPosterior:
-    """The posterior whose ``delta`` is net of a state's ``effects``."""
+def with_effects(posterior: QuasiPosterior, effects: Floats, median_gaps: Floats) -> QuasiPosterior:
+    """The posterior whose ``delta`` is net of a state's effects."""
     if posterior.effects is None:
         return posterior
-    return replace(posterior, engine=NetEngine(posterior.engine, effects, ~posterior.problem.parameters.is_linear))
+    refit = partial(posterior.effects.refit, median_gaps=median_gaps) if len(median_gaps) else None
+    is_taste = ~posterior.problem.parameters.is_linear
+    return replace(posterior, engine=NetEngine(posterior.engine, effects, is_taste, refit))
 
 
 def start(posterior: QuasiPosterior, tempered: EmulatedState, n: int, rng: np.random.Generator) -> SweepState:
@@ -81,12 +84,15 @@ def start(posterior: QuasiPosterior, tempered: EmulatedState, n: int, rng: np.ra
     emulator = emulator_near(posterior, tempered.design, pooled)
     guess = emulator.predict(theta[:, is_taste])
     effects = np.empty((0, 0))
+    median_gaps = np.empty(0)
     if posterior.effects is not None:
         index = problem.utility.linear.matrix @ problem.parameters.at(pooled.mean(axis=0)).beta
         net = emulator._replace(delta=posterior.effects.net_prediction(emulator.delta, index))
         effects = emulator._replace(delta=emulator.delta - net.delta).linear_part()
         guess = net.predict(theta[:, is_taste])
-    posterior = with_effects(posterior, effects)
+        if not posterior.is_random:  # new draws are tested market by market, which a refit would tie together
+            median_gaps = posterior.effects.net(emulator.delta[:1])[0] - net.delta[0]
+    posterior = with_effects(posterior, effects, median_gaps)
 
     seeds = posterior.fresh_seeds(n, rng)
     solution = posterior.engine.empty_solution(n, guess)
@@ -103,12 +109,13 @@ def start(posterior: QuasiPosterior, tempered: EmulatedState, n: int, rng: np.ra
         effects=effects,
         history=particles.values.theta[None].copy(),
         island_gaps=island_gaps,
+        median_gaps=median_gaps,
     )
 
 
 def step(posterior: QuasiPosterior, state: SweepState, rng: np.random.Generator) -> SweepState:
     """One sweep: steps in ``beta`` and in the tastes, and then new draws for half the markets, taken in turn."""
-    posterior = with_effects(posterior, state.effects)
+    posterior = with_effects(posterior, state.effects, state.median_gaps)
     problem = posterior.problem
     is_linear = problem.parameters.is_linear
     particles = state.particles.take(np.arange(len(state.particles.seeds)))
@@ -119,7 +126,7 @@ def step(posterior: QuasiPosterior, state: SweepState, rng: np.random.Generator)
         linear_rate, linear_scale = move_linear(posterior, particles, 1.0, linear_scale, rng)
     if not is_linear.all():
         taste_rate, taste_scale = _move_tastes(posterior, particles, state.slopes, taste_scale, rng)
-    if is_random(problem.utility):
+    if posterior.is_random:
         markets = np.arange(min(state.n_sweeps % 2, problem.n_markets - 1), problem.n_markets, 2)
         draw_rate = redraw_markets(posterior, particles, markets, rng)
 

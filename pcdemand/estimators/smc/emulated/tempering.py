@@ -6,7 +6,6 @@ pilot missed. With many tastes or a lognormal one it could not, and both start f
 do if the user gives a start, which asks for the minimum near it.
 """
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ import numpy as np
 
 from pcdemand.errors import InputError
 from pcdemand.estimators.smc.coordinates import CANDIDATES, BetaCentre
+from pcdemand.estimators.smc.emulated.design import forget_distant, top_up
 from pcdemand.estimators.smc.emulated.emulator import Design, Emulator, Neighbourhood, fit_emulator
 from pcdemand.estimators.smc.emulated.surrogate import RowBlocks, Surrogate
 from pcdemand.estimators.smc.mode_search import has_many_tastes
@@ -26,12 +26,6 @@ from pcdemand.runtime.threads import run_batches
 
 FEWEST_PARTICLES = 128  # on an island
 PARTICLES_PER_PARAMETER = 8  # on an island, at least
-POINTS_PER_FEATURE = 2.0  # of the design, counted by their weights
-FINAL_POINTS_PER_FEATURE = 4.0  # the same, in the last stage
-GROUP = 3  # points that share their draws
-FEWEST_FINAL_POINTS = 48.0
-TYPICAL_WEIGHT = 0.65  # of a point that is drawn from the particles
-NEGLIGIBLE = 0.01  # a point with less weight than this on every island is forgotten
 FEWEST_STEPS = 8  # a stage may make so many, and the next for each parameter
 STEPS_PER_PARAMETER = 3
 
@@ -110,7 +104,7 @@ def _draw_island(
     else:
         coordinates = posterior.mode.draw(size, reparameterisation.coordinate_bounds, rng)
     theta = reparameterisation.theta_for_inversion(coordinates)
-    design = _top_up(posterior, design, theta, is_final=False, rng=rng)
+    design = top_up(posterior, design, theta, is_final=False, rng=rng)
     if len(design.delta) < FEWEST_VALID:
         raise InputError(NOT_INVERTIBLE)
 
@@ -137,8 +131,8 @@ def _advance(
     """Advance some of the islands side by side, each with a generator of its own."""
     design = state.design
     for k in which:
-        design = _top_up(posterior, design, state.islands[k].theta, state.exponent == 1, rng)
-    design = _forget_distant(posterior, design, state.islands)
+        design = top_up(posterior, design, state.islands[k].theta, state.exponent == 1, rng)
+    design = forget_distant(posterior, design, [island.theta for island in state.islands])
     seeds = rng.integers(2**63, size=len(state.islands))
     islands = list(state.islands)
     stages = {}
@@ -194,44 +188,3 @@ def _advance_island(
         accepted_draws=np.nan,
     )
     return Island(values.theta, island.is_wide, exponent, stage.criterion, scale), stage
-
-
-def _forget_distant(posterior: QuasiPosterior, design: Design, islands: tuple[Island, ...]) -> Design:
-    """Keep the points that count for something on some island."""
-    is_taste = ~posterior.problem.parameters.is_linear
-    is_kept = np.zeros(len(design.tastes), bool)
-    for island in islands:
-        weights = Neighbourhood.of(island.theta[:, is_taste]).weights(design.tastes)
-        is_kept |= weights >= NEGLIGIBLE * weights.max()
-    return Design._make(array[is_kept] for array in design)
-
-
-def _top_up(
-    posterior: QuasiPosterior, design: Design, theta: Floats, is_final: bool, rng: np.random.Generator
-) -> Design:
-    """If too few points lie near these particles, invert at some of them, under fresh draws.
-
-    A point at which that fails is left out.
-    """
-    is_taste = ~posterior.problem.parameters.is_linear
-    neighbourhood = Neighbourhood.of(theta[:, is_taste])
-    wanted = FEWEST_VALID + POINTS_PER_FEATURE * neighbourhood.n_features
-    if is_final:
-        wanted = max(FEWEST_FINAL_POINTS, FINAL_POINTS_PER_FEATURE * neighbourhood.n_features)
-    weight = neighbourhood.weights(design.tastes).sum()
-    group_size = GROUP if is_taste.any() else 1
-    n_groups = math.ceil((wanted - weight) / TYPICAL_WEIGHT / group_size)
-    if n_groups <= 0:
-        return design
-
-    n = n_groups * group_size
-    seeds = posterior.fresh_seeds(n_groups, rng).repeat(group_size, axis=0)
-    points = theta[np.resize(rng.permutation(len(theta)), n)]
-    guess = fit_emulator(design, neighbourhood).predict(points[:, is_taste]) if weight > wanted / 4 else None
-    solution = posterior.engine.empty_solution(n, guess)
-    solved = posterior.invert(points, seeds, solution)
-    micro_gaps = posterior.criterion.micro_gaps(solution.micro_sums)
-    usable = solved & np.isfinite(micro_gaps).all(axis=1)
-    return design.join(
-        Design(points[usable][:, is_taste], solution.delta[usable], micro_gaps[usable], seeds[usable, 0])
-    )

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from pcdemand.engines.pure.draws import is_random
 from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.engines.pure.exact.all_markets import Inversions
 from pcdemand.estimators.smc.engines import Engine, NetEngine, local_engine
@@ -60,7 +59,7 @@ class MomentEvaluator:
         self._theta_scales = np.maximum(spread, 1e-9 * (self.bounds.upper - self.bounds.lower))
 
         theta = particles.values.theta.mean(axis=0)
-        n_sets = SETS if is_random(self.problem.utility) else 1
+        n_sets = SETS if posterior.is_random else 1
         self._seeds = posterior.fresh_seeds(n_sets, rng)
         self._solution = self._engine.empty_solution(n_sets, np.tile(particles.delta.mean(axis=0), (n_sets, 1)))
         self._engine.invert(np.tile(theta, (n_sets, 1)), self._seeds, self._solution)
