@@ -95,6 +95,8 @@ def respond(margins: Margins, terms: Floats, taste_slopes: Floats, term_of: Inte
     weighted_hazards = np.dot(factors, hazards)
     total_hazard = weighted_hazards[n_parameters]
     best = weighted_hazards[:n_parameters]
+    if n_parameters == 0:
+        return Responses(np.zeros((n_options, 0)), taste_slopes, total_hazard, best)
 
     # First with delta held still.
     rises = np.empty((2 * n_parameters, n_cells))  # of the options' own tastes, and then of the best option

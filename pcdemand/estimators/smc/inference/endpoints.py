@@ -75,7 +75,7 @@ def find_confidence_bounds(
         if bound_is_arbitrary and piled[side, k]:
             end = end._replace(distance=max(end.distance, to_bound))
         elif bound_is_arbitrary and too_far and second_searches < MOST_SECOND_SEARCHES:
-            end = _search_from_edge(evaluator, theta, side, k) or end
+            end = _search_from_edge(evaluator, theta, side, k, known) or end
             second_searches += 1
         shortfall = float(least_margins[side, k]) / max(end.margin(critical), 1e-300)
         end = end.stretched(max(shortfall, 1))
@@ -149,14 +149,14 @@ def _search_endpoint(probes: Probes, side: int, k: int, ruled_out: Floats) -> En
     end = end._replace(errors=end.errors * max(critical_value(LEVEL, degrees_of_freedom) / critical, 1))
 
     margin = end.margin(critical)
-    speeds = np.maximum(np.abs(support.ray), 1e-100)
-    limit = float(np.min(np.where(support.ray > 0, ruled_out[1], ruled_out[0]) / speeds))
-    stretch = probes.stretch(support, direction, margin, limit) if margin < to_bound else 1.0
+    stretch = probes.stretch(support, direction, margin, ruled_out) if margin < to_bound else 1.0
     overshoots = stretch < 1 and end.distance > DEEP * margin
     return EndpointSearch(end.stretched(max(stretch, 1)), linear_margin, overshoots, support.weights, support.distance)
 
 
-def _search_from_edge(evaluator: MomentEvaluator, theta: Floats, side: int, k: int) -> Endpoint | None:
+def _search_from_edge(
+    evaluator: MomentEvaluator, theta: Floats, side: int, k: int, ruled_out: Floats
+) -> Endpoint | None:
     """Search again from as far out as the last particle on that side, if the shares can be inverted there.
 
     Deep inside a wide identified set the moments are flat, and say little of where it ends.
@@ -171,8 +171,8 @@ def _search_from_edge(evaluator: MomentEvaluator, theta: Floats, side: int, k: i
     edge = evaluator.evaluate(np.clip(estimate + offset * ray, evaluator.bounds.lower, evaluator.bounds.upper), SETS)
     if np.isnan(edge.xi).any():
         return None
-    nothing_known = np.full((2, len(estimate)), np.inf)
-    end = _search_endpoint(Probes(evaluator, evaluator.linearise(edge), edge), side, k, nothing_known).end
+    from_edge = np.maximum(ruled_out - SIGNS * (edge.theta - estimate), 0)
+    end = _search_endpoint(Probes(evaluator, evaluator.linearise(edge), edge), side, k, from_edge).end
     return Endpoint(offset + end.distance, end.errors, ray)
 
 

@@ -8,6 +8,7 @@ from functools import cache
 
 import numpy as np
 
+from pcdemand.estimators.smc.inference.confidence_bounds import SIGNS
 from pcdemand.estimators.smc.inference.linearised import Linearisation, SupportBound, least_violation
 from pcdemand.estimators.smc.inference.moment_evaluator import SETS, MomentDraws, MomentEvaluator
 from pcdemand.runtime.arrays import Flags, Floats
@@ -15,7 +16,6 @@ from pcdemand.runtime.arrays import Flags, Floats
 FIRST_PROBE = 1.25  # times the linear margin; further probes go two or four times as far, until one is ruled out
 INVERSIONS = 48  # for a first probe of every end, though each has from two to SETS sets of draws
 LEVELLED = 0.25  # of the linear slope; moments that slow to less than this have levelled off
-MOST_OF_THE_WAY = 0.6  # of the rise that is needed
 LEAST_NEEDED = 0.5  # of the margin; the moments must rise by this much, however badly the estimate itself fits
 LEAST_RISE = 1e-3  # of the rise that was needed; keeps an end finite, though far outside the bounds
 SLOW = 0.6  # of the linear rise
@@ -33,12 +33,12 @@ class Probes:
         self._start = start
         self._at_start = cache(self._moments_at_start)
 
-    def stretch(self, support: SupportBound, direction: Floats, margin: float, limit: float) -> float:
+    def stretch(self, support: SupportBound, direction: Floats, margin: float, ruled_out: Floats) -> float:
         """The multiple of ``margin`` at which the weighted moments rule the parameter out.
 
         To first order they rise one for one in the direction and ignore all others, so a rough ray does no harm.
-        At a move of ``limit`` the ray leaves a taste's own interval far behind. If the moments have risen most of the
-        way by then, the end goes no further.
+        ``ruled_out`` has, by end, a displacement of each parameter that its own test rejects firmly. No probe takes it
+        further than that (Berger and Boos 1994).
         """
         # An estimate beyond the set's edge has already taken the moments part of the way.
         needed = max(margin + min(support.distance, 0), LEAST_NEEDED * margin)
@@ -51,13 +51,11 @@ class Probes:
         while rises[-1] < needed and moves[-1] < to_bound:
             growth = 2 if steepest > LEVELLED else 4
             move = min(max(FIRST_PROBE * margin, growth * moves[-1]), to_bound)
-            rise = self._rise(support, direction, move, n_sets)
+            rise = self._rise(support, direction, move, n_sets, ruled_out)
             slope = (rise - rises[-1]) / (move - moves[-1])
-            if max(limit, margin) <= move and MOST_OF_THE_WAY * needed <= max(rises[-1], rise):
-                crossing = np.interp(needed, [rises[-1], rise], [moves[-1], move]) if rise >= needed else np.inf
-                return float(min(crossing, max(limit, margin)) / margin)
             has_levelled_off = slope < LEVELLED < steepest or slope < -LEVELLED
-            if has_levelled_off and rise < needed:
+            is_pinned = (SIGNS * move * support.ray > ruled_out).any()
+            if rise < needed and (has_levelled_off or (is_pinned and slope < LEVELLED)):
                 break  # whether and where they would rise enough further out is a matter of chance
             steepest = max(steepest, slope)
             moves.append(move)
@@ -66,7 +64,7 @@ class Probes:
             return to_bound / max(rises[-1], LEAST_RISE * margin)
         return float(np.interp(needed, rises[-2:], moves[-2:]) / margin)
 
-    def _rise(self, support: SupportBound, direction: Floats, move: float, n_sets: int) -> float:
+    def _rise(self, support: SupportBound, direction: Floats, move: float, n_sets: int, ruled_out: Floats) -> float:
         """Of the weighted moments, from the start to the best fit that is found so far out in the direction.
 
         A slow rise may only mean that the ray has taken the other tastes too far. They are then drawn back, for as
@@ -74,13 +72,15 @@ class Probes:
         """
         linearised = self.linearised
         remainder = direction - support.weights @ linearised.slopes
-        held_ray = self._ray_with_tastes_held(direction)
         has_other_tastes = not (self.evaluator.problem.parameters.is_linear | (direction != 0)).all()
         least_criterion = np.inf
         rise = 0.0
         for part in TASTE_PARTS if has_other_tastes else TASTE_PARTS[:1]:
-            ray = part * support.ray + (1 - part) * held_ray
-            theta = np.clip(linearised.theta + move * ray, linearised.lower, linearised.upper)
+            ray = support.ray
+            if part < 1:
+                ray = part * ray + (1 - part) * self._ray_with_tastes_held(direction)
+            displacement = np.clip(move * ray, -ruled_out[0], ruled_out[1])
+            theta = np.clip(linearised.theta + displacement, linearised.lower, linearised.upper)
             draws = self.evaluator.evaluate(theta, n_sets)
             if np.isnan(draws.xi).any():
                 continue
