@@ -4,8 +4,8 @@ A zero only bounds its ``xi``, so that regression needs rows that mostly sell. T
 whose chance of a zero is low, as predicted from the exogenous variables and the effects. Among those, nearly every
 zero's bound lies below the median, and so its sign is known (Chernozhukov and Hong 2002).
 
-The effects are fitted exactly at the particles' mean, and follow the parameters from there as least squares would. So
-they are linear in the parameters, and a particle costs no more than without them.
+The effects are fitted exactly at the particles' mean. In tempering they follow the parameters from there along the
+median regression's own slopes, and in the exact sweeps as least squares would. So no particle needs that regression.
 """
 
 from dataclasses import replace
@@ -25,10 +25,13 @@ MOST_RISK = 0.35  # a row's predicted chance of a zero
 SOFTENING = 0.01  # zeros and ones are moved this far inwards, so that a group without a zero has a finite effect
 NEWTON_STEPS = 30
 ACCURACY = 1e-8  # of least squares on the effects
+ROUGH_ACCURACY = 1e-5  # of weighted least squares, which gives only slopes
 VANISHED = 1e-6  # a column that shrinks by this factor is a combination of the effects
 FEW_VALUES = 4  # a variable with no more is boxed only as it stands
 GAPS = 8  # values below its bound that stand for a zero's xi
 TRIMMED = 0.45  # from each end, for a median whose slope in the parameters is not that of a single row
+NEAREST = 0.2  # of the rows
+LEAST_WEIGHT = 0.01  # of the largest, so that every group has some
 FAINT = 1e-4  # the weight of a row without moments, when every group must have an effect
 
 
@@ -152,6 +155,19 @@ class ProfiledEffects:
         effects = np.zeros(len(xi))
         effects[self.selected] = fitted + stats.trim_mean(residuals, TRIMMED)
         return effects
+
+    def net_of_median_fit(self, xi: Floats, changes: Floats) -> Floats:
+        """Columns of small changes in ``xi``, less the changes in ``median_fit`` that they cause.
+
+        A row counts as much as its smoothed sign moves. The common level follows the rows nearest to the median.
+        """
+        weights = self.smoothed_signs(xi)[1]
+        absorber = self.effects.weighted(np.maximum(weights, LEAST_WEIGHT * weights.max()))
+        residuals = absorber.residuals(changes[self.selected], ROUGH_ACCURACY)
+        sizes = np.abs(xi[self.selected])
+        net = np.zeros(changes.shape)
+        net[self.selected] = residuals - residuals[sizes <= np.quantile(sizes, NEAREST)].mean(axis=0)
+        return net
 
     def smoothed_signs(self, xi: Floats) -> tuple[Floats, Floats]:
         """By selected row, the term that ``median_fit`` sums to zero in each group, and its slope in ``xi``."""

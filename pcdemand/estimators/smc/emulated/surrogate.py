@@ -48,12 +48,15 @@ class Surrogate:
 
         # Minus xi, in half-widths of the error, is these terms times the change in beta and the features.
         rows = blocks.rows
-        terms = np.column_stack([problem.utility.linear.matrix[rows], -emulator.delta.T[rows]])
-        terms[:, len(self._beta)] += index[rows]
+        xi = emulator.delta[0] - index
+        terms = np.column_stack([problem.utility.linear.matrix, -emulator.delta.T])
+        if posterior.effects is not None:
+            terms = posterior.effects.net_of_median_fit(xi, terms)
+        terms[:, len(self._beta)] = -xi  # the first feature is 1
         unit = self._beta_centre(np.eye(1, len(emulator.delta))).unit.item()
         least_error = unit * len(rows) ** (-1 / 3)  # the usual rate for the bandwidth of a smoothed median
         half_widths = np.sqrt(3 * emulator.deviations[rows] ** 2 + least_error**2)
-        self._terms = (terms / half_widths[:, None]).astype(np.float32)
+        self._terms = (terms[rows] / half_widths[:, None]).astype(np.float32)
 
     def coordinates(self, theta: Floats) -> Floats:
         return self._posterior.reparameterisation.coordinates(theta, self._beta_centre(self._features(theta)))

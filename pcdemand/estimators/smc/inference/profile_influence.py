@@ -9,11 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from pcdemand.data.markets import MarketTable
-from pcdemand.estimators.smc.effects import ProfiledEffects
+from pcdemand.estimators.smc.effects import LEAST_WEIGHT, ROUGH_ACCURACY, ProfiledEffects
 from pcdemand.runtime.arrays import Floats
-
-ACCURACY = 1e-5  # of the projections
-LEAST_DENSITY = 0.01  # of the largest, so that every group has some weight
 
 
 class ProfileInfluence:
@@ -23,7 +20,7 @@ class ProfileInfluence:
         self._effects = effects
         self._rates = rates[:, effects.selected]
         density = np.abs(self._rates[0])
-        self._density = np.maximum(density, LEAST_DENSITY * density.max())
+        self._density = np.maximum(density, LEAST_WEIGHT * density.max())
         self._absorber = effects.effects.weighted(self._density)
         signs, slopes = effects.smoothed_signs(xi)
         #: What each row adds to its groups' equations, scaled so that it rises with ``xi`` at the rate of the density.
@@ -32,7 +29,7 @@ class ProfileInfluence:
     def net(self, xi_slopes: Floats) -> Floats:
         """The slopes of ``xi``, once the effects have followed the parameters."""
         net = np.zeros(xi_slopes.shape)
-        net[self._effects.selected] = self._absorber.residuals(xi_slopes[self._effects.selected], ACCURACY)
+        net[self._effects.selected] = self._absorber.residuals(xi_slopes[self._effects.selected], ROUGH_ACCURACY)
         return net
 
     def adjust(
@@ -50,7 +47,7 @@ class ProfileInfluence:
         through_effects = np.empty((n_markets, 2, columns.shape[1]))
         for k in range(columns.shape[1]):
             function = columns[:, [k]].toarray().ravel()
-            projection = self._absorber.fitted(self._density * function, ACCURACY)
+            projection = self._absorber.fitted(self._density * function, ROUGH_ACCURACY)
             level = self._density @ function / self._density.sum()
             first_side = np.bincount(markets, projection * self._signs, n_markets) + level * level_terms
             # The second side does not see the zeros move, and so responds in proportion to its own density.
@@ -71,5 +68,5 @@ def explained_products(effects: ProfiledEffects, functions: sparse.csr_array) ->
     """The part of the functions' cross products that lies in the span of the effects."""
     columns = sparse.csc_array(functions[effects.selected])
     absorber = effects.effects.unweighted
-    fitted = (absorber.fitted(columns[:, [k]].toarray().ravel(), ACCURACY) for k in range(columns.shape[1]))
+    fitted = (absorber.fitted(columns[:, [k]].toarray().ravel(), ROUGH_ACCURACY) for k in range(columns.shape[1]))
     return np.array([projection @ columns for projection in fitted])
