@@ -20,10 +20,12 @@ ENDS = ["estimate", "lower", "upper"]
 ORIGINS = 8  # whose suppressed flows are searched, for each policy
 
 
-def intervals(simulated: migration.SimulatedCountry, with_vouchers: bool) -> pd.DataFrame:
+def intervals(simulated: migration.SimulatedCountry, with_vouchers: bool, by_sampler: bool) -> pd.DataFrame:
     """By quantity and its name: the estimate, its interval, and the truth. A fit that fails has no intervals."""
     country, truth, _ = simulated
     fit = migration.quick_fit(country)
+    if by_sampler and fit.converged:
+        fit = migration.sampler_fit(country, fit, progress=False)
     if not fit.converged:
         return pd.DataFrame(np.nan, pd.MultiIndex.from_tuples([("failed", "fit")]), [*ENDS, "truth"])
     table = migration.estimates_of(country, fit).tidy()[ENDS].assign(truth=truth.params)
@@ -66,19 +68,21 @@ if __name__ == "__main__":
     parser.add_argument("--zones", type=int, default=150)
     parser.add_argument("--by-zone", action="store_true", help="suppress whole pairs of zones, and not of counties")
     parser.add_argument("--no-vouchers", action="store_true")
+    parser.add_argument("--sampler", action="store_true", help="test the sampler, which values no vouchers")
     parser.add_argument("--folder", type=Path, default="results/migration-coverage")
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", pcd.FitWarning)
 
-    design = [arguments.zones, "zone" if arguments.by_zone else "county", "fit" if arguments.no_vouchers else "all"]
+    scope = "sampler" if arguments.sampler else "fit" if arguments.no_vouchers else "all"
+    design = [arguments.zones, "zone" if arguments.by_zone else "county", scope]
     tables = []
     for seed in range(arguments.countries):
         path = arguments.folder / f"{'-'.join(map(str, design))}-{seed}.csv"
         if not path.exists():
             simulated = migration.simulate_country(arguments.zones, seed, counties=not arguments.by_zone)
             zeros = (simulated.country.pairs["returns"] == 0).mean()
-            found = intervals(simulated, not arguments.no_vouchers)
+            found = intervals(simulated, scope == "all", arguments.sampler)
             found.assign(zeros=zeros).rename_axis(["quantity", "name"]).to_csv(path)
             print(f"Country {seed + 1} of {arguments.countries}: {zeros:.1%} zeros", flush=True)
         tables.append(pd.read_csv(path, index_col=[0, 1]))

@@ -112,4 +112,5 @@ def _cost_errors(estimates: Estimates) -> np.ndarray:
     slopes = np.array([_costs(Preferences.of(unit)) for _, unit in units.items()])
     covariance = estimates.covariance.to_numpy()
     variances = np.einsum("ik,ij,jk->k", slopes, np.nan_to_num(covariance, posinf=0), slopes)
-    return np.where(slopes[np.isinf(np.diag(covariance))].any(axis=0), np.inf, np.sqrt(variances))
+    is_unbounded = slopes[np.isinf(np.diag(covariance))].any(axis=0)
+    return np.sqrt(np.where(is_unbounded, np.inf, variances))

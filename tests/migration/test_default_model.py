@@ -81,7 +81,7 @@ def test_the_quantile_regression_recovers_the_truth(simulated):
 @pytest.mark.study
 def test_the_sampler_goes_on_from_the_quick_fit(simulated, fit):
     country, preferences, _ = simulated
-    check = migration.sampler_fit(country, fit, particles=16, draws=224, progress=False)
+    check = migration.sampler_fit(country, fit, particles=16, progress=False)
     assert check.converged
     names = ["beta[distance]", "beta[interstate]", "beta[size]", ALPHA]
     found = migration.estimates_of(country, check).tidy().loc[names]
@@ -91,15 +91,30 @@ def test_the_sampler_goes_on_from_the_quick_fit(simulated, fit):
     assert pd.Series(preferences.costs, costs.index).between(costs["cost_lower"], costs["cost_upper"]).all()
 
 
-@pytest.mark.study
-def test_real_flows_give_one_answer_from_any_start(shared):
-    """The model is rejected there, so renewing the instruments moves the estimate far, and slowly."""
+@pytest.fixture(scope="module")
+def real(shared):
     country = migration.read_country(shared / "data", 2010, largest=80)
-    usual = migration.quick_fit(country)
+    return country, migration.quick_fit(country)
+
+
+@pytest.mark.study
+def test_real_flows_give_one_answer_from_any_start(real):
+    """The model is rejected there, so renewing the instruments moves the estimate far, and slowly."""
+    country, usual = real
     start = {"sigma[distance]": 0.76, "sigma[1|poorest]": 1.4, "sigma[1|richest]": 2.4}
     other = migration.quick_fit(country, start=start)
     assert ((other.params - usual.params).abs() <= 0.25 * usual.std_errors).all()
     assert not any("start matters" in warning for warning in other.warnings)
+
+
+@pytest.mark.study
+def test_on_real_flows_two_seeds_of_the_sampler_agree(real):
+    country, usual = real
+    first, second = (migration.sampler_fit(country, usual, seed=seed, progress=False) for seed in (11, 12))
+    intervals = first.conf_int().loc[first.covariance.index]
+    widths = intervals["upper"] - intervals["lower"].mask(intervals.index == ALPHA, 0)
+    assert np.isfinite(widths).sum() >= 8
+    assert ((first.params - second.params)[widths.index].abs() < widths / 4).all()
 
 
 def true_flows(simulated, utilities):

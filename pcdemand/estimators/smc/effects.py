@@ -29,10 +29,10 @@ ROUGH_ACCURACY = 1e-5  # of weighted least squares, which gives only slopes
 VANISHED = 1e-6  # a column that shrinks by this factor is a combination of the effects
 FEW_VALUES = 4  # a variable with no more is boxed only as it stands
 GAPS = 8  # values below its bound that stand for a zero's xi
-TRIMMED = 0.45  # from each end, for a median whose slope in the parameters is not that of a single row
+TRIMMED = 0.45  # of the rows at each end, which leaves the middle ones
 NEAREST = 0.2  # of the rows
 LEAST_WEIGHT = 0.01  # of the largest, so that every group has some
-FAINT = 1e-4  # the weight of a row without moments, when every group must have an effect
+FAINT = 1e-4  # the most weight that rows without moments have beside the others, when every group needs an effect
 
 
 def select_rows(problem: Problem, allowed: Flags) -> Flags:
@@ -140,8 +140,12 @@ class ProfiledEffects:
         net[0] -= self.median_fit(net[0] - index)
         return net
 
-    def median_fit(self, xi: Floats) -> Floats:
-        """The effects that are left in ``xi``, by a median regression with smoothed signs (Kaplan and Sun 2017)."""
+    def median_fit(self, xi: Floats, for_differences: bool = False) -> Floats:
+        """The effects that are left in ``xi``, by a median regression with smoothed signs (Kaplan and Sun 2017).
+
+        Their common level is a median, whose slope in the parameters is that of a single row. ``for_differences``, it
+        is the mean of the middle rows instead.
+        """
         values = xi[self.selected]
         start = self.effects.unweighted.fitted(values, ACCURACY)
         loss, bandwidth = self._loss(values - start)
@@ -153,7 +157,8 @@ class ProfiledEffects:
         residuals = values - fitted
         residuals[loss.censored] -= bandwidth * loss.gaps[np.arange(len(loss.gaps)), np.arange(len(loss.gaps)) % GAPS]
         effects = np.zeros(len(xi))
-        effects[self.selected] = fitted + stats.trim_mean(residuals, TRIMMED)
+        level = stats.trim_mean(residuals, TRIMMED) if for_differences else np.median(residuals)
+        effects[self.selected] = fitted + level
         return effects
 
     def net_of_median_fit(self, xi: Floats, changes: Floats) -> Floats:
@@ -197,7 +202,8 @@ def effects_in_every_row(problem: Problem, selected: Flags, qualities: Floats) -
     groups: list[Integers] = [problem.products.codes(name) for name in problem.model.absorb]
     rows = np.all([np.bincount(codes, ~problem.censored)[codes] > 0 for codes in groups], axis=0)
     targets = np.where(selected, ProfiledEffects(problem, selected).median_fit(qualities), qualities)[rows]
-    weights = np.where(selected, 1.0, FAINT)[rows]
+    faint = FAINT * min(selected.sum() / max((rows & ~selected).sum(), 1), 1.0)
+    weights = np.where(selected, 1.0, faint)[rows]
     effects = np.full(len(qualities), -np.inf)
     absorber = FixedEffects(problem.model.absorb, problem.products, rows).weighted(weights)
     effects[rows] = absorber.fitted(weights * targets, ACCURACY)

@@ -195,7 +195,7 @@ class _SumOfSquares:
         beta = self._parameters.unpack(self._reparameterisation.theta(points, beta_centre)).beta
         if self._effects is not None:  # under least squares' effects, skewed errors would move the minimum
             xi = delta - beta @ self._criterion.problem.utility.linear.matrix.T
-            delta = delta - np.array([self._effects.median_fit(row) for row in xi])
+            delta = delta - np.array([self._effects.median_fit(row, for_differences=True) for row in xi])
         moments = self._criterion.smoothed_moments(delta, beta, SMOOTHING * beta_centre.unit)
         violations = np.maximum(moments.reshape(len(points), -1), 0)
         ridge = RIDGE * (points - self._reparameterisation.middle)

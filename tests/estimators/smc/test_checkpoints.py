@@ -85,21 +85,23 @@ def test_a_run_from_a_pilot_resumes_without_repeating_it(tmp_path, monkeypatch):
     assert_same(fit(tmp_path / "checkpoint"), unbroken)
 
 
-@pytest.mark.parametrize("absorb", [(), "market_ids"])
+@pytest.mark.parametrize(
+    ("absorb", "settings"), [((), {}), ("market_ids", {}), ("market_ids", {"integration": "product", "draws": 4})]
+)
 @pytest.mark.slow
-def test_a_run_that_is_interrupted_after_every_step_ends_as_an_unbroken_one(absorb, tmp_path, monkeypatch):
+def test_a_run_that_is_interrupted_after_every_step_ends_as_an_unbroken_one(absorb, settings, tmp_path, monkeypatch):
     def interrupt(made):
         if made == 1:
             raise KeyboardInterrupt
 
     model = pcd.Model("0 + x1" if absorb else "1 + x1", "0 + x1", shock="uniform", absorb=absorb)
-    unbroken = quick_fit(model, MARKETS, particles=16)
+    unbroken = quick_fit(model, MARKETS, particles=16, **settings)
     kinds = []
     resumed = None
     while resumed is None:
         with monkeypatch.context() as patch, contextlib.suppress(KeyboardInterrupt):
             made = before_each_stage(patch, interrupt)
-            resumed = quick_fit(model, MARKETS, particles=16, checkpoint=tmp_path / "checkpoint")
+            resumed = quick_fit(model, MARKETS, particles=16, checkpoint=tmp_path / "checkpoint", **settings)
         kinds += made
     assert kinds.count("EmulatedState") == len(unbroken.path) + 1
     assert kinds.count("SweepState") == unbroken.path["sweeps"].iloc[-1]

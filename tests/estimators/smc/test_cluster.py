@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import SMALL_MODEL, small_simulation
+from helpers import SMALL_MODEL, quiet_fit, small_simulation
 from saved_fits import assert_same, sampler_case
 
 import pcdemand as pcd
@@ -30,6 +30,7 @@ def test_a_cluster_gives_the_result_of_one_process(tmp_path, monkeypatch, capsys
     with loopback_cluster(2) as (client, (_, victim, survivor)):
         check_jobs(client, monkeypatch)
         check_inversions(client)
+        check_quadrature(client)
         check_resampling(client)
         check_a_study(client.scheduler.address, tmp_path, monkeypatch, capsys)
         check_a_fit_that_loses_a_worker(client, victim, monkeypatch)
@@ -79,6 +80,13 @@ def check_inversions(client):
             assert needed < counts["sent"] < needed + 15_000
     assert not here.solved[-1].any()
     assert here.solved[:-1][where[:-1]].all()
+
+
+def check_quadrature(client):
+    model = pcd.Model("1 + x1", "0 + x1", shock="uniform")
+    markets = small_simulation(20).markets
+    settings = {"integration": "product", "draws": 4, "particles": 16}
+    assert_same(quiet_fit(model, markets, client=client, **settings), quiet_fit(model, markets, **settings))
 
 
 def check_resampling(client):
@@ -141,7 +149,7 @@ def check_the_loss_of_every_worker(client, survivor, monkeypatch):
             list(workers.map(pow, [1]))
     settings = pcd.SMC(16, 32, client=client, progress=False)
     with pytest.warns(UserWarning, match="no workers yet"), pytest.raises(pcd.InputError, match="no worker for"):
-        pcd.fit(SMALL_MODEL, small_simulation(12).markets, settings)
+        pcd.fit(SMALL_MODEL, quiet_fit, small_simulation(12).markets, settings)
     monkeypatch.setenv("PCDEMAND_WORKER_WAIT", "soon")
     with pytest.raises(pcd.InputError, match="PCDEMAND_WORKER_WAIT is 'soon'"):
         run_jobs(pow, 2, [1], client)

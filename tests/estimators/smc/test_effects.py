@@ -77,6 +77,18 @@ def test_the_fitted_effects_leave_half_of_each_group_below_them():
         assert below.groupby(table[name]).mean().between(0.4, 0.6).all()
 
 
+def test_the_effects_slopes_are_those_of_fitting_them_again():
+    """The change grows with xi, which is skewed, so its mean in a group is not its value at the median."""
+    table = flows(n=60)
+    effects = ProfiledEffects(Problem.of(MODEL, pcd.Markets(table)), np.ones(len(table), bool))
+    xi = (table["delta"] - table["x"]).to_numpy()
+    xi = xi - effects.median_fit(xi)
+    change = xi * (1 + table["market_ids"].to_numpy() / 60) + table["x"].to_numpy() / 4
+    refitted = change - (effects.median_fit(xi + 0.1 * change) - effects.median_fit(xi - 0.1 * change)) / 0.2
+    error = np.abs(effects.net_of_median_fit(xi, change[:, None])[:, 0] - refitted).mean()
+    assert error < np.abs(effects.net(change[None])[0] - refitted).mean() / 4
+
+
 def test_the_selected_rows_mostly_sell_and_are_not_alone_in_a_group():
     table = flows(threshold=-5)
     problem = Problem.of(MODEL, pcd.Markets(table))
