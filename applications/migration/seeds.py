@@ -19,14 +19,20 @@ from pcdemand.migration.model import ALPHA
 STARTS = {DISTANCE_TASTE: (0.1, 0.8), **dict.fromkeys(SPREADS, (0.2, 2.5)), ALPHA: (0.01, 0.3)}
 
 
-def agreement(country: migration.Country, fits: list[pcd.Fit]) -> pd.DataFrame:
-    """By parameter, the least and greatest estimate, and their gap over the narrowest interval's width."""
+def agreement(country: migration.Country, fits: list[pcd.Fit], quick: pcd.Fit) -> pd.DataFrame:
+    """By parameter, the least and greatest estimate, and their gap over the narrowest interval's width.
+
+    Where every fit's interval is unbounded, that would be zero. So the width is then the ``quick`` fit's.
+    """
     print(f"{sum(fit.converged for fit in fits)} of {len(fits)} fits converged.")
     tables = pd.concat([migration.estimates_of(country, fit).tidy() for fit in fits if fit.converged])
     tables = tables[tables["basis"] != "fixed"]
     estimates = tables["estimate"].groupby("parameter", sort=False)
-    widths = (tables["upper"] - tables["lower"]).groupby("parameter", sort=False)
-    table = pd.DataFrame({"least": estimates.min(), "greatest": estimates.max(), "width": widths.min()})
+    widths = tables["upper"] - tables["lower"]
+    table = pd.DataFrame({"least": estimates.min(), "greatest": estimates.max()})
+    table["unbounded"] = np.isinf(widths).groupby("parameter").sum()
+    narrowest = widths.groupby("parameter").min().replace(np.inf, np.nan)
+    table["width"] = narrowest.fillna(migration.estimates_of(country, quick).tidy().eval("upper - lower"))
     return table.assign(part=(table["greatest"] - table["least"]) / table["width"])
 
 
@@ -51,6 +57,6 @@ if __name__ == "__main__":
             fits.append(migration.sampler_fit(country, quick, seed=seed, progress=False))
         print(f"Seed {seed}: criterion {fits[-1].objective:.1f}, {fits[-1].params[list(STARTS)].round(3).to_dict()}")
         for warning in fits[-1].warnings:
-            if warning.startswith(("The start matters", "The estimate did not settle")):
+            if warning.startswith(("The start matters", "The estimate did not settle", "Some 95% intervals")):
                 print(f"  {warning}")
-    print(agreement(country, fits).round(3).to_string())
+    print(agreement(country, fits, quick or fits[0]).round(3).to_string())

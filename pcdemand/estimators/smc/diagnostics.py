@@ -98,10 +98,11 @@ def judge_steadiness(
             f"is {ratios.max():.0%} of the 95% interval's width, so another seed would move the estimate. Use more "
             "particles and draws."
         )
+    rivals = list(_rival_warnings(posterior, confidence))
     if warnings:
-        return "MAY GIVE A DIFFERENT ANSWER; see the warnings", warnings
-    if rival := _rival_minimum(posterior, confidence):
-        return "may end at another minimum; see the warnings", [rival]
+        return "MAY GIVE A DIFFERENT ANSWER; see the warnings", warnings + rivals
+    if rivals:
+        return "may end at another minimum; see the warnings", rivals
     if np.isinf(upper - lower).any():
         return "may move the estimates and the intervals, since some of those are unbounded", warnings
     if confidence.stretches.max() > FAR_OUT:
@@ -110,23 +111,23 @@ def judge_steadiness(
     return f"would give the same estimates, to about {max(ratios.max(), 0.01):.0%} of an interval's width", warnings
 
 
-def _rival_minimum(posterior: QuasiPosterior, confidence: ConfidenceBounds) -> str:
+def _rival_warnings(posterior: QuasiPosterior, confidence: ConfidenceBounds) -> Iterator[str]:
     """A warning if the pilot search found a minimum that fits about as well, and lies far from the estimate.
 
     Far means by over an interval's width outside it, or by many of the particles' deviations if it is unbounded.
     """
     if posterior.mode is None or not len(posterior.mode.minima):
-        return ""
+        return
     lower, upper = confidence.intervals(confidence.critical(0.95))
     minima = posterior.mode.minima
     widths_outside = np.maximum(lower - minima, minima - upper).clip(min=0) / np.maximum(upper - lower, 1e-300)
     deviations_away = np.abs(minima - confidence.linear.theta) / confidence.linear.spread
     distances = np.where(np.isfinite(upper - lower), widths_outside, deviations_away / MANY_DEVIATIONS)
     if distances.max() <= 1:
-        return ""
+        return
     rival, k = np.unravel_index(distances.argmax(), distances.shape)
     name = posterior.problem.parameters.free[k].name
-    return (
+    yield (
         f"The criterion has another minimum that fits about as well, at which {name} is {minima[rival, k]:.3g}. The "
         "estimates, and any finite intervals, describe one minimum alone. If you can rule either out, exclude it with "
         "bounds=. Otherwise fit at the other too, by giving that value in start=, and report both."
