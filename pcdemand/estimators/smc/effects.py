@@ -30,7 +30,7 @@ VANISHED = 1e-6  # a column that shrinks by this factor is a combination of the 
 FEW_VALUES = 4  # a variable with no more is boxed only as it stands
 GAPS = 8  # values below its bound that stand for a zero's xi
 TRIMMED = 0.45  # of the rows at each end, which leaves the middle ones
-NEAREST = 0.2  # of the rows
+NEAR = 0.4  # standard deviations of xi, from its median
 LEAST_WEIGHT = 0.01  # of the largest, so that every group has some
 FAINT = 1e-4  # the most weight that rows without moments have beside the others, when every group needs an effect
 
@@ -81,6 +81,11 @@ def _chance_of_zero(problem: Problem, rows: Flags) -> Floats:
 def _survives(net: Floats, raw: Floats) -> Flags:
     """Whether each column has any variation that the effects leave."""
     return np.linalg.norm(net, axis=0) > VANISHED * np.linalg.norm(raw, axis=0)
+
+
+def _deviation(residuals: Floats) -> float:
+    """Their standard deviation, were they normal around zero."""
+    return max(float(np.median(np.abs(residuals)) / special.ndtri(0.75)), 1e-12)
 
 
 class ProfiledEffects:
@@ -164,14 +169,14 @@ class ProfiledEffects:
     def net_of_median_fit(self, xi: Floats, changes: Floats) -> Floats:
         """Columns of small changes in ``xi``, less the changes in ``median_fit`` that they cause.
 
-        A row counts as much as its smoothed sign moves. The common level follows the rows nearest to the median.
+        A row counts as much as its smoothed sign moves. The common level follows the rows near the median.
         """
         weights = self.smoothed_signs(xi)[1]
         absorber = self.effects.weighted(np.maximum(weights, LEAST_WEIGHT * weights.max()))
         residuals = absorber.residuals(changes[self.selected], ROUGH_ACCURACY)
-        sizes = np.abs(xi[self.selected])
+        nearness = np.exp(-0.5 * (xi[self.selected] / (NEAR * _deviation(xi[self.selected]))) ** 2)
         net = np.zeros(changes.shape)
-        net[self.selected] = residuals - residuals[sizes <= np.quantile(sizes, NEAREST)].mean(axis=0)
+        net[self.selected] = residuals - np.average(residuals, axis=0, weights=nearness)
         return net
 
     def smoothed_signs(self, xi: Floats) -> tuple[Floats, Floats]:
@@ -183,7 +188,7 @@ class ProfiledEffects:
 
     def _loss(self, residuals: Floats) -> tuple[QuantileLoss, float]:
         """The smoothed loss, and its bandwidth. Below its bound, a zero's ``xi`` is taken to be normal."""
-        deviation = max(float(np.median(np.abs(residuals)) / special.ndtri(0.75)), 1e-12)
+        deviation = _deviation(residuals)
         bandwidth = deviation * max(1.2 * self.rows_per_effect ** (-1 / 3), 2.5 * self.rows_per_effect**-0.5)
         bounds = np.clip(residuals[self._censored, None] / deviation, -8, None)
         below = special.ndtri_exp(special.log_ndtr(bounds) + np.log((np.arange(GAPS) + 0.5) / GAPS))

@@ -18,6 +18,7 @@ GROUP = 3  # points that share their draws
 FEWEST_FINAL_POINTS = 48.0
 TYPICAL_WEIGHT = 0.65  # of a point that is drawn from the particles
 NEGLIGIBLE = 0.01  # a point with less weight than this on every island is forgotten
+MORE_UNDER_QUADRATURE = 2  # times the points; the emulator's error is then most of what a seed changes
 TANGENT_STEP = 0.3  # standard deviations of the particles
 
 
@@ -48,6 +49,7 @@ def top_up(
     group_size = GROUP if is_taste.any() else 1
     if isinstance(engine, QuadratureEngine):
         group_size = 1 + int(is_taste.sum())
+        wanted *= MORE_UNDER_QUADRATURE if is_taste.any() else 1
     n_groups = math.ceil((wanted - weight) / TYPICAL_WEIGHT / group_size)
     if n_groups <= 0:
         return design

@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcdemand.engines.pure.sensitivity.quadrature_engine import QuadratureEngine
 from pcdemand.errors import InputError
 from pcdemand.estimators.smc.coordinates import CANDIDATES, BetaCentre
 from pcdemand.estimators.smc.emulated.design import forget_distant, top_up
 from pcdemand.estimators.smc.emulated.emulator import Design, Emulator, Neighbourhood, fit_emulator
 from pcdemand.estimators.smc.emulated.surrogate import RowBlocks, Surrogate
+from pcdemand.estimators.smc.engines import local_engine
 from pcdemand.estimators.smc.mode_search import has_many_tastes
 from pcdemand.estimators.smc.moves import LONGEST_JUMP, adapt_scale, metropolis_test, overwrite, propose
 from pcdemand.estimators.smc.quasi_posterior import FEWEST_VALID, NOT_INVERTIBLE, ParticleValues, QuasiPosterior
@@ -25,6 +27,7 @@ from pcdemand.runtime.arrays import Floats
 from pcdemand.runtime.threads import run_batches
 
 FEWEST_PARTICLES = 128  # on an island
+FEWEST_UNDER_QUADRATURE = 512  # since they cost little beside its inversions
 PARTICLES_PER_PARAMETER = 8  # on an island, at least
 FEWEST_STEPS = 8  # a stage may make so many, and the next for each parameter
 STEPS_PER_PARAMETER = 3
@@ -55,7 +58,9 @@ class EmulatedState(NamedTuple):
 def start(posterior: QuasiPosterior, n_particles: int, has_start: bool, rng: np.random.Generator) -> EmulatedState:
     """Islands of at least ``n_particles`` from their reference distributions, and a first design among them."""
     problem = posterior.problem
-    size = max(FEWEST_PARTICLES, PARTICLES_PER_PARAMETER * len(problem.parameters.free), n_particles)
+    is_quadrature = isinstance(local_engine(posterior.engine), QuadratureEngine)
+    fewest = FEWEST_UNDER_QUADRATURE if is_quadrature else FEWEST_PARTICLES
+    size = max(fewest, PARTICLES_PER_PARAMETER * len(problem.parameters.free), n_particles)
     n_tastes = int((~problem.parameters.is_linear).sum())
     design = Design(
         tastes=np.empty((0, n_tastes)),
