@@ -17,7 +17,8 @@ MODEL = pcd.Model("1 + x1", "0 + x1", shock="triangular", tastes="triangular")
 TRUTH = {"beta[1]": -0.9, "beta[x1]": 0.3, "sigma[x1]": 0.5}
 THETA = np.array([list(TRUTH.values())])
 NODES = {"integration": "product", "particles": 32}
-LIMIT = 0.002  # a smaller share is a zero
+LIMIT = 1e-4  # a smaller share is a zero
+GRID_ERROR = 0.008  # the most that the kernels admit to
 N_HIDDEN = 20  # like products in each market
 
 
@@ -27,6 +28,7 @@ def simulate_flows(n_markets, n_products, seed=0):
     x1 = np.column_stack([rng.normal(size=(n_markets, n_products)), np.zeros(n_markets)])
     delta = TRUTH["beta[1]"] + TRUTH["beta[x1]"] * x1 + 0.1 * rng.normal(size=x1.shape)
     delta[:, -1] = -1.0
+    delta[::4, 0] = -5.0  # so that it sells nothing
     copies = [*[1] * n_products, N_HIDDEN]
     shocks = (np.arange(200) + 0.5) / 100 - 1
     masses = (1 - np.abs(shocks)) / 100
@@ -73,7 +75,7 @@ def invert(engine, theta, where=True):
 def test_a_pool_gives_the_true_utilities_and_one_product_in_its_place_does_not(flows):
     listed = (flows["shares"] > 0) & (flows["pool"] == 0)
     errors = invert(engine_for(flows, pools="pool"), THETA).delta[0] - flows["delta"]
-    assert errors[flows["shares"] > 0].abs().max() < 0.01  # the grid's error is up to 0.008
+    assert errors[flows["shares"] > 0].abs().max() < GRID_ERROR
     as_one = invert(engine_for(flows), THETA).delta[0] - flows["delta"]
     assert as_one[listed].abs().mean() > 5 * errors[listed].abs().mean()
 
@@ -83,8 +85,9 @@ def test_utilities_and_bounds_are_those_of_many_drawn_consumers(flows):
     table = flows[flows["market_ids"] < 8]
     assert (table["shares"] == 0).any()
     engine = engine_for(table)
-    drawn = invert(PureEngine(engine.problem, 16_384, np.random.default_rng(0)), THETA.repeat(4, axis=0))
-    np.testing.assert_allclose(invert(engine, THETA).delta[0], drawn.delta.mean(axis=0), atol=0.015)
+    drawn = invert(PureEngine(engine.problem, 16_384, np.random.default_rng(0)), THETA.repeat(16, axis=0)).delta
+    errors = np.abs(invert(engine, THETA).delta[0] - drawn.mean(axis=0))
+    assert (errors < GRID_ERROR + 4 * drawn.std(axis=0) / np.sqrt(len(drawn))).all()
 
 
 @pytest.mark.slow
@@ -129,21 +132,23 @@ def test_too_few_nodes_are_reported(flows):
 
 
 @pytest.mark.slow
-def test_with_effects_the_first_exact_inversions_fit_as_the_emulator_promised(flows, monkeypatch):
-    """The constant's spread moves all utilities along a curve, which the effects must follow."""
-    found = []
+def test_the_effects_take_up_what_the_tastes_add_to_a_whole_market(flows, monkeypatch):
+    """The constant's spread moves all utilities along a curve, which a straight line would leave in xi."""
+    states = []
     start = sweeps.start
 
-    def watched(posterior, tempered, *arguments):
-        found.append((tempered, start(posterior, tempered, *arguments)))
-        return found[0][1]
+    def watched(*arguments):
+        states.append(start(*arguments))
+        return states[0]
 
     monkeypatch.setattr(sweeps, "start", watched)
     model = replace(MODEL, linear="0 + x1", random="1 + x1", absorb="market_ids")
-    quiet_fit(model, pcd.Markets(flows), **NODES, pools="pool", start={"sigma[1]": 0.3, "sigma[x1]": 0.5})
-    ((tempered, first),) = found
-    promised = max(island.criterion for island in tempered.islands)
-    assert np.median(first.particles.values.criterion) < 2 * promised
+    sold = flows[flows["shares"] > 0].reset_index()
+    quiet_fit(model, pcd.Markets(sold), **NODES, pools="pool", start={"sigma[1]": 0.3, "sigma[x1]": 0.5})
+    particles = states[0].particles
+    assert np.ptp(particles.values.theta[:, 1]) > 0.2
+    means = pd.DataFrame(particles.delta.T)[sold["pool"] == 0].groupby(sold["market_ids"]).mean()
+    assert np.ptp(means.to_numpy(), axis=1).max() < 1e-6
 
 
 @pytest.mark.parametrize(
