@@ -149,7 +149,7 @@ def check_the_loss_of_every_worker(client, survivor, monkeypatch):
             list(workers.map(pow, [1]))
     settings = pcd.SMC(16, 32, client=client, progress=False)
     with pytest.warns(UserWarning, match="no workers yet"), pytest.raises(pcd.InputError, match="no worker for"):
-        pcd.fit(SMALL_MODEL, quiet_fit, small_simulation(12).markets, settings)
+        pcd.fit(SMALL_MODEL, small_simulation(12).markets, settings)
     monkeypatch.setenv("PCDEMAND_WORKER_WAIT", "soon")
     with pytest.raises(pcd.InputError, match="PCDEMAND_WORKER_WAIT is 'soon'"):
         run_jobs(pow, 2, [1], client)
