@@ -38,7 +38,7 @@ class Probes:
 
         To first order they rise one for one in the direction and ignore all others, so a rough ray does no harm.
         ``ruled_out`` has, by end, a displacement of each parameter that its own test rejects firmly. No probe takes it
-        further than that (Berger and Boos 1994).
+        further than that.
         """
         # An estimate beyond the set's edge has already taken the moments part of the way.
         needed = max(margin + min(support.distance, 0), LEAST_NEEDED * margin)
