@@ -14,7 +14,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, ndtri
 
 from pcdemand.estimators.smc.instrument_functions import InstrumentFunctions
 from pcdemand.model.problem import Problem
@@ -23,6 +23,11 @@ from pcdemand.runtime.jit import jit
 from pcdemand.runtime.threads import run_batches
 
 BLOCK = 1024  # rows whose regressors stay in cache while every particle reads them
+
+
+def robust_deviation(xi: Floats, least: float) -> float:
+    """The standard deviation of ``xi``, were it normal around zero, and no less than ``least``."""
+    return max(float(np.median(np.abs(xi)) / ndtri(0.75)), least)
 
 
 class Moments(NamedTuple):

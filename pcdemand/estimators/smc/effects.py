@@ -16,6 +16,7 @@ from scipy import special, stats
 from pcdemand.errors import InputError
 from pcdemand.estimators.censored.losses import QuantileLoss
 from pcdemand.estimators.censored.regression import Unknowns, regress, solve_scaled
+from pcdemand.estimators.smc.criterion import robust_deviation
 from pcdemand.model.fixed_effects import FixedEffects
 from pcdemand.model.formulas import DesignMatrix
 from pcdemand.model.problem import Problem, first_collinear_column
@@ -31,6 +32,7 @@ FEW_VALUES = 4  # a variable with no more is boxed only as it stands
 GAPS = 8  # values below its bound that stand for a zero's xi
 TRIMMED = 0.45  # of the rows at each end, which leaves the middle ones
 NEAR = 0.4  # standard deviations of xi, from its median
+LEAST_DEVIATION = 1e-12  # of xi, since it is divided by
 LEAST_WEIGHT = 0.01  # of the largest, so that every group has some
 FAINT = 1e-4  # the most weight that rows without moments have beside the others, when every group needs an effect
 
@@ -81,11 +83,6 @@ def _chance_of_zero(problem: Problem, rows: Flags) -> Floats:
 def _survives(net: Floats, raw: Floats) -> Flags:
     """Whether each column has any variation that the effects leave."""
     return np.linalg.norm(net, axis=0) > VANISHED * np.linalg.norm(raw, axis=0)
-
-
-def _deviation(residuals: Floats) -> float:
-    """Their standard deviation, were they normal around zero."""
-    return max(float(np.median(np.abs(residuals)) / special.ndtri(0.75)), 1e-12)
 
 
 class ProfiledEffects:
@@ -174,7 +171,8 @@ class ProfiledEffects:
         weights = self.smoothed_signs(xi)[1]
         absorber = self.effects.weighted(np.maximum(weights, LEAST_WEIGHT * weights.max()))
         residuals = absorber.residuals(changes[self.selected], ROUGH_ACCURACY)
-        nearness = np.exp(-0.5 * (xi[self.selected] / (NEAR * _deviation(xi[self.selected]))) ** 2)
+        values = xi[self.selected]
+        nearness = np.exp(-0.5 * (values / (NEAR * robust_deviation(values, LEAST_DEVIATION))) ** 2)
         net = np.zeros(changes.shape)
         net[self.selected] = residuals - np.average(residuals, axis=0, weights=nearness)
         return net
@@ -188,7 +186,7 @@ class ProfiledEffects:
 
     def _loss(self, residuals: Floats) -> tuple[QuantileLoss, float]:
         """The smoothed loss, and its bandwidth. Below its bound, a zero's ``xi`` is taken to be normal."""
-        deviation = _deviation(residuals)
+        deviation = robust_deviation(residuals, LEAST_DEVIATION)
         bandwidth = deviation * max(1.2 * self.rows_per_effect ** (-1 / 3), 2.5 * self.rows_per_effect**-0.5)
         bounds = np.clip(residuals[self._censored, None] / deviation, -8, None)
         below = special.ndtri_exp(special.log_ndtr(bounds) + np.log((np.arange(GAPS) + 0.5) / GAPS))

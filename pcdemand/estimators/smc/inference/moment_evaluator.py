@@ -12,6 +12,7 @@ from scipy import sparse, special
 
 from pcdemand.engines.pure.engine import PureEngine
 from pcdemand.engines.pure.exact.all_markets import Inversions
+from pcdemand.estimators.smc.criterion import robust_deviation
 from pcdemand.estimators.smc.engines import Engine, NetEngine, local_engine
 from pcdemand.estimators.smc.inference.linearised import Linearisation
 from pcdemand.estimators.smc.inference.profile_influence import ProfileInfluence, explained_products
@@ -203,7 +204,7 @@ class MomentEvaluator:
 
     def _xi_deviation(self, xi: Floats) -> float:
         """Its standard deviation, were it normal around zero."""
-        return max(float(np.median(np.abs(xi[:, self._revealing_rows])) / special.ndtri(0.75)), 1e-100)
+        return robust_deviation(xi[:, self._revealing_rows], 1e-100)
 
     @cached_property
     def _revealing_rows(self) -> Flags:
